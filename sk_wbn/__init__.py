@@ -1,0 +1,19 @@
+"""Neural network classifiers for imbalanced classes, with weighted batch normalization."""
+
+from sk_wbn._estimators._cv import WBNMLPClassifierCV
+from sk_wbn._estimators._loading import load
+from sk_wbn._estimators._mlp import WBNMLPClassifier
+from sk_wbn._weighting import compute_class_weights
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "WBNMLPClassifier",
+    "WBNMLPClassifierCV",
+    "compute_class_weights",
+    "load",
+]
+
+# A pickle records this, so it must be the public path.
+for _estimator in (WBNMLPClassifier, WBNMLPClassifierCV):
+    _estimator.__module__ = __name__

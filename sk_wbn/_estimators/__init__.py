@@ -1,0 +1,1 @@
+"""The estimators: they check input, wire the other layers together and hold fitted state."""

@@ -1,0 +1,159 @@
+"""Choose beta from the ensemble's own out-of-fold predictions."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.metrics import check_scoring
+from sklearn.utils import _safe_indexing
+
+from sk_wbn._estimators._base import BaseWBNMLP
+from sk_wbn._estimators._outputs import LogitClassifier
+from sk_wbn._training._procedure import Sample
+from sk_wbn._weighting import Floats, Scheme
+
+
+class WBNMLPClassifierCV(BaseWBNMLP):
+    """A `WBNMLPClassifier` that chooses ``beta``, at the cost of one fit for each value.
+
+    Every network of the ensemble holds out a fold, so each fit scores itself, and the best one
+    is kept without a refit. With ``X_val``, the fits are scored on that instead. All
+    parameters but the two below are those of `WBNMLPClassifier`. The weights are always CBL,
+    early stopping is always on, and there is no warm start.
+
+    ``partial_fit`` does not search: it keeps ``beta_``, or before any ``fit`` takes the
+    largest of ``betas``.
+
+    Parameters
+    ----------
+    betas : int or sequence of float, default=5
+        The values to try. An integer makes a grid of that size that suits the class counts:
+        0, 1, and values for which 1 / (1 - beta) lies evenly, on a log scale, between the
+        smallest and the largest count.
+    scoring : str, callable or None, default="balanced_accuracy"
+        Any scikit-learn scorer, applied under ``prior`` and with ``sample_weight`` if the
+        weights differ. None is accuracy.
+
+    Attributes
+    ----------
+    beta_ : float
+        The best value. Ties go to the earlier one.
+    betas_ : ndarray of shape (n_betas,)
+        The values tried.
+    scores_ : ndarray of shape (n_betas,)
+        Their out-of-fold scores. The other attributes are those of `WBNMLPClassifier`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_classification
+    >>> from sk_wbn import WBNMLPClassifierCV
+    >>> X, y = make_classification(1000, weights=[0.95], flip_y=0, random_state=0)
+    >>> model = WBNMLPClassifierCV(betas=3, scoring="f1", random_state=0).fit(X, y)
+    >>> model.betas_.round(4)
+    array([0.    , 0.9954, 1.    ])
+    """
+
+    early_stopping = True
+    warm_start = False
+
+    def __init__(
+        self,
+        hidden_layer_sizes: Sequence[int] | int = (128, 32),
+        activation: str = "relu",
+        *,
+        betas: int | Sequence[float] = 5,
+        scoring: str | Callable[..., float] | None = "balanced_accuracy",
+        normalization: str | None = "weighted",
+        n_estimators: int = 8,
+        n_iter_no_change: int = 4,
+        max_epochs: int = 200,
+        batch_size: int | str = "auto",
+        learning_rate: float = 0.02,
+        optimizer: str | type[torch.optim.Optimizer] = "adamw",
+        weight_decay: float | str = "auto",
+        dropout: float = 0.0,
+        oversample: bool = True,
+        correct_intercept: bool = True,
+        learn_input_scale: bool = True,
+        prior: Any = "weighted",
+        preprocess: bool = True,
+        callbacks: Sequence[Any] | None = None,
+        device: str | torch.device = "cpu",
+        verbose: int = 0,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.activation = activation
+        self.betas = betas
+        self.scoring = scoring
+        self.normalization = normalization
+        self.n_estimators = n_estimators
+        self.n_iter_no_change = n_iter_no_change
+        self.max_epochs = max_epochs
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.optimizer = optimizer
+        self.weight_decay = weight_decay
+        self.dropout = dropout
+        self.oversample = oversample
+        self.correct_intercept = correct_intercept
+        self.learn_input_scale = learn_input_scale
+        self.prior = prior
+        self.preprocess = preprocess
+        self.callbacks = callbacks
+        self.device = device
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _scheme(self) -> tuple[Scheme, float | None]:
+        largest = 1.0 if isinstance(self.betas, Integral) else float(np.max(self.betas))
+        return "cbl", getattr(self, "beta_", largest)
+
+    def _train(self, sample: Sample, validation: Sample | None, X: Any) -> None:
+        scorer = check_scoring(self, self.scoring)
+        self.betas_ = _beta_grid(self.betas, self.class_count_)
+        self.scores_ = np.full(len(self.betas_), np.nan)
+        best = None
+        for position, beta in enumerate(self.betas_):
+            self._set_weights("cbl", beta)
+            self._train_once(sample, validation, None)
+            self.scores_[position] = self._held_out_score(scorer, validation or sample, X)
+            if not np.isnan(self.scores_[position]) and np.nanargmax(self.scores_) == position:
+                best = beta, self._model
+        if best is None:
+            raise ValueError(f"scoring={self.scoring!r} gave NaN for every beta. Choose another.")
+        self._set_weights("cbl", best[0])
+        self._model = best[1]
+
+    def _held_out_score(self, scorer: Callable[..., float], sample: Sample, X: Any) -> float:
+        logits = self._model.held_out_logits
+        assert logits is not None
+        scored = sample.subset(np.flatnonzero(~np.isnan(logits[0, sample.index])))
+        if not len(scored.y):
+            raise ValueError("No class has a second row to score beta on. Use WBNMLPClassifier.")
+        recorded = _Recorded(self.classes_, logits[:, scored.index] + self._offset())
+        X = _safe_indexing(X.tocsr() if sparse.issparse(X) else X, scored.index)
+        weights = {"sample_weight": scored.sample_weight} if np.ptp(scored.sample_weight) else {}
+        return scorer(recorded, X, self.classes_[scored.y], **weights)
+
+
+def _beta_grid(betas: Any, counts: Floats) -> Floats:
+    if not isinstance(betas, Integral):
+        return np.array(betas, dtype=np.float64)
+    horizons = np.geomspace(counts.min(), counts.max(), int(betas))[1:-1]
+    return np.unique([0.0, *(1 - 1 / horizons.clip(min=1)), 1.0])
+
+
+class _Recorded(LogitClassifier):
+    """Replays held-out predictions to a scorer, which expects a classifier."""
+
+    def __init__(self, classes: NDArray[Any], logits: Floats) -> None:
+        self.classes_ = self.classes = classes
+        self.logits = logits
+
+    def _logits(self, X: Any) -> Floats:
+        return self.logits

@@ -1,0 +1,70 @@
+"""Check the data that an estimator is given against what it has seen."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+
+from sk_wbn._labels import check_labels, check_sample_weight
+from sk_wbn._preprocessing import as_table
+
+
+class Labelled(NamedTuple):
+    """A table, and the positions, labels and weights of its rows of positive weight."""
+
+    table: Any
+    index: NDArray[np.intp]
+    labels: NDArray[Any]
+    sample_weight: NDArray[np.float64]
+
+
+def check_table(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
+    """Return ``X`` as a table, after recording or comparing its columns."""
+    table = as_table(X)
+    expected = None if reset else getattr(estimator, "feature_names_in_", None)
+    is_frame = hasattr(table, "columns")
+    if not (reset or is_frame) and expected is None and table.shape[1] == estimator.n_features_in_:
+        return table
+    try:
+        validate_data(estimator, X if is_frame else table, reset=reset, skip_check_array=True)
+    except ValueError as error:
+        if is_frame and expected is not None and set(table.columns) == set(expected):
+            given, wanted = next(
+                p for p in zip(table.columns, expected, strict=True) if p[0] != p[1]
+            )
+            raise ValueError(
+                f"{error}Column {given!r} stands where {wanted!r} did. Select the columns "
+                "in the order of feature_names_in_."
+            ) from None
+        raise
+    return table
+
+
+def check_labelled(
+    estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any, *, reset: bool, suffix: str = ""
+) -> Labelled:
+    """Check a table with its labels and weights, and set aside the rows of zero weight."""
+    table = check_table(estimator, X, reset=reset)
+    labels = check_labels(y, f"y{suffix}")
+    if len(labels) != table.shape[0]:
+        raise ValueError(
+            f"Found inconsistent numbers of samples: X{suffix} has {table.shape[0]} rows and "
+            f"y{suffix} has {len(labels)} labels. Give one label for each row."
+        )
+    weight = check_sample_weight(sample_weight, len(labels))
+    index = np.flatnonzero(weight)
+    if len(index) < len(labels):
+        labels, weight = labels[index], weight[index]
+    return Labelled(table, index, labels, weight)
+
+
+def check_several(classes: NDArray[Any]) -> NDArray[Any]:
+    """Return ``classes`` if there is something to tell apart."""
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has only one class, {classes.tolist()}, in the rows of positive weight. "
+            "A classifier needs at least two classes; in cross-validation, stratify the folds."
+        )
+    return classes

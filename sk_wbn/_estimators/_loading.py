@@ -1,0 +1,36 @@
+"""Open a stored estimator."""
+
+import os
+
+from sk_wbn._estimators._cv import WBNMLPClassifierCV
+from sk_wbn._estimators._mlp import WBNMLPClassifier
+from sk_wbn._persistence._state import load_one_of
+
+
+def load(path: str | os.PathLike[str]) -> WBNMLPClassifier | WBNMLPClassifierCV:
+    """Read a model that ``estimator.save(path)`` wrote. No code from the file is run.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+
+    Returns
+    -------
+    WBNMLPClassifier or WBNMLPClassifierCV
+        The fitted estimator, on the CPU if its own device is absent.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, is not a model, or comes from a newer release.
+
+    Examples
+    --------
+    >>> import sk_wbn
+    >>> model = sk_wbn.WBNMLPClassifier().fit([[0], [1], [2], [9]], ["a", "a", "a", "b"])
+    >>> model.save("model.wbn")
+    >>> sk_wbn.load("model.wbn").classes_.tolist()
+    ['a', 'b']
+    """
+    return load_one_of((WBNMLPClassifier, WBNMLPClassifierCV), path)

@@ -1,0 +1,221 @@
+"""The multilayer perceptron with weighted batch normalization."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from sk_wbn._estimators._base import BaseWBNMLP
+from sk_wbn._training._procedure import Sample
+from sk_wbn._weighting import Scheme
+
+_PAPER: dict[str, Any] = {
+    "hidden_layer_sizes": (300, 300),
+    "activation": "tanh",
+    "n_estimators": 1,
+    "early_stopping": False,
+    "max_epochs": 200,
+    "batch_size": 128,
+    "learning_rate": 0.002,
+    "optimizer": "adamax",
+    "weight_decay": 0.0,
+    "dropout": 0.0,
+    "oversample": False,
+    "correct_intercept": False,
+    "learn_input_scale": False,
+    "preprocess": False,
+}
+
+
+class WBNMLPClassifier(BaseWBNMLP):
+    """A neural network classifier for imbalanced classes, with weighted batch normalization.
+
+    Class weights are computed from ``y`` in ``fit``, and count in the normalization statistics
+    as they do in the loss (Yasuda, Yeo and Ueno, 2020). The defaults train a small ensemble
+    that suits most tables; `from_paper` gives the published setup.
+
+    Parameters
+    ----------
+    hidden_layer_sizes : sequence of int, default=(128, 32)
+        The number of units in each hidden layer.
+    activation : {"relu", "tanh", "logistic", "identity"}, default="relu"
+        The hidden layers' activation function.
+    class_weight : {"auto", "icf", "balanced", "cbl"}, dict or None, default="auto"
+        ``"icf"`` (or ``"balanced"``) is the inverse class frequency, N / N_k. ``"cbl"`` is the
+        class-balanced loss, (1 - beta) / (1 - beta**N_k). ``"auto"`` is ICF, and CBL once
+        ``beta`` is given. A dict gives positive weights by label, and None no weighting.
+    beta : float in [0, 1], default=None
+        For CBL: 0 is no weighting and 1 is ICF. None under ``"cbl"`` is (N - 1) / N.
+    normalization : {"weighted", "batch"} or None, default="weighted"
+        Normalize the hidden layers with the rows' weights, with equal weights, or not at all.
+    n_estimators : int, default=8
+        The number of networks, trained side by side. Their logits are averaged.
+    early_stopping : bool, default=True
+        Let each network hold out its own stratified fold, and keep the moving average of its
+        weights from its best epoch there. An epoch is then the stretch between two checks:
+        at least 8 batches, and on a large table only a part of the rows. If False, every
+        network trains on all rows for exactly ``max_epochs`` passes.
+    n_iter_no_change : int, default=4
+        Stop once most networks have gone this many epochs without improving.
+    max_epochs : int, default=200
+        The most epochs to run.
+    batch_size : int or "auto", default="auto"
+        The rows in a batch. ``"auto"`` is 128, 256 from 10,000 rows, and 512 from 200,000.
+    learning_rate : float, default=0.02
+        The optimizer's step size.
+    optimizer : {"adamw", "adam", "adamax", "sgd"} or torch optimizer class, default="adamw"
+        ``"sgd"`` has momentum 0.9.
+    weight_decay : float or "auto", default="auto"
+        The optimizer's weight decay. ``"auto"`` is min(0.5, 10,000 / n_samples) for AdamW,
+        and 0 for the others.
+    dropout : float in [0, 1), default=0.0
+        The share of hidden units dropped in each step.
+    oversample : bool, default=True
+        Draw rows in proportion to the square root of their weight, and weight them by the
+        square root. Batches then hold more rare rows, and the expected loss is unchanged.
+    correct_intercept : bool, default=True
+        Shift the outputs until each class gets its weighted share of the probability on
+        held-out rows. It needs such rows, from ``early_stopping`` or ``X_val``.
+    learn_input_scale : bool, default=True
+        Learn a factor for each input, with which weight decay can turn useless ones down.
+    prior : {"weighted", "observed"}, dict or sequence, default="weighted"
+        The class shares that predictions assume: those the weights imply, those in ``y``, or
+        the given ones. Use ``"observed"`` for calibrated probabilities. It is read when
+        predicting, so changing it needs no refit.
+    preprocess : bool, default=True
+        Scale, impute and encode the columns. If False, ``X`` must be finite numbers.
+    callbacks : list of skorch callbacks, default=None
+        Copied before use; the copies are in ``net_.callbacks_``. If one needs validation rows,
+        folds are held out even without ``early_stopping``.
+    device : str or torch.device, default="cpu"
+        Where to train and predict.
+    warm_start : bool, default=False
+        Let ``fit`` continue from the fitted networks and preprocessing.
+    verbose : int or bool, default=0
+        Print a line for each epoch.
+    random_state : int, RandomState or None, default=None
+        Seeds the folds, the initial weights, the batches and dropout. The global generators
+        are never used, so None differs from fit to fit even after ``numpy.random.seed``.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels, sorted.
+    class_count_ : ndarray of shape (n_classes,)
+        N_k, the sum of ``sample_weight`` in each class.
+    class_weight_ : ndarray of shape (n_classes,)
+        The weight of a row of each class.
+    effective_class_size_ : ndarray of shape (n_classes,)
+        ``class_count_ * class_weight_``.
+    beta_ : float or None
+        The beta in force, or None if the weights are not CBL.
+    net_ : skorch.NeuralNetClassifier
+        The trained net, with its ``history``. It takes preprocessed rows.
+    n_iter_ : int
+        The number of epochs run.
+    n_features_in_ : int
+        The number of columns seen in ``fit``.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if all were strings.
+    oob_decision_function_ : ndarray of shape (n_samples, n_classes)
+        Out-of-fold probabilities of the training rows, NaN for a row that no network held out.
+        Slightly optimistic, as stopping used the same rows. Absent without such folds.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_classification
+    >>> from sk_wbn import WBNMLPClassifier
+    >>> X, y = make_classification(1000, weights=[0.95], flip_y=0, random_state=0)
+    >>> model = WBNMLPClassifier(random_state=0).fit(X, y)
+    >>> model.class_weight_.round(2)
+    array([ 1.05, 20.  ])
+    >>> model.predict_proba(X[:3]).shape
+    (3, 2)
+    """
+
+    def __init__(
+        self,
+        hidden_layer_sizes: Sequence[int] | int = (128, 32),
+        activation: str = "relu",
+        *,
+        class_weight: Scheme = "auto",
+        beta: float | None = None,
+        normalization: str | None = "weighted",
+        n_estimators: int = 8,
+        early_stopping: bool = True,
+        n_iter_no_change: int = 4,
+        max_epochs: int = 200,
+        batch_size: int | str = "auto",
+        learning_rate: float = 0.02,
+        optimizer: str | type[torch.optim.Optimizer] = "adamw",
+        weight_decay: float | str = "auto",
+        dropout: float = 0.0,
+        oversample: bool = True,
+        correct_intercept: bool = True,
+        learn_input_scale: bool = True,
+        prior: Any = "weighted",
+        preprocess: bool = True,
+        callbacks: Sequence[Any] | None = None,
+        device: str | torch.device = "cpu",
+        warm_start: bool = False,
+        verbose: int = 0,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.activation = activation
+        self.class_weight = class_weight
+        self.beta = beta
+        self.normalization = normalization
+        self.n_estimators = n_estimators
+        self.early_stopping = early_stopping
+        self.n_iter_no_change = n_iter_no_change
+        self.max_epochs = max_epochs
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.optimizer = optimizer
+        self.weight_decay = weight_decay
+        self.dropout = dropout
+        self.oversample = oversample
+        self.correct_intercept = correct_intercept
+        self.learn_input_scale = learn_input_scale
+        self.prior = prior
+        self.preprocess = preprocess
+        self.callbacks = callbacks
+        self.device = device
+        self.warm_start = warm_start
+        self.verbose = verbose
+        self.random_state = random_state
+
+    @classmethod
+    def from_paper(cls, **overrides: Any) -> Self:
+        """Return an estimator with the paper's setup, and every addition of ours turned off.
+
+        That is one network of (300, 300) tanh units, trained by Adamax at rate 0.002 on plain
+        shuffled batches of 128 for 200 epochs, without preprocessing. As it stands it is the
+        paper's method (d); ``class_weight`` and ``normalization`` give the other four.
+
+        Parameters
+        ----------
+        **overrides
+            Any parameters of the estimator.
+
+        Returns
+        -------
+        WBNMLPClassifier
+            An ordinary, unfitted instance.
+
+        Examples
+        --------
+        >>> from sk_wbn import WBNMLPClassifier
+        >>> WBNMLPClassifier.from_paper(normalization="batch").hidden_layer_sizes
+        (300, 300)
+        """
+        return cls(**{**_PAPER, **overrides})
+
+    def _scheme(self) -> tuple[Scheme, float | None]:
+        return self.class_weight, self.beta
+
+    def _train(self, sample: Sample, validation: Sample | None, X: Any) -> None:
+        self._set_weights(*self._scheme())
+        self._train_once(sample, validation, getattr(self, "_model", None))

@@ -1,0 +1,102 @@
+"""From logits to the four prediction methods, under a chosen prior."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import log_softmax
+from sklearn.base import BaseEstimator, ClassifierMixin
+
+from sk_wbn._estimators._parameters import check_parameters
+from sk_wbn._weighting import Floats, by_class
+
+
+def softmax(logits: Floats) -> Floats:
+    """Map logits (classes, rows) to probabilities (rows, classes)."""
+    odds = np.exp(logits - logits.max(axis=0))
+    return np.ascontiguousarray((odds / odds.sum(axis=0)).T)
+
+
+def prior_shift(prior: Any, classes: NDArray[Any], counts: Floats, sizes: Floats) -> Floats:
+    """Return what Bayes' rule adds to the logits to move from the weighted shares to ``prior``."""
+    check_parameters("the estimator", {"prior": prior})
+    if isinstance(prior, str):
+        shares = counts if prior == "observed" else sizes
+    else:
+        shares = by_class(prior, classes, "prior")
+    seen = sizes > 0
+    shift = np.zeros(len(classes))
+    shift[seen] = np.log(shares[seen] / shares.sum()) - np.log(sizes[seen] / sizes.sum())
+    return shift
+
+
+class LogitClassifier(ClassifierMixin, BaseEstimator):
+    """A classifier that has only to supply its logits."""
+
+    classes_: NDArray[Any]
+
+    def _logits(self, X: Any) -> Floats:
+        """Return logits of shape (classes, rows)."""
+        raise NotImplementedError
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """Predict the most probable class under ``prior``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
+            The rows, with the columns seen in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            A label from ``classes_`` for each row.
+        """
+        winners = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[winners]
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Estimate the probability of each class under ``prior``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
+            The rows, with the columns seen in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            Probabilities, in the order of ``classes_``.
+        """
+        return softmax(self._logits(X))
+
+    def predict_log_proba(self, X: Any) -> Floats:
+        """Compute the logarithm of `predict_proba`, which stays finite for confident rows.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
+            The rows, with the columns seen in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            Log-probabilities, in the order of ``classes_``.
+        """
+        return np.ascontiguousarray(log_softmax(self._logits(X), axis=0).T)
+
+    def decision_function(self, X: Any) -> Floats:
+        """Score each row under ``prior``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
+            The rows, with the columns seen in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            The log-odds of ``classes_[1]`` for two classes, otherwise the log-probabilities.
+        """
+        log_proba = self.predict_log_proba(X)
+        return log_proba[:, 1] - log_proba[:, 0] if log_proba.shape[1] == 2 else log_proba

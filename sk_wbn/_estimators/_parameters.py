@@ -1,0 +1,101 @@
+"""What each parameter may be, in one table."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from skorch.callbacks import Callback
+
+from sk_wbn._training._settings import OPTIMIZERS, is_optimizer
+from sk_wbn.nn._mlp import ACTIVATIONS
+
+
+class Rule(NamedTuple):
+    """A test for a value, and the words that describe it."""
+
+    words: str
+    accepts: Callable[[Any], bool]
+
+    def __or__(self, other: "Rule") -> "Rule":
+        return Rule(f"{self.words} or {other.words}", lambda v: self.accepts(v) or other.accepts(v))
+
+
+def _integer(lowest: int) -> Rule:
+    return Rule(
+        f"an integer of at least {lowest}", lambda v: isinstance(v, Integral) and v >= lowest
+    )
+
+
+def _number(words: str, test: Callable[[float], bool]) -> Rule:
+    return Rule(words, lambda v: isinstance(v, Real) and math.isfinite(v) and test(float(v)))
+
+
+def _one_of(*options: str | None) -> Rule:
+    return Rule(", ".join(map(repr, options)), lambda v: isinstance(v, str | None) and v in options)
+
+
+def _instance(words: str, *types: type) -> Rule:
+    return Rule(words, lambda v: isinstance(v, types))
+
+
+def _sequence(words: str, item: Callable[[Any], bool], shortest: int = 0) -> Rule:
+    def accepts(value: Any) -> bool:
+        listed = isinstance(value, list | tuple | range | np.ndarray)
+        return listed and len(value) >= shortest and all(map(item, value))
+
+    return Rule(words, accepts)
+
+
+def _is_callback(item: Any) -> bool:
+    named = isinstance(item, tuple | list) and len(item) == 2
+    return isinstance(item[1] if named else item, Callback)
+
+
+_BOOLEAN = _instance("True or False", bool, np.bool_)
+_NONE = _one_of(None)
+_AUTO = _one_of("auto")
+_UNIT = _number("a number in [0, 1]", lambda v: 0 <= v <= 1)
+_POSITIVE = _number("a positive number", lambda v: v > 0)
+
+# class_weight and beta depend on each other, and are checked with the weighting.
+RULES = {
+    "hidden_layer_sizes": _sequence("a sequence of positive integers", _integer(1).accepts)
+    | _integer(1),
+    "activation": _one_of(*ACTIVATIONS),
+    "betas": _integer(2) | _sequence("a sequence of numbers in [0, 1]", _UNIT.accepts, 1),
+    "scoring": _instance("the name of a scorer", str) | Rule("a callable", callable) | _NONE,
+    "normalization": _one_of("weighted", "batch", None),
+    "n_estimators": _integer(1),
+    "early_stopping": _BOOLEAN,
+    "n_iter_no_change": _integer(1),
+    "max_epochs": _integer(1),
+    "batch_size": _integer(2) | _AUTO,
+    "learning_rate": _POSITIVE,
+    "optimizer": _one_of(*OPTIMIZERS) | Rule("a torch optimizer class", is_optimizer),
+    "weight_decay": _number("a non-negative number", lambda v: v >= 0) | _AUTO,
+    "dropout": _number("a number in [0, 1)", lambda v: 0 <= v < 1),
+    "oversample": _BOOLEAN,
+    "correct_intercept": _BOOLEAN,
+    "learn_input_scale": _BOOLEAN,
+    "prior": _one_of("weighted", "observed")
+    | _instance("a dict by label", Mapping)
+    | _sequence("a positive share for each class", _POSITIVE.accepts),
+    "preprocess": _BOOLEAN,
+    "callbacks": _sequence("a list of skorch callback objects", _is_callback) | _NONE,
+    "device": _instance("a torch device or its name", str, torch.device),
+    "warm_start": _BOOLEAN,
+    "verbose": _integer(0) | _BOOLEAN,
+    "random_state": _integer(0) | _instance("a RandomState", np.random.RandomState) | _NONE,
+}
+
+
+def check_parameters(owner: str, parameters: Mapping[str, Any]) -> None:
+    """Raise for the first parameter that breaks its rule."""
+    for name, value in parameters.items():
+        if name in RULES and not RULES[name].accepts(value):
+            raise ValueError(
+                f"The {name!r} parameter of {owner} must be {RULES[name].words}. Got {value!r}."
+            )

@@ -1,0 +1,102 @@
+"""Check labels and sample weights, and count the classes."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+
+from sk_wbn._preprocessing import is_missing
+
+MAX_CLASSES = 10_000
+
+
+def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
+    """Return ``y`` as a vector of class labels."""
+    if y is None:
+        raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
+    if isinstance(getattr(y, "name", None), str) and y.name:
+        name = f"{name} (column {y.name!r})"
+    shape = getattr(y, "shape", None) or np.asarray(y).shape
+    if len(shape) > 1 and shape[1] != 1:
+        raise ValueError(
+            f"{name} should be a 1d array with one label a row, got shape {tuple(shape)}. For "
+            "one-hot labels pass their argmax; for multi-label data use MultiOutputClassifier."
+        )
+    # NumPy would turn a NaN in a list of strings into the string "nan".
+    values = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None).ravel()
+    missing = list(map(is_missing, values)) if values.dtype == object else values != values
+    if np.any(missing):
+        raise ValueError(
+            f"Input {name} contains NaN or another missing label, first in row "
+            f"{np.argmax(missing)}. Drop those rows or give them a label."
+        )
+    labels = column_or_1d(y, warn=True)
+    if labels.dtype == object:
+        kinds = {isinstance(label, str) for label in labels}
+        if len(kinds) > 1:
+            raise ValueError(f"{name} mixes strings with other labels. Convert them to one type.")
+        if kinds == {False}:
+            labels = np.array(labels.tolist())
+    return labels
+
+
+def find_classes(labels: NDArray[Any]) -> NDArray[Any]:
+    """Return the sorted classes, or explain why ``labels`` are not classes."""
+    if labels.dtype.kind == "f" and np.isinf(labels).any():
+        raise ValueError("Input y contains infinity. Drop those rows or give them a label.")
+    classes = np.array(sorted(set(labels)), object) if labels.dtype == object else np.unique(labels)
+    if labels.dtype.kind == "f" and (classes % 1).any():
+        raise ValueError(
+            "Unknown label type: y is continuous. Bin it into classes, or use a regressor."
+        )
+    if len(classes) > MAX_CLASSES or len(classes) > max(100, 0.9 * len(labels)):
+        raise ValueError(
+            f"y has {len(classes):,} classes in {len(labels):,} rows, so it looks like an "
+            f"identifier. The limit is {MAX_CLASSES:,} classes or, above 100 classes, nine for "
+            "every ten rows. Check that you passed the label column."
+        )
+    check_classification_targets(classes[:2])
+    return classes
+
+
+def encode_labels(
+    labels: NDArray[Any], classes: NDArray[Any], name: str = "y"
+) -> NDArray[np.int64]:
+    """Return the position of each label in the sorted ``classes``."""
+    try:
+        codes = np.searchsorted(classes, labels).clip(max=len(classes) - 1)
+        unknown = labels[classes[codes] != labels]
+    except TypeError:
+        unknown = labels
+    if len(unknown):
+        raise ValueError(
+            f"{name} has the label {unknown[:1].tolist()[0]!r}, which is not among the classes "
+            f"{classes.tolist()}. Drop its rows, or start a new model that includes it."
+        )
+    return codes.astype(np.int64, copy=False)
+
+
+def check_sample_weight(sample_weight: ArrayLike | None, n_samples: int) -> NDArray[np.float64]:
+    """Return one finite, non-negative weight for each row."""
+    weight = np.asarray(1.0 if sample_weight is None else sample_weight, dtype=np.float64)
+    if weight.ndim == 0:
+        weight = np.broadcast_to(weight, n_samples)
+    if weight.shape != (n_samples,):
+        raise ValueError(
+            f"sample_weight has shape {weight.shape}, expected ({n_samples},): one weight a row."
+        )
+    invalid = ~(np.isfinite(weight) & (weight >= 0))
+    if invalid.any():
+        row = invalid.argmax()
+        raise ValueError(
+            f"sample_weight must be finite and non-negative, but row {row} has {weight[row]}. "
+            "To leave a row out, give it a weight of zero."
+        )
+    if not weight.any():
+        raise ValueError("Every sample_weight is zero. Give some rows a non-zero weight.")
+    with np.errstate(over="ignore"):
+        if np.isinf(weight.sum()):
+            raise ValueError("The sum of sample_weight overflows. Divide it by its maximum.")
+    return weight

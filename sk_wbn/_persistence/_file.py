@@ -1,0 +1,133 @@
+"""A tree of plain values and arrays, as one safetensors file.
+
+The tree is JSON under the metadata key ``sk_wbn``. Each array in it points to a tensor of bytes.
+"""
+
+import json
+import os
+import secrets
+import shutil
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+from numpy.typing import NDArray
+
+FORMAT_VERSION = 1
+
+_KEY = "sk_wbn"
+# A safetensors file is eight bytes of header length, and then the header.
+_SIGNATURE = b'{"__metadata__":{"%s":' % _KEY.encode()
+
+Tensors = dict[str, NDArray[np.uint8]]
+
+
+def check_version(version: int, source: str) -> None:
+    """Refuse a format from the future."""
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{source} was written by a newer sk_wbn, in format version {version}; this one "
+            f"reads up to version {FORMAT_VERSION}. Upgrade sk_wbn."
+        )
+
+
+def is_storable(value: Any) -> bool:
+    """Tell whether `write` can store ``value``."""
+    try:
+        _pack(value, {})
+    except TypeError:
+        return False
+    return True
+
+
+def write(tree: Any, path: str | os.PathLike[str]) -> None:
+    """Write ``tree`` beside ``path``, and move it into place once it is safely on disk."""
+    tensors: Tensors = {}
+    text = json.dumps(_pack(tree, tensors))
+    header = {"version": FORMAT_VERSION, "crc32": _checksum(text, tensors), "tree": text}
+    content = safetensors.numpy.save(tensors, metadata={_KEY: json.dumps(header)})
+
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+    draft = target.with_name(f".sk_wbn-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> Any:
+    """Return the tree in ``path``, or say whether the file is foreign, newer or damaged."""
+    name = os.fspath(path)
+    with open(name, "rb") as file:
+        start = file.read(8 + len(_SIGNATURE))
+    # The header's length is far below 2**32, so its upper four bytes are zero.
+    if not (bytes(4) + _SIGNATURE).startswith(start[4:]):
+        raise ValueError(
+            f"{name} is not an sk_wbn model file. load reads only what estimator.save wrote; "
+            "open a pickle with pickle or joblib."
+        )
+    damaged = ValueError(f"{name} is truncated or damaged. Copy it or save the model again.")
+    try:
+        with safetensors.safe_open(name, framework="np") as stored:
+            header = json.loads(stored.metadata()[_KEY])
+            check_version(header["version"], name)
+            tensors = {key: stored.get_tensor(key) for key in stored.keys()}  # noqa: SIM118
+        if header["crc32"] != _checksum(header["tree"], tensors):
+            raise damaged
+        return _unpack(json.loads(header["tree"]), tensors)
+    except (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError) as error:
+        raise damaged from error
+
+
+def _checksum(text: str, tensors: Tensors) -> int:
+    checksum = zlib.crc32(text.encode())
+    for key in sorted(tensors):
+        checksum = zlib.crc32(tensors[key].data, checksum)
+    return checksum
+
+
+def _pack(value: Any, tensors: Tensors) -> Any:
+    """Turn ``value`` into JSON, tagging what JSON would change and moving arrays to ``tensors``."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list):
+        return [_pack(item, tensors) for item in value]
+    if isinstance(value, tuple | range):
+        return {"tuple": _pack(list(value), tensors)}
+    if isinstance(value, Mapping):
+        return {"dict": [_pack(list(pair), tensors) for pair in value.items()]}
+    if not isinstance(value, np.ndarray):
+        raise TypeError(f"A {type(value).__name__} is not plain data.")
+    if value.dtype == object:
+        return {"objects": _pack(value.tolist(), tensors)}
+    key = str(len(tensors))
+    tensors[key] = value.ravel().view(np.uint8)
+    return {"array": key, "dtype": value.dtype.str, "shape": value.shape}
+
+
+def _unpack(node: Any, tensors: Tensors) -> Any:
+    if isinstance(node, list):
+        return [_unpack(item, tensors) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return np.frombuffer(tensors[node["array"]], node["dtype"]).reshape(node["shape"]).copy()
+    if "objects" in node:
+        return np.array(_unpack(node["objects"], tensors), dtype=object)
+    if "tuple" in node:
+        return tuple(_unpack(node["tuple"], tensors))
+    return dict(_unpack(node["dict"], tensors))

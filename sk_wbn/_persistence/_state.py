@@ -1,0 +1,76 @@
+"""Put an estimator's parameters and fitted state into a pickle or a file, and take them out."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+
+from sk_wbn._persistence._file import FORMAT_VERSION, check_version, is_storable, read, write
+from sk_wbn._persistence._fitted import FITTED_ATTRIBUTES, from_plain, to_plain
+from sk_wbn._training._machine import check_device
+from sk_wbn._training._settings import torch_optimizer
+
+
+def pickled_state(estimator: Any) -> dict[str, Any]:
+    """Return the state for pickle. Parameters, and what others attached, stay as they are."""
+    return {
+        "version": FORMAT_VERSION,
+        "attributes": {k: v for k, v in vars(estimator).items() if k not in FITTED_ATTRIBUTES},
+        "fitted": to_plain(estimator) if estimator.__sklearn_is_fitted__() else None,
+    }
+
+
+def restore_pickled(estimator: Any, state: dict[str, Any]) -> None:
+    """Undo `pickled_state`. A parameter that is newer than the pickle gets its default."""
+    check_version(state["version"], "This pickle")
+    for name, parameter in inspect.signature(type(estimator)).parameters.items():
+        if parameter.default is not parameter.empty:
+            setattr(estimator, name, parameter.default)
+    vars(estimator).update(state["attributes"])
+    if state["fitted"] is not None:
+        _restore_fitted(estimator, state["fitted"])
+
+
+def save(estimator: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted estimator to ``path``. A subclass is stored as the class that it extends."""
+    stored_class = next(cls for cls in type(estimator).__mro__ if cls.__module__ == "sk_wbn")
+    parameters = estimator.get_params(deep=False)
+    parameters["device"] = str(parameters["device"])
+    optimizer = parameters["optimizer"]
+    if getattr(torch.optim, getattr(optimizer, "__name__", ""), None) is optimizer:
+        parameters["optimizer"] = {"torch.optim": optimizer.__name__}
+    known = inspect.signature(stored_class).parameters
+    if lost := [k for k, v in parameters.items() if k not in known or not is_storable(v)]:
+        warnings.warn(
+            f"These parameters cannot be stored, and will load at their defaults: {lost}. "
+            "Predictions do not depend on them; set them again before you train further.",
+            stacklevel=3,
+        )
+    kept = {name: value for name, value in parameters.items() if name not in lost}
+    write({"class": stored_class.__name__, "parameters": kept, "fitted": to_plain(estimator)}, path)
+
+
+def load_one_of(classes: Iterable[type], path: str | os.PathLike[str]) -> Any:
+    """Undo `save`, for a file that holds one of ``classes``."""
+    tree = read(path)
+    parameters = tree["parameters"]
+    if isinstance(parameters.get("optimizer"), dict):
+        parameters["optimizer"] = torch_optimizer(parameters["optimizer"]["torch.optim"])
+    estimator = {cls.__name__: cls for cls in classes}[tree["class"]](**parameters)
+    _restore_fitted(estimator, tree["fitted"])
+    return estimator
+
+
+def _restore_fitted(estimator: Any, tree: dict[str, Any]) -> None:
+    try:
+        check_device(estimator.device)
+    except ValueError:
+        warnings.warn(
+            f"device={estimator.device!r} is not available, so the model now has device='cpu'.",
+            stacklevel=4,
+        )
+        estimator.device = "cpu"
+    from_plain(estimator, tree)

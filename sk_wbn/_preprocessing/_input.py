@@ -1,0 +1,26 @@
+"""Sort what users pass as X into three forms: a frame, an array or a CSR matrix."""
+
+from typing import Any
+
+import narwhals.stable.v1 as nw
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+
+
+def as_table(X: Any) -> Any:
+    """Return ``X`` as a narwhals frame, a 2D array or a CSR matrix, copying only if it must."""
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind == "f":
+        return X
+    if sparse.issparse(X):
+        return sparse.csr_array(check_array(X, accept_sparse="csr", ensure_all_finite=False))
+    frame = nw.from_native(X, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise TypeError("X is a lazy frame. Load it first, with X.collect() or X.compute().")
+    if isinstance(frame, nw.DataFrame):
+        if 0 in frame.shape:
+            raise ValueError(f"X has shape {frame.shape}, but needs a row and a column at least.")
+        return frame
+    if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
+        X = np.array(X, dtype=object)  # Or NumPy would turn the numbers into text too.
+    return check_array(X, dtype=None, ensure_all_finite=False, input_name="X")

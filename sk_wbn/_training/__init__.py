@@ -1,0 +1,1 @@
+"""Train networks through skorch: batches, the weighted step and stopping."""

@@ -1,0 +1,172 @@
+"""The skorch net that trains an `EnsembleMLP`."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from skorch.callbacks import EpochTimer, PrintLog
+from torch import Tensor, nn
+
+from sk_wbn._preprocessing import BLOCK_VALUES
+from sk_wbn._training._batches import Batch, Epoch, WeightedRows
+from sk_wbn._training._stopping import MemberEarlyStopping, ValidateAveragedWeights
+from sk_wbn._training._weighted_net import StopTraining, WeightedNet
+from sk_wbn.nn._functional import weighted_loss
+from sk_wbn.nn._mlp import EnsembleMLP
+
+Steps = Iterator[tuple[Batch, dict[str, Tensor]]]
+
+_CACHE_SIZED = 2**18
+
+
+class MemberCrossEntropy(nn.Module):
+    """Maps logits (members, classes, rows) and labels (rows,) to losses (members, rows)."""
+
+    def __init__(self, scale: float = 1.0) -> None:
+        super().__init__()
+        self.scale = scale
+
+    def forward(self, logits: Tensor, y: Tensor) -> Tensor:
+        losses = nn.functional.cross_entropy(logits, y.expand(len(logits), -1), reduction="none")
+        return losses if self.scale == 1 else losses * self.scale
+
+
+def ensemble_proba(logits: Tensor) -> Tensor:
+    """Map logits (members, classes, rows) to probabilities (rows, classes)."""
+    return logits.mean(0).softmax(0).T
+
+
+def divergence_error() -> ValueError:
+    """Explain non-finite numbers in training."""
+    return ValueError(
+        "Training diverged: the loss or the weights are no longer finite. Lower learning_rate "
+        "or weight_decay, and scale X or set preprocess=True."
+    )
+
+
+def rows_per_pass(module: EnsembleMLP, values_per_row: int) -> int:
+    """Choose how many rows to predict at once, so that the signals stay in the CPU's cache."""
+    architecture = module.architecture
+    widest = architecture.n_members * max((*architecture.hidden_sizes, architecture.n_classes))
+    return max(64, min(_CACHE_SIZED // widest, BLOCK_VALUES // values_per_row))
+
+
+class EnsembleNet(WeightedNet):
+    """Is fitted on a pair of `WeightedRows`: those to train on, and those to validate on or None.
+
+    With a ``stopper``, each member ends with the averaged weights of its own best epoch.
+    """
+
+    def __init__(self, *args: Any, stopper: MemberEarlyStopping | None = None, **kwargs: Any):
+        super().__init__(*args, **kwargs)
+        self.stopper = stopper
+
+    def get_default_callbacks(self) -> list[tuple[str, Any]]:
+        callbacks = [("epoch_timer", EpochTimer())]
+        if self.stopper is not None:
+            callbacks += [("averaging", ValidateAveragedWeights()), ("stopper", self.stopper)]
+        return [*callbacks, ("print_log", PrintLog())] if self.verbose else callbacks
+
+    def check_data(self, X: Any, y: Any) -> None:
+        """Do nothing: the estimator has checked the data."""
+
+    def get_split_datasets(self, X: Any, y: Any = None, **_: Any) -> Any:
+        return X
+
+    def get_iterator(self, dataset: Any, training: bool = False) -> Any:
+        if not isinstance(dataset, WeightedRows):
+            return super().get_iterator(dataset, training=training)
+        if training:
+            return dataset.drawn(self.batch_size, self.device)
+        n_rows = rows_per_pass(self.module_, dataset.table.values_per_row)
+        return dataset.in_order(n_rows, self.device)
+
+    def get_row_weights(self, X: Any, y: Tensor) -> Tensor:
+        return X["weight"]
+
+    def train_step_single(self, batch: Batch, **_: Any) -> dict[str, Tensor]:
+        X, y = batch
+        if not self.module_.training:
+            self.module_.train()
+        logits = self.module_(**X)
+        loss = self.get_loss(logits, y, X=X, training=True)
+        loss.backward()
+        return {"loss": loss, "y_pred": logits}
+
+    def validation_step(self, batch: Batch, **_: Any) -> dict[str, Tensor]:
+        X, y = batch
+        if self.module_.training:
+            self.module_.eval()
+        with torch.no_grad():
+            logits = self.module_(**X)
+        losses = self.criterion_(logits, y)
+        loss = weighted_loss(losses, X["weight"]).sum()
+        return {"loss": loss, "y_pred": _pool(logits, X["weight"]), "losses": losses}
+
+    def evaluation_step(self, batch: Batch, training: bool = False) -> Tensor:
+        logits = super().evaluation_step(batch, training=training)
+        return _pool(logits, batch[0]["weight"]) if isinstance(batch[0], Mapping) else logits
+
+    def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
+        # Not at the end of the last epoch, which every callback must get to see.
+        if self.stopper is not None and self.stopper.converged:
+            raise StopTraining
+        super().on_epoch_begin(net, **kwargs)
+
+    def on_batch_begin(self, net: Any, **kwargs: Any) -> None:
+        """Keep a history of batches only if there is a callback to read it."""
+        if self.callbacks:
+            super().on_batch_begin(net, **kwargs)
+
+    def run_single_epoch(
+        self, iterator: Epoch | None, training: bool, prefix: str, step_fn: Any, **_: Any
+    ) -> None:
+        """Run the batches, and record the mean loss of the members."""
+        if iterator is None:
+            return
+        steps = self._run_batches(iterator, training, prefix, step_fn)
+        if training:
+            total = sum(step["loss"].detach() for _, step in steps)
+            loss = float(total) / len(iterator) / self.module_.architecture.n_members
+        else:
+            self.member_valid_loss_ = self._member_loss(steps, iterator.dataset)
+            loss = float(self.member_valid_loss_.mean())
+        if not math.isfinite(loss):
+            raise divergence_error()
+
+        name = f"{prefix}_loss"
+        best = next((row[name] for row in reversed(self.history) if row.get(f"{name}_best")), None)
+        self.history.record(name, loss)
+        self.history.record(f"{name}_best", best is None or loss < best)
+        self.history.record(f"{prefix}_batch_count", len(iterator))
+
+    def _run_batches(self, epoch: Epoch, training: bool, prefix: str, step_fn: Any) -> Steps:
+        for batch in epoch:
+            self.notify("on_batch_begin", batch=batch, training=training)
+            step = step_fn(batch)
+            if self.callbacks:
+                loss = step["loss"].item() / self.module_.architecture.n_members
+                self.history.record_batch(f"{prefix}_loss", loss)
+                self.history.record_batch(f"{prefix}_batch_size", len(batch[1]))
+            self.notify("on_batch_end", batch=batch, training=training, **step)
+            yield batch, step
+
+    def _member_loss(self, steps: Steps, dataset: WeightedRows) -> Tensor:
+        """Return each member's weighted loss, borrowing the others' for a class that it lacks."""
+        shape = self.module_.architecture.n_members, len(self.classes)
+        loss, mass = torch.zeros(2, *shape, dtype=torch.float32, device=self.device)
+        for (X, y), step in steps:
+            loss.index_add_(1, y, step["losses"] * X["weight"])
+            mass.index_add_(1, y, X["weight"])
+        borrowed = (loss.sum(0) / mass.sum(0)).where(mass.sum(0) > 0, 0.0)
+        by_class = torch.where(mass > 0, loss / mass, borrowed)
+        share = np.bincount(dataset.y, dataset.weight, shape[1]) / dataset.weight.sum()
+        return by_class @ torch.from_numpy(share).to(by_class)
+
+
+def _pool(logits: Tensor, weight: Tensor) -> Tensor:
+    """Average each row's logits over the members that give it weight, as an ensemble of one."""
+    uses = weight.sign()[:, None]
+    return (logits * uses).sum(0, keepdim=True) / uses.sum(0).clamp_min(1)

@@ -1,0 +1,73 @@
+"""Fit the work to the machine: its devices, memory and threads."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+
+from sk_wbn.nn._mlp import Architecture
+
+# Below this many multiplications in a step, threads wait more than they work.
+_PARALLEL_STEP = 2**24
+# Weights, gradient, two moments, the average, the best epoch, and a temporary.
+_COPIES_OF_WEIGHTS = 7
+_COPIES_OF_SIGNALS = 4
+_ASSUMED_MEMORY = 2**37
+
+
+def check_device(device: str | torch.device) -> None:
+    """Refuse a device on which torch cannot make a tensor and read it back."""
+    try:
+        torch.zeros(1, device=device).cpu()
+    except (AssertionError, ImportError, RuntimeError) as error:
+        raise ValueError(
+            f"device={device!r} is not available here: {str(error).splitlines()[0]} "
+            "Use device='cpu', or install a build of torch for that device."
+        ) from None
+
+
+def check_memory(architecture: Architecture, batch_size: int) -> None:
+    """Refuse networks whose training needs more memory than the machine has."""
+    n_units = architecture.n_members * (sum(architecture.hidden_sizes) + architecture.n_classes)
+    values = _COPIES_OF_WEIGHTS * architecture.n_weights + _COPIES_OF_SIGNALS * batch_size * n_units
+    try:
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows does not tell.
+        available = _ASSUMED_MEMORY
+    if 4 * values > available:
+        raise ValueError(
+            f"Training {architecture.n_weights:,} weights needs about {4 * values / 2**30:,.0f} "
+            f"GiB of memory, and the limit is {available / 2**30:,.0f} GiB. Lower "
+            "hidden_layer_sizes, n_estimators, batch_size or the number of features."
+        )
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")
+
+
+@contextmanager
+def training_conditions(step_size: int) -> Iterator[None]:
+    """Set up the calling thread, and no other, for steps of ``step_size`` multiplications.
+
+    Small steps run on one core, and so does a worker thread, which has siblings to share the
+    cores with. Denormal numbers, which build up in the optimizer's moments and are slow on
+    many processors, are flushed to zero.
+    """
+    parallel = step_size >= _PARALLEL_STEP and threading.current_thread() is threading.main_thread()
+    torch.get_num_threads()  # torch sets a thread's count on first use, which would undo ours.
+    if parallel:
+        torch.ones(2**17).sum()  # Start the pool now: threads inherit the denormal flag for life.
+    was_flushing = not np.array(1, dtype=np.int32).view(np.float32) > 0
+    torch.set_flush_denormal(True)
+    try:
+        with _openmp().limit(limits=None if parallel else 1), torch.enable_grad():
+            yield
+    finally:
+        torch.set_flush_denormal(was_flushing)

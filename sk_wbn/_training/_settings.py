@@ -1,0 +1,99 @@
+"""The training parameters, and what "auto" means for each."""
+
+import inspect
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from sk_wbn.nn._mlp import Architecture
+
+OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
+    "adam": torch.optim.Adam,
+    "adamw": torch.optim.AdamW,
+    "adamax": torch.optim.Adamax,
+    "sgd": torch.optim.SGD,
+}
+
+_MIN_STEPS = 8
+
+
+def torch_optimizer(name: str) -> type[torch.optim.Optimizer]:
+    """Return the class of that name in torch.optim, or AdamW for a name from elsewhere."""
+    known = {cls.__name__: cls for cls in vars(torch.optim).values() if is_optimizer(cls)}
+    return known.get(name, torch.optim.AdamW)
+
+
+def is_optimizer(value: Any) -> bool:
+    """Tell whether ``value`` is a torch optimizer class."""
+    return isinstance(value, type) and issubclass(value, torch.optim.Optimizer)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimators' parameters that concern training, under the same names."""
+
+    hidden_layer_sizes: Any
+    activation: str
+    normalization: str | None
+    n_estimators: int
+    early_stopping: bool
+    n_iter_no_change: int
+    max_epochs: int
+    batch_size: Any
+    learning_rate: float
+    optimizer: Any
+    weight_decay: Any
+    dropout: float
+    oversample: bool
+    correct_intercept: bool
+    learn_input_scale: bool
+    callbacks: Any
+    device: Any
+    verbose: int
+
+    def architecture(self, n_inputs: int, n_classes: int) -> Architecture:
+        """Describe the networks for this table."""
+        sizes = self.hidden_layer_sizes
+        hidden = tuple(map(int, sizes if hasattr(sizes, "__iter__") else [sizes]))
+        return Architecture(
+            n_members=int(self.n_estimators),
+            n_inputs=n_inputs,
+            hidden_sizes=hidden,
+            n_classes=n_classes,
+            activation=str(self.activation),
+            normalization=self.normalization and str(self.normalization),
+            input_scale=bool(self.learn_input_scale),
+        )
+
+    def rows_per_batch(self, n_rows: int) -> int:
+        """Resolve ``batch_size``. It is never more than the table."""
+        automatic = 128 if n_rows < 10_000 else 256 if n_rows < 200_000 else 512
+        return min(n_rows, automatic if self.batch_size == "auto" else int(self.batch_size))
+
+    def rows_per_epoch(self, n_rows: int) -> int:
+        """Count an epoch's draws: the table, or under early stopping what lies between checks.
+
+        Checks need a few steps between them to differ, and a large table needs no full pass.
+        """
+        if not self.early_stopping:
+            return n_rows
+        batch = self.rows_per_batch(n_rows)
+        return batch * max(_MIN_STEPS, math.ceil(min(n_rows, 50 * math.sqrt(n_rows)) / batch))
+
+    def optimizer_options(self, n_rows: int) -> dict[str, Any]:
+        """Return the optimizer's class and arguments, named as skorch takes them."""
+        optimizer = OPTIMIZERS.get(self.optimizer, self.optimizer)
+        decay = self.weight_decay
+        if decay == "auto":
+            # Other optimizers add the decay to the gradient, where this much would swamp it.
+            decay = min(0.5, 10_000 / n_rows) if optimizer is torch.optim.AdamW else 0.0
+        options = {"optimizer": optimizer, "lr": float(self.learning_rate)}
+        if decay or "weight_decay" in inspect.signature(optimizer).parameters:
+            options["optimizer__weight_decay"] = float(decay)
+        if optimizer in (torch.optim.Adam, torch.optim.AdamW):
+            options["optimizer__fused"] = True
+        if self.optimizer == "sgd":
+            options["optimizer__momentum"] = 0.9
+        return options

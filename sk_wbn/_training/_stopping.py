@@ -1,0 +1,79 @@
+"""Callbacks that pick each member's weights on its own validation rows."""
+
+from typing import Any
+
+import torch
+from skorch.callbacks import Callback
+from torch import Tensor
+from torch.optim.swa_utils import get_ema_multi_avg_fn
+
+from sk_wbn.nn._mlp import STATISTICS_HORIZON
+
+
+class ValidateAveragedWeights(Callback):
+    """Put a moving average of the weights in the module from validation to the next epoch.
+
+    The average spans as many steps as the normalization statistics do, so the two match.
+    """
+
+    def on_train_begin(self, net: Any, **_: Any) -> None:
+        self._live = [parameter.detach() for parameter in net.module_.parameters()]
+        self._spare = [parameter.clone() for parameter in self._live]
+        self._n_steps = 0
+        self._swapped = False
+
+    def on_batch_begin(self, net: Any, training: bool = False, **_: Any) -> None:
+        if self._swapped == training:
+            self._swapped = not training
+            for live, spare in zip(self._live, self._spare, strict=True):
+                previous = live.clone()
+                live.copy_(spare)
+                spare.copy_(previous)
+
+    def on_batch_end(self, net: Any, training: bool = False, **_: Any) -> None:
+        if training:
+            self._n_steps += 1
+            if self._n_steps <= STATISTICS_HORIZON:
+                self._update = get_ema_multi_avg_fn(1 - 1 / self._n_steps)
+            self._update(self._spare, self._live, None)
+
+    def on_train_end(self, net: Any, **_: Any) -> None:
+        self._live = self._spare = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Let a checkpoint pickle the net: all state here is rebuilt when training begins."""
+        return {}
+
+
+class MemberEarlyStopping(Callback):
+    """Keep each member's best epoch, and tell when most members have stalled."""
+
+    def __init__(self, patience: int, tolerance: float) -> None:
+        self.patience = patience
+        self.tolerance = tolerance
+
+    def on_train_begin(self, net: Any, **_: Any) -> None:
+        self._best = {name: value.clone() for name, value in net.module_.state_dict().items()}
+        self._best_loss = torch.full_like(net.module_.n_tracked.flatten(), torch.inf)
+        self._loss_to_beat = self._best_loss.clone()
+        self._stalled_for = torch.zeros_like(self._best_loss)
+
+    def on_epoch_end(self, net: Any, **_: Any) -> None:
+        loss: Tensor = net.member_valid_loss_
+        better = (loss < self._best_loss)[:, None, None]
+        for name, value in net.module_.state_dict().items():
+            torch.where(better, value, self._best[name], out=self._best[name])
+        self._best_loss = self._best_loss.minimum(loss)
+
+        gained = loss < self._loss_to_beat
+        self._loss_to_beat = torch.where(gained, loss - self.tolerance, self._loss_to_beat)
+        self._stalled_for = torch.where(gained, 0, self._stalled_for + 1)
+
+    @property
+    def converged(self) -> bool:
+        """Whether more than half of the members have used up their patience."""
+        return bool(self._stalled_for.median() >= self.patience)
+
+    def on_train_end(self, net: Any, **_: Any) -> None:
+        net.module_.load_state_dict(self._best)
+        self._best = {}

@@ -1,0 +1,166 @@
+"""Drop-in replacements for torch's batch normalization layers that take weights."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from sk_wbn.nn._checks import check_weight_shape, scaled_weight
+from sk_wbn.nn._functional import Shares, batch_shares, weighted_batch_norm
+
+# Beyond this a square overflows float32, and zero times infinity is NaN.
+_LARGEST_PADDING = 1e18
+
+
+class WeightedBatchNormMixin(nn.Module):
+    """The forward pass. The torch layer it is mixed with supplies the arguments and state."""
+
+    num_features: int
+    eps: float
+    momentum: float | None
+    track_running_stats: bool
+    weight: nn.Parameter
+    bias: nn.Parameter
+    running_mean: Tensor | None
+    running_var: Tensor | None
+    num_batches_tracked: Tensor | None
+
+    _ranks: tuple[int, ...]
+    _batch_weight: Tensor | None = None
+
+    def forward(self, x: Tensor, weight: Tensor | None = None) -> Tensor:
+        """Normalize each channel of ``x``.
+
+        Parameters
+        ----------
+        x : Tensor of shape (N, C, *)
+            The batch.
+        weight : Tensor of shape (N,), (N, *) or (N, 1, *), default=None
+            A non-negative weight for each sample or each position. By default, the weights
+            of an enclosing `batch_weights`, or else equal weights. It plays no part
+            when the layer uses its running statistics.
+
+        Returns
+        -------
+        Tensor of shape (N, C, *)
+            The normalized batch, in the dtype and memory format of ``x``.
+        """
+        if x.dim() not in self._ranks or x.shape[1] != self.num_features:
+            ranks = " or ".join(f"{rank}D" for rank in self._ranks)
+            raise ValueError(
+                f"{type(self).__name__} expected {ranks} input with {self.num_features} "
+                f"channels on axis 1, got shape {tuple(x.shape)}."
+            )
+        if not self.training and self.running_mean is not None:
+            return nn.functional.batch_norm(
+                x, self.running_mean, self.running_var, self.weight, self.bias, eps=self.eps
+            )
+        weight = self._batch_weight if weight is None else weight
+        with torch.autocast(x.device.type, enabled=False):
+            precise = x.to(torch.promote_types(x.dtype, torch.float32))
+            return self._normalize_by_batch(precise, weight).to(x.dtype)
+
+    def _normalize_by_batch(self, x: Tensor, weight: Tensor | None) -> Tensor:
+        # One group of N rows for (N, C); otherwise N groups, with a row for each position.
+        signals = x[None] if x.dim() == 2 else x.flatten(2).mT
+        shares = _pooled_shares(weight, x, signals.shape[:2])
+        if weight is not None and (torch.compiler.is_compiling() or not shares.share.all()):
+            usable = (shares.share.mT > 0) | (signals.abs() < _LARGEST_PADDING)
+            signals = signals.where(usable, 0.0)
+
+        gain = x.new_ones(self.num_features) if self.weight is None else self.weight.to(x.dtype)
+        bias = x.new_zeros(self.num_features) if self.bias is None else self.bias.to(x.dtype)
+        out, mean, variance = weighted_batch_norm(
+            signals, gain.view(1, 1, -1), bias.view(1, 1, -1), shares, self.eps
+        )
+        if self.training and self.track_running_stats:
+            self._track(mean.view(-1), variance.view(-1))
+        return out.squeeze(0) if x.dim() == 2 else out.mT.unflatten(2, x.shape[2:])
+
+    def _track(self, mean: Tensor, variance: Tensor) -> None:
+        if self.running_mean is None or self.running_var is None:
+            return
+        assert self.num_batches_tracked is not None
+        self.num_batches_tracked.add_(1)
+        dtype = self.running_mean.dtype
+        rate = 1 / self.num_batches_tracked.to(dtype) if self.momentum is None else self.momentum
+        self.running_mean.lerp_(mean.to(dtype), rate)
+        self.running_var.lerp_(variance.to(dtype), rate)
+
+
+def _pooled_shares(weight: Tensor | None, x: Tensor, layout: torch.Size) -> Shares:
+    """Spread the weights over all positions of ``x``, laid out as (groups, rows)."""
+    weight = x.new_ones(len(x)) if weight is None else torch.as_tensor(weight, device=x.device)
+    check_weight_shape(weight, x)
+    by_position = weight.detach().reshape(len(x), -1).expand(len(x), x.shape[2:].numel())
+    share, unbias = batch_shares(scaled_weight(by_position, x.dtype).reshape(1, 1, -1))
+    return Shares(share.view(layout[0], 1, layout[1]), unbias)
+
+
+class WeightedBatchNorm1d(WeightedBatchNormMixin, nn.BatchNorm1d):  # type: ignore[misc]
+    """Weighted batch normalization of (N, C) or (N, C, L) input.
+
+    The arguments and the ``state_dict`` are those of `torch.nn.BatchNorm1d`. The one
+    difference at equal weights is that training divides by the unbiased variance, as the
+    paper does, where torch divides by the biased one.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from sk_wbn.nn import WeightedBatchNorm1d
+    >>> x = torch.tensor([[0.0], [0.0], [0.0], [4.0]])
+    >>> layer = WeightedBatchNorm1d(1, momentum=None)
+    >>> out = layer(x, weight=torch.tensor([1.0, 1.0, 1.0, 3.0]))
+    >>> layer.running_mean
+    tensor([2.])
+    """
+
+    _ranks = (2, 3)
+
+
+class WeightedBatchNorm2d(WeightedBatchNormMixin, nn.BatchNorm2d):  # type: ignore[misc]
+    """Weighted batch normalization of (N, C, H, W) input; see `WeightedBatchNorm1d`."""
+
+    _ranks = (4,)
+
+
+class WeightedBatchNorm3d(WeightedBatchNormMixin, nn.BatchNorm3d):  # type: ignore[misc]
+    """Weighted batch normalization of (N, C, D, H, W) input; see `WeightedBatchNorm1d`."""
+
+    _ranks = (5,)
+
+
+@contextmanager
+def batch_weights(model: nn.Module, weight: Tensor | None) -> Iterator[None]:
+    """Hand ``weight`` to every weighted normalization layer inside ``model``.
+
+    The layers hold the weights until the block ends, so two threads must not train one
+    model at once. With activation checkpointing, call ``backward`` inside the block.
+
+    Parameters
+    ----------
+    model : torch.nn.Module
+        Any module. Its ``forward`` need know nothing of weights.
+    weight : Tensor or None
+        The weights of the batch, as the layers' ``forward`` takes them.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from sk_wbn.nn import WeightedBatchNorm1d, batch_weights
+    >>> model = torch.nn.Sequential(torch.nn.Linear(3, 8), WeightedBatchNorm1d(8))
+    >>> with batch_weights(model, torch.tensor([1.0, 1.0, 1.0, 3.0])):
+    ...     model(torch.randn(4, 3)).shape
+    torch.Size([4, 8])
+    """
+    layers = [layer for layer in model.modules() if isinstance(layer, WeightedBatchNormMixin)]
+    outer = [layer._batch_weight for layer in layers]
+    try:
+        for layer in layers:
+            # Detached, or a Parameter would register itself on the layer.
+            layer._batch_weight = None if weight is None else torch.as_tensor(weight).detach()
+        yield
+    finally:
+        for layer, previous in zip(layers, outer, strict=True):
+            layer._batch_weight = previous
