@@ -41,7 +41,7 @@ class Scaler:
             high = np.fmax(high, np.fmax.reduce(block))
             has_missing |= np.isnan(block).any(axis=0)
 
-        size = min(len(rows), _QUANTILE_ROWS, max(1000, 4 * BLOCK_VALUES // max(1, width)))
+        size = min(len(rows), _QUANTILE_ROWS, max(1000, BLOCK_VALUES // max(1, width)))
         sample = np.sort(np.random.default_rng(0).choice(rows, size, replace=False))
         first, median, third = _quartiles(take(sample))
         center = np.nan_to_num(np.where(np.isnan(median), low, median))

@@ -8,7 +8,8 @@ import numpy as np
 from skorch.callbacks import BatchScoring, EpochScoring
 from skorch.history import History
 
-from sk_wbn._training._ensemble_net import EnsembleNet, MemberCrossEntropy, ensemble_proba
+from sk_wbn._training._ensemble_net import EnsembleNet, ensemble_proba
+from sk_wbn.nn._loss import MemberCrossEntropy
 from sk_wbn.nn._mlp import EnsembleMLP
 
 

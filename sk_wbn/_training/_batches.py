@@ -94,7 +94,7 @@ class WeightedRows(Dataset):
 
 @dataclass
 class Epoch:
-    """Batches of x (rows, inputs), weight (members, rows) and y (rows,). Each pass draws anew."""
+    """Batches of x (rows, inputs), weight (members, 1, rows) and y (rows,), drawn anew each pass."""
 
     dataset: WeightedRows
     edges: list[int]
@@ -116,7 +116,7 @@ class Epoch:
         encoded, spans = self.dataset.encoded(rows), list(pairwise(edges))
         sizes = [stop - start for start, stop in spans]
         weights = self.dataset.members.mask(rows) * (self.sampler or self.dataset).weight[rows]
-        weight_batches = to_torch(weights.astype(np.float32), self.device).split(sizes, dim=1)
+        weight_batches = to_torch(weights[:, None].astype(np.float32), self.device).split(sizes, 2)
         y_batches = to_torch(self.dataset.y[rows], self.device).split(sizes)
         for (start, stop), weight, y in zip(spans, weight_batches, y_batches, strict=True):
             yield {"x": to_torch(encoded[start:stop], self.device), "weight": weight}, y

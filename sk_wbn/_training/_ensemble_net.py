@@ -7,30 +7,19 @@ from typing import Any
 import numpy as np
 import torch
 from skorch.callbacks import EpochTimer, PrintLog
-from torch import Tensor, nn
+from torch import Tensor
 
 from sk_wbn._preprocessing import BLOCK_VALUES
 from sk_wbn._training._batches import Batch, Epoch, WeightedRows
 from sk_wbn._training._stopping import MemberEarlyStopping, ValidateAveragedWeights
 from sk_wbn._training._weighted_net import StopTraining, WeightedNet
-from sk_wbn.nn._functional import weighted_loss
+from sk_wbn.nn._functional import share_of_total
+from sk_wbn.nn._loss import weighted_loss
 from sk_wbn.nn._mlp import EnsembleMLP
 
 Steps = Iterator[tuple[Batch, dict[str, Tensor]]]
 
 _CACHE_SIZED = 2**18
-
-
-class MemberCrossEntropy(nn.Module):
-    """Maps logits (members, classes, rows) and labels (rows,) to losses (members, rows)."""
-
-    def __init__(self, scale: float = 1.0) -> None:
-        super().__init__()
-        self.scale = scale
-
-    def forward(self, logits: Tensor, y: Tensor) -> Tensor:
-        losses = nn.functional.cross_entropy(logits, y.expand(len(logits), -1), reduction="none")
-        return losses if self.scale == 1 else losses * self.scale
 
 
 def ensemble_proba(logits: Tensor) -> Tensor:
@@ -83,31 +72,42 @@ class EnsembleNet(WeightedNet):
         n_rows = rows_per_pass(self.module_, dataset.table.values_per_row)
         return dataset.in_order(n_rows, self.device)
 
-    def get_row_weights(self, X: Any, y: Tensor) -> Tensor:
-        return X["weight"]
+    def train_step(self, batch: Batch, **_: Any) -> dict[str, Tensor]:
+        """Take one step. The module overwrites its gradients, so nothing needs zeroing."""
+        step = {}
 
-    def train_step_single(self, batch: Batch, **_: Any) -> dict[str, Tensor]:
-        X, y = batch
-        if not self.module_.training:
-            self.module_.train()
-        logits = self.module_(**X)
-        loss = self.get_loss(logits, y, X=X, training=True)
-        loss.backward()
-        return {"loss": loss, "y_pred": logits}
+        def closure() -> Tensor:
+            X, y = batch
+            # Inference mode is the faster of the two, but sparse tensors do not work in it.
+            with torch.no_grad() if X["x"].is_sparse else torch.inference_mode():
+                step["loss"], step["y_pred"] = self.module_.backpropagate(
+                    X["x"], y, X["weight"], self.criterion_
+                )
+            if self.callbacks:
+                parameters = list(self.get_all_learnable_params())
+                for _, parameter in parameters:
+                    if not parameter.requires_grad:
+                        parameter.grad = None
+                self.notify(
+                    "on_grad_computed", named_parameters=parameters, batch=batch, training=True
+                )
+            return step["loss"]
 
+        self.optimizer_.step(closure)
+        return step
+
+    @torch.no_grad()
     def validation_step(self, batch: Batch, **_: Any) -> dict[str, Tensor]:
         X, y = batch
-        if self.module_.training:
-            self.module_.eval()
-        with torch.no_grad():
-            logits = self.module_(**X)
+        logits = self.module_(X["x"])
         losses = self.criterion_(logits, y)
-        loss = weighted_loss(losses, X["weight"]).sum()
+        loss = weighted_loss(losses, share_of_total(X["weight"]))
         return {"loss": loss, "y_pred": _pool(logits, X["weight"]), "losses": losses}
 
-    def evaluation_step(self, batch: Batch, training: bool = False) -> Tensor:
-        logits = super().evaluation_step(batch, training=training)
-        return _pool(logits, batch[0]["weight"]) if isinstance(batch[0], Mapping) else logits
+    @torch.no_grad()
+    def evaluation_step(self, batch: Any, training: bool = False) -> Tensor:
+        X = batch[0]
+        return _pool(self.infer(X["x"]), X["weight"]) if isinstance(X, Mapping) else self.infer(X)
 
     def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
         # Not at the end of the last epoch, which every callback must get to see.
@@ -128,7 +128,7 @@ class EnsembleNet(WeightedNet):
             return
         steps = self._run_batches(iterator, training, prefix, step_fn)
         if training:
-            total = sum(step["loss"].detach() for _, step in steps)
+            total = sum(step["loss"] for _, step in steps)
             loss = float(total) / len(iterator) / self.module_.architecture.n_members
         else:
             self.member_valid_loss_ = self._member_loss(steps, iterator.dataset)
@@ -158,8 +158,8 @@ class EnsembleNet(WeightedNet):
         shape = self.module_.architecture.n_members, len(self.classes)
         loss, mass = torch.zeros(2, *shape, dtype=torch.float32, device=self.device)
         for (X, y), step in steps:
-            loss.index_add_(1, y, step["losses"] * X["weight"])
-            mass.index_add_(1, y, X["weight"])
+            loss.index_add_(1, y, (step["losses"] * X["weight"])[:, 0])
+            mass.index_add_(1, y, X["weight"][:, 0])
         borrowed = (loss.sum(0) / mass.sum(0)).where(mass.sum(0) > 0, 0.0)
         by_class = torch.where(mass > 0, loss / mass, borrowed)
         share = np.bincount(dataset.y, dataset.weight, shape[1]) / dataset.weight.sum()
@@ -168,5 +168,5 @@ class EnsembleNet(WeightedNet):
 
 def _pool(logits: Tensor, weight: Tensor) -> Tensor:
     """Average each row's logits over the members that give it weight, as an ensemble of one."""
-    uses = weight.sign()[:, None]
+    uses = weight.sign()
     return (logits * uses).sum(0, keepdim=True) / uses.sum(0).clamp_min(1)

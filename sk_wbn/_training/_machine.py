@@ -67,7 +67,7 @@ def training_conditions(step_size: int) -> Iterator[None]:
     was_flushing = not np.array(1, dtype=np.int32).view(np.float32) > 0
     torch.set_flush_denormal(True)
     try:
-        with _openmp().limit(limits=None if parallel else 1), torch.enable_grad():
+        with _openmp().limit(limits=None if parallel else 1):
             yield
     finally:
         torch.set_flush_denormal(was_flushing)

@@ -1,7 +1,6 @@
 """The training procedure, from weighted rows to a trained ensemble."""
 
 import copy
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,7 +23,7 @@ from sk_wbn._training._intercept import corrected_intercept
 from sk_wbn._training._machine import check_memory, training_conditions
 from sk_wbn._training._settings import Settings
 from sk_wbn._training._stopping import MemberEarlyStopping
-from sk_wbn.nn._mlp import STATISTICS_HORIZON, EnsembleMLP
+from sk_wbn.nn._mlp import EnsembleMLP
 
 Floats = NDArray[np.float64]
 
@@ -229,16 +228,10 @@ def _training(net: EnsembleNet, rows: WeightedRows) -> Iterator[None]:
 
 
 def _average_final_statistics(net: EnsembleNet, rows: WeightedRows) -> None:
-    """Set the paper's M and V: the plain mean of mini-batch statistics at the final weights."""
-    module = net.module_.train()
-    if module.architecture.normalization is None:
-        return
-    module.n_tracked.zero_()
-    module.horizon = math.inf
+    """Replace the moving statistics, which lag, by those of the final weights."""
+    batches = islice(net.get_iterator(rows, training=True), _FINAL_STATISTICS_BATCHES)
     with torch.no_grad():
-        for X, _ in islice(net.get_iterator(rows, training=True), _FINAL_STATISTICS_BATCHES):
-            module(**X)
-    module.horizon = STATISTICS_HORIZON
+        net.module_.average_statistics((X["x"], X["weight"]) for X, _ in batches)
 
 
 def _fit_intercept(

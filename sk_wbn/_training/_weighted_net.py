@@ -4,10 +4,6 @@ from typing import Any
 
 from skorch import NeuralNetClassifier
 from skorch.callbacks import EarlyStopping
-from skorch.utils import to_tensor
-from torch import Tensor
-
-from sk_wbn.nn._functional import weighted_loss
 
 
 class StopTraining(Exception):  # noqa: N818 (a signal, not an error)
@@ -15,17 +11,7 @@ class StopTraining(Exception):  # noqa: N818 (a signal, not an error)
 
 
 class WeightedNet(NeuralNetClassifier):
-    """Minimizes the weighted loss, and stops for Ctrl-C. Its criterion must not reduce."""
-
-    def get_row_weights(self, X: Any, y: Tensor) -> Tensor:
-        """Return the weights of a batch, with the rows on the last axis."""
-        raise NotImplementedError
-
-    def get_loss(self, y_pred: Any, y_true: Any, X: Any = None, training: bool = False) -> Tensor:
-        """Return the batch's weighted loss, summed over members so that each has its own."""
-        y_true = to_tensor(y_true, device=self.device)
-        losses = super().get_loss(y_pred, y_true, X=X, training=training)
-        return weighted_loss(losses, self.get_row_weights(X, y_true)).sum()
+    """A skorch classifier that tells a request to stop early from Ctrl-C."""
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None, **fit_params: Any) -> Any:
         """Train on without re-initializing, and let a real ``KeyboardInterrupt`` through."""

@@ -2,15 +2,35 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
 
 from sk_wbn.nn._checks import check_weight_shape, scaled_weight
-from sk_wbn.nn._functional import Shares, batch_shares, weighted_batch_norm
+from sk_wbn.nn._functional import Shares, Trace, batch_shares, normalize, normalize_backward
 
 # Beyond this a square overflows float32, and zero times infinity is NaN.
 _LARGEST_PADDING = 1e18
+
+
+class _Normalize(torch.autograd.Function):
+    """Gives autograd the closed-form backward pass."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, gain: Tensor, bias: Tensor, share: Tensor, unbias: Tensor, eps: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        out, mean, variance, trace = normalize(x, gain, bias, Shares(share, unbias), eps)
+        ctx.save_for_backward(*trace)
+        ctx.mark_non_differentiable(mean, variance)
+        return out, mean, variance
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, delta: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
+        return *normalize_backward(delta, Trace(*ctx.saved_tensors)), None, None, None
 
 
 class WeightedBatchNormMixin(nn.Module):
@@ -71,8 +91,8 @@ class WeightedBatchNormMixin(nn.Module):
 
         gain = x.new_ones(self.num_features) if self.weight is None else self.weight.to(x.dtype)
         bias = x.new_zeros(self.num_features) if self.bias is None else self.bias.to(x.dtype)
-        out, mean, variance = weighted_batch_norm(
-            signals, gain.view(1, 1, -1), bias.view(1, 1, -1), shares, self.eps
+        out, mean, variance = _Normalize.apply(
+            signals, gain.view(1, 1, -1), bias.view(1, 1, -1), *shares, self.eps
         )
         if self.training and self.track_running_stats:
             self._track(mean.view(-1), variance.view(-1))

@@ -1,15 +1,14 @@
-"""The equations of Yasuda, Yeo and Ueno (2020): the weighted loss and weighted normalization.
+"""The equations of weighted batch normalization (Yasuda, Yeo and Ueno, 2020, section 4).
 
 Signals have shape (groups, rows, channels), and statistics take the shape of the gain.
 A gain of shape (groups, 1, channels) keeps the groups apart, as the members of an
 ensemble need. One of shape (1, 1, channels) pools them, as a batch of images needs.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 
 class Shares(NamedTuple):
@@ -22,23 +21,58 @@ class Shares(NamedTuple):
     """Z_r / G_r, of shape (groups or 1, 1, 1). Zero where G_r is zero."""
 
 
-def _share_of_total(weight: Tensor) -> Tensor:
+class Trace(NamedTuple):
+    """What the backward pass needs of the forward pass."""
+
+    centered: Tensor
+    inverse_std: Tensor
+    slope: Tensor
+    share: Tensor
+    unbias: Tensor
+
+
+def share_of_total(weight: Tensor) -> Tensor:
     """Compute w / Z_r along the last axis, or zeros where there is no weight."""
     return weight / weight.sum(-1, keepdim=True).clamp_min_(torch.finfo(weight.dtype).tiny)
 
 
-def weighted_loss(losses: Tensor, weight: Tensor) -> Tensor:
-    """Compute the mini-batch loss sum(w f) / Z_r along the last axis."""
-    return (losses * _share_of_total(weight)).sum(-1)
-
-
 def batch_shares(weight: Tensor) -> Shares:
     """Compute w / Z_r and Z_r / G_r along the last axis of ``weight``."""
-    share = _share_of_total(weight)
+    share = share_of_total(weight)
     # G_r / Z_r = 1 - sum(share**2) cancels to nothing when one row dominates.
     # It equals twice the sum over pairs of rows, which has no subtraction.
     pairs = (share[..., 1:] * share[..., :-1].cumsum(-1)).sum(-1, keepdim=True)
-    return Shares(share, (0.5 / pairs).nan_to_num_(posinf=0.0))
+    return Shares(share, (pairs + pairs).reciprocal_().nan_to_num_(posinf=0.0))
+
+
+def normalize(
+    x: Tensor, gain: Tensor, bias: Tensor, shares: Shares, eps: float
+) -> tuple[Tensor, Tensor, Tensor, Trace]:
+    """Return gain * (x - m) / sqrt(v + eps) + bias, the batch's m and v, and the trace."""
+    pooled = gain.shape[0] < x.shape[0]
+    mean = _weighted_mean(x, shares.share, pooled)
+    centered = x - mean
+    # Remove the mean's rounding error too: 1 / G_r or 1 / eps would magnify it
+    # for a dominant row or a constant feature.
+    centered.sub_(_weighted_mean(centered, shares.share, pooled))
+    variance = _weighted_mean(centered * centered, shares.share, pooled).mul_(shares.unbias)
+    inverse_std = (variance + eps).rsqrt_()
+    slope = gain * inverse_std
+    trace = Trace(centered, inverse_std, slope, shares.share, shares.unbias)
+    return _scale_and_shift(centered, slope, bias), mean, variance, trace
+
+
+def normalize_backward(delta: Tensor, trace: Trace) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the gradients of x, the gain and the bias, by the paper's closed form.
+
+    dE/dx = D - (w / Z_r) (sum(D) + (Z_r / G_r) y sum(D y)),
+    where D = slope * delta and y = centered * inverse_std.
+    """
+    centered, inverse_std, slope, share, unbias = trace
+    grad_bias = delta.sum_to_size(slope.shape)
+    grad_gain = (delta * centered).sum_to_size(slope.shape) * inverse_std
+    bracket = _scale_and_shift(centered, (grad_gain * inverse_std).mul_(unbias), grad_bias)
+    return bracket.mul_(share.mT).sub_(delta).mul_(-slope), grad_gain, grad_bias
 
 
 def _weighted_mean(x: Tensor, share: Tensor, pooled: bool) -> Tensor:
@@ -47,52 +81,6 @@ def _weighted_mean(x: Tensor, share: Tensor, pooled: bool) -> Tensor:
     return by_group.sum(0, keepdim=True) if pooled else by_group
 
 
-def _weighted_moments(x: Tensor, shares: Shares, pooled: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Compute the weighted mean m, the unbiased weighted variance v, and x - m."""
-    mean = _weighted_mean(x, shares.share, pooled)
-    centered = x - mean
-    # Remove the mean's rounding error too: 1 / G_r or 1 / eps would magnify it
-    # for a dominant row or a constant feature.
-    centered.sub_(_weighted_mean(centered, shares.share, pooled))
-    variance = _weighted_mean(centered * centered, shares.share, pooled).mul_(shares.unbias)
-    return mean, variance, centered
-
-
 def _scale_and_shift(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     """Compute x * scale + shift; torch's one-pass form is slow unless channels are adjacent."""
     return torch.addcmul(shift, x, scale) if x.stride(-1) == 1 else (x * scale).add_(shift)
-
-
-class _WeightedBatchNorm(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, gain: Tensor, bias: Tensor, share: Tensor, unbias: Tensor, eps: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        pooled = gain.shape[0] < x.shape[0]
-        mean, variance, centered = _weighted_moments(x, Shares(share, unbias), pooled)
-        inverse_std = (variance + eps).rsqrt_()
-        slope = gain * inverse_std
-        ctx.save_for_backward(centered, inverse_std, slope, share, unbias)
-        ctx.mark_non_differentiable(mean, variance)
-        return _scale_and_shift(centered, slope, bias), mean, variance
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, delta: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        """Apply the paper's closed form, with D = slope * delta and y = centered * inverse_std.
-
-        dE/dx = D - (w / Z_r) (sum(D) + (Z_r / G_r) y sum(D y))
-        """
-        centered, inverse_std, slope, share, unbias = ctx.saved_tensors
-        grad_bias = delta.sum_to_size(slope.shape)
-        grad_gain = (delta * centered).sum_to_size(slope.shape).mul_(inverse_std)
-        bracket = _scale_and_shift(centered, (grad_gain * inverse_std).mul_(unbias), grad_bias)
-        minus_grad_x = bracket.mul_(share.mT).sub_(delta)
-        return minus_grad_x.mul_(-slope), grad_gain, grad_bias, None, None, None
-
-
-def weighted_batch_norm(
-    x: Tensor, gain: Tensor, bias: Tensor, shares: Shares, eps: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return gain * (x - m) / sqrt(v + eps) + bias, with the batch's m and v."""
-    return _WeightedBatchNorm.apply(x, gain, bias, shares.share, shares.unbias, eps)
