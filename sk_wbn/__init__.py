@@ -1,8 +1,10 @@
 """Neural network classifiers for imbalanced classes, with weighted batch normalization."""
 
+from sk_wbn._comparison._compare import compare_resamplers
 from sk_wbn._estimators._cv import WBNMLPClassifierCV
 from sk_wbn._estimators._loading import load
 from sk_wbn._estimators._mlp import WBNMLPClassifier
+from sk_wbn._estimators._net import WBNNetClassifier
 from sk_wbn._weighting import compute_class_weights
 
 __version__ = "0.1.0"
@@ -10,10 +12,12 @@ __version__ = "0.1.0"
 __all__ = [
     "WBNMLPClassifier",
     "WBNMLPClassifierCV",
+    "WBNNetClassifier",
+    "compare_resamplers",
     "compute_class_weights",
     "load",
 ]
 
 # A pickle records this, so it must be the public path.
-for _estimator in (WBNMLPClassifier, WBNMLPClassifierCV):
+for _estimator in (WBNMLPClassifier, WBNMLPClassifierCV, WBNNetClassifier):
     _estimator.__module__ = __name__

@@ -7,16 +7,15 @@ from dataclasses import fields
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import Tags, check_random_state
-from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from skorch import NeuralNetClassifier
 
 from sk_wbn._estimators._inputs import Labelled, check_labelled, check_several, check_table
 from sk_wbn._estimators._outputs import LogitClassifier, prior_shift, softmax
-from sk_wbn._estimators._parameters import check_parameters
+from sk_wbn._estimators._parameters import check_parameters, draw_seed
 from sk_wbn._labels import check_labels, encode_labels, find_classes
 from sk_wbn._persistence._state import pickled_state, restore_pickled, save
 from sk_wbn._preprocessing import Rows, TableEncoder
@@ -262,7 +261,7 @@ class BaseWBNMLP(LogitClassifier):
                 rows.table, rows.index, preprocess=self.preprocess, stream=stream
             )
             self._encoder = table.encoder
-            self._seed = _draw_seed(self.random_state)
+            self._seed = draw_seed(self.random_state)
         else:
             table = self._encoded(rows)
         if not isinstance(self.prior, str):
@@ -305,10 +304,3 @@ class BaseWBNMLP(LogitClassifier):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         restore_pickled(self, state)
-
-
-def _draw_seed(random_state: Any) -> int:
-    """Draw the one seed of a model. None takes fresh entropy, not NumPy's global state."""
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31 - 1))
-    return int(np.random.default_rng(random_state).integers(2**63))

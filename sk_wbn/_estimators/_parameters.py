@@ -99,3 +99,10 @@ def check_parameters(owner: str, parameters: Mapping[str, Any]) -> None:
             raise ValueError(
                 f"The {name!r} parameter of {owner} must be {RULES[name].words}. Got {value!r}."
             )
+
+
+def draw_seed(random_state: Any) -> int:
+    """Draw the one seed of a model. None takes fresh entropy, not NumPy's global state."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    return int(np.random.default_rng(random_state).integers(2**63))

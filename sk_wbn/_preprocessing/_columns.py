@@ -16,7 +16,7 @@ Kind = Literal["number", "date", "duration", "text", "category"]
 
 _NUMBERS = (Real, Decimal, np.bool_)
 _BOOLEANS = {"True": "1", "true": "1", "False": "0", "false": "0"}
-_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.timezone.utc)
+_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -159,4 +159,4 @@ def _seconds(value: Any) -> float:
         return value.total_seconds()
     if not isinstance(value, dt.datetime):
         value = dt.datetime.combine(value, dt.time())
-    return (value.replace(tzinfo=value.tzinfo or dt.timezone.utc) - _EPOCH).total_seconds()
+    return (value.replace(tzinfo=value.tzinfo or dt.UTC) - _EPOCH).total_seconds()

@@ -1,6 +1,7 @@
 """Encode a table one block of rows at a time, so that no encoded copy of it need exist."""
 
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -58,9 +59,11 @@ class TableEncoder:
         return max(1, len(self.scaler.center) + len(self.scaler.flagged) + n_levels)
 
     @property
-    def categorical(self) -> list[int]:
-        """The positions of the categorical columns."""
-        return [i for i, reading in self.readings.items() if reading.kind == "category"]
+    def one_hot_spans(self) -> list[slice]:
+        """Where each categorical column's levels lie among the inputs: after all the numbers."""
+        sizes = [len(reading.levels) for reading in self.readings.values() if reading.levels]
+        edges = accumulate(sizes, initial=self.width - sum(sizes))
+        return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def _is_numeric(table: Any) -> bool:
@@ -75,7 +78,7 @@ class Rows:
         self._n_rows: int = table.shape[0]
         self._matrix: Matrix | None = None
         self._vectors: list[NDArray[Any]] = []
-        self._codes: list[tuple[NDArray[np.int16], int]] = []
+        self._codes: list[NDArray[np.int16]] = []
         self._names: Any = range(encoder.n_columns)
         if _is_numeric(table) and not encoder.readings:
             self._matrix = table
@@ -84,7 +87,7 @@ class Rows:
         for position, column in enumerate(read_columns(table)):
             reading = encoder.readings.get(position, Reading("number"))
             if reading.levels:
-                self._codes.append((column.codes(reading.levels), len(reading.levels)))
+                self._codes.append(column.codes(reading.levels))
             vectors = reading.quantities(column)
             self._vectors += vectors
             self._names += [column.name] * len(vectors)
@@ -132,13 +135,12 @@ class Rows:
         if scaled.shape[1] == self.encoder.width:
             return np.ascontiguousarray(scaled, dtype=dtype)
         encoded = np.zeros((len(block), self.encoder.width), dtype=dtype)
-        start = block.shape[1] + len(scaler.flagged)
-        encoded[:, :start] = np.hstack([scaled, np.isnan(block[:, scaler.flagged])])
-        for codes, n_levels in self._codes:
+        numbers = np.hstack([scaled, np.isnan(block[:, scaler.flagged])])
+        encoded[:, : numbers.shape[1]] = numbers
+        for codes, span in zip(self._codes, self.encoder.one_hot_spans, strict=True):
             chosen = codes[index]
             known = np.flatnonzero(chosen >= 0)
-            encoded[known, start + chosen[known].astype(np.intp)] = 1
-            start += n_levels
+            encoded[:, span][known, chosen[known]] = 1
         return encoded
 
     def _check_values(self, block: Any) -> None:

@@ -6,7 +6,7 @@ from skorch import NeuralNetClassifier
 from skorch.callbacks import EarlyStopping
 
 
-class StopTraining(Exception):  # noqa: N818 (a signal, not an error)
+class StopTraining(Exception):
     """Raised by a callback to end training normally."""
 
 

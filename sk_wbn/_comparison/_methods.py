@@ -1,0 +1,154 @@
+"""The methods to compare, each as a classifier that takes the raw table."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from imblearn.over_sampling import (
+    ADASYN,
+    SMOTE,
+    SMOTEN,
+    SMOTENC,
+    BorderlineSMOTE,
+    RandomOverSampler,
+)
+from imblearn.under_sampling import EditedNearestNeighbours, RandomUnderSampler
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
+from sklearn.neural_network import MLPClassifier
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metaestimators import available_if
+
+from sk_wbn._estimators._base import BaseWBNMLP
+from sk_wbn._estimators._mlp import WBNMLPClassifier
+from sk_wbn._preprocessing import Matrix, Rows, TableEncoder, as_table
+
+
+def _classifier_has(method: str) -> Any:
+    return available_if(lambda self: hasattr(self.classifier, method))
+
+
+class Resampled(ClassifierMixin, BaseEstimator):
+    """Preprocess as `WBNMLPClassifier` does, resample, and classify.
+
+    With ``adapt``, the samplers are fitted to the data at hand: they get fewer neighbours if a
+    class is tiny, and SMOTE becomes SMOTENC or SMOTEN if columns are categorical.
+    """
+
+    def __init__(self, classifier: Any, samplers: tuple[Any, ...] = (), adapt: bool = False):
+        self.classifier = classifier
+        self.samplers = samplers
+        self.adapt = adapt
+
+    def fit(self, X: Any, y: NDArray[Any]) -> Self:
+        table = TableEncoder.fit(as_table(X), np.arange(len(y)), preprocess=True)
+        self.encoder_ = table.encoder
+        encoded, spans = table.encode(slice(None), np.float64), self.encoder_.one_hot_spans
+        for sampler in map(clone, self.samplers):
+            if self.adapt:
+                _limit_neighbours(sampler, y)
+            if isinstance(sampler, SMOTENC | SMOTEN):  # The user's own: it names raw columns.
+                X, y = sampler.fit_resample(X, y)
+                encoded = self._encode(X)
+            elif self.adapt and spans and type(sampler) is SMOTE:
+                encoded, y = _nominal_smote(sampler, encoded, y, spans)
+            else:
+                encoded, y = sampler.fit_resample(encoded, y)
+        self.classifier_ = clone(self.classifier).fit(encoded, y)
+        self.classes_ = self.classifier_.classes_
+        return self
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        return self.classifier_.predict(self._encode(X))
+
+    @_classifier_has("predict_proba")
+    def predict_proba(self, X: Any) -> NDArray[Any]:
+        return self.classifier_.predict_proba(self._encode(X))
+
+    @_classifier_has("decision_function")
+    def decision_function(self, X: Any) -> NDArray[Any]:
+        return self.classifier_.decision_function(self._encode(X))
+
+    def _encode(self, X: Any) -> Matrix:
+        return Rows(self.encoder_, as_table(X)).encode(slice(None), np.float64)
+
+
+def _limit_neighbours(sampler: Any, y: NDArray[Any]) -> None:
+    others = np.unique(y, return_counts=True)[1].min() - 1
+    for name, count in sampler.get_params().items():
+        if name.endswith("_neighbors"):
+            available = len(y) - 1 if name == "m_neighbors" else others
+            if available < 1:
+                raise ValueError("A class has one training row, so it has no neighbour to use.")
+            sampler.set_params(**{name: int(min(count, available))})
+
+
+def _nominal_smote(
+    smote: SMOTE, encoded: NDArray[Any], y: NDArray[Any], spans: list[slice]
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Collapse each one-hot span to a code, run SMOTENC or SMOTEN, and expand the codes."""
+    n_numbers = spans[0].start
+    codes = [encoded[:, span] @ np.arange(1, 1 + span.stop - span.start) for span in spans]
+    options = {"k_neighbors": smote.k_neighbors, "random_state": smote.random_state}
+    nominal = list(range(n_numbers, n_numbers + len(spans)))
+    sampler = SMOTENC(nominal, **options) if n_numbers else SMOTEN(**options)
+    compact, y = sampler.fit_resample(np.column_stack([encoded[:, :n_numbers], *codes]), y)
+    one_hots = [
+        compact[:, [column]] == np.arange(1, 1 + span.stop - span.start)
+        for column, span in zip(nominal, spans, strict=True)
+    ]
+    return np.hstack([compact[:, :n_numbers], *one_hots]).astype(np.float64), y
+
+
+def make_methods(estimators: Any, seed: int) -> dict[str, Any]:
+    """Return the standard methods by name, with the user's added."""
+    mlp, smote = MLPClassifier(random_state=seed), SMOTE(random_state=seed)
+    samplers = {
+        "MLP": (),
+        "SMOTE": (smote,),
+        "BorderlineSMOTE": (BorderlineSMOTE(random_state=seed),),
+        "ADASYN": (ADASYN(random_state=seed),),
+        "RandomOverSampler": (RandomOverSampler(random_state=seed),),
+        "RandomUnderSampler": (RandomUnderSampler(random_state=seed),),
+        "SMOTEENN": (smote, EditedNearestNeighbours(sampling_strategy="all")),
+    }
+    methods: dict[str, Any] = {"WBNMLPClassifier": WBNMLPClassifier(random_state=seed)}
+    methods |= {name: Resampled(mlp, steps, adapt=True) for name, steps in samplers.items()}
+    for name, estimator in _named(estimators, taken=set(methods)).items():
+        if estimator is None and name in methods:
+            del methods[name]
+        else:
+            methods[name] = _as_method(name, estimator, mlp)
+    if not methods:
+        raise ValueError("estimators removes every method. Keep or add at least one.")
+    return methods
+
+
+def _named(estimators: Any, taken: set[str]) -> dict[str, Any]:
+    if isinstance(estimators, Mapping):
+        return {str(name): estimator for name, estimator in estimators.items()}
+    if not isinstance(estimators, list | tuple):
+        estimators = [] if estimators is None else [estimators]
+    named: dict[str, Any] = {}
+    for item in estimators:
+        if isinstance(item, tuple):
+            named[str(item[0])] = item[1]
+            continue
+        name, number = type(item).__name__, 1
+        while name in taken or name in named:
+            number += 1
+            name = f"{type(item).__name__} ({number})"
+        named[name] = item
+    return named
+
+
+def _as_method(name: str, estimator: Any, mlp: MLPClassifier) -> Any:
+    if isinstance(estimator, type) or not hasattr(estimator, "get_params"):
+        raise TypeError(
+            f"estimators[{name!r}] must be a sampler or a classifier object. Got {estimator!r}."
+        )
+    if hasattr(estimator, "fit_resample"):
+        return Resampled(mlp, (estimator,))
+    parts = [estimator, *estimator.get_params().values()]
+    prepares_itself = any(isinstance(part, Pipeline | BaseWBNMLP) for part in parts)
+    return estimator if prepares_itself else Resampled(estimator)
