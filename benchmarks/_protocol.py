@@ -80,14 +80,19 @@ PEERS: dict[str, Callable[[int, np.ndarray], Any]] = {
 }
 
 
-def evaluate(model: Any, data: Split) -> dict[str, float]:
-    """Fit ``model``, and return its test scores and the CPU time of the fit."""
-    X, y, X_test, y_test = data
+def timed_fit(model: Any, X: Any, y: np.ndarray) -> float:
+    """Fit ``model``, and return the seconds that it took."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        start = time.process_time()
+        start = time.perf_counter()
         model.fit(X, y)
-    return {"CPU s": time.process_time() - start} | scores(model, X_test, y_test)
+    return time.perf_counter() - start
+
+
+def evaluate(model: Any, data: Split) -> dict[str, float]:
+    """Fit ``model``, and return its test scores."""
+    timed_fit(model, *data[:2])
+    return scores(model, *data[2:])
 
 
 def scores(model: Any, X: pd.DataFrame, y: np.ndarray) -> dict[str, float]:

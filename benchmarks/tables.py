@@ -20,7 +20,7 @@ OURS = {
 }
 METHODS = OURS | PEERS
 HEADLINE = ["balanced accuracy", "average precision"]
-METRICS = [*HEADLINE, "macro F1", "log loss", "CPU s"]
+METRICS = [*HEADLINE, "macro F1", "log loss"]
 
 
 def run(table: str, method: str, fold: int) -> dict[str, float]:

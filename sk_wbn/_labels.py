@@ -32,13 +32,11 @@ def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
             f"Input {name} contains NaN or another missing label, first in row "
             f"{np.argmax(missing)}. Drop those rows or give them a label."
         )
-    labels = column_or_1d(y, warn=True)
-    if labels.dtype == object:
-        kinds = {isinstance(label, str) for label in labels}
-        if len(kinds) > 1:
-            raise ValueError(f"{name} mixes strings with other labels. Convert them to one type.")
-        if kinds == {False}:
-            labels = np.array(labels.tolist())
+    if values.dtype == object and len({isinstance(label, str) for label in values}) > 1:
+        raise ValueError(f"{name} mixes strings with other labels. Convert them to one type.")
+    labels = column_or_1d(np.asarray(y), warn=True)
+    if labels.dtype == object and len(labels) and not isinstance(labels[0], str):
+        return np.array(labels.tolist())
     return labels
 
 

@@ -21,7 +21,7 @@ from sk_wbn._comparison._result import FIT_TIME, Comparison
 from sk_wbn._estimators._inputs import check_several
 from sk_wbn._estimators._parameters import draw_seed
 from sk_wbn._labels import check_labels, encode_labels, find_classes
-from sk_wbn._preprocessing import TableEncoder, as_table
+from sk_wbn._preprocessing import TableEncoder, as_indexable, as_table
 
 _SECONDS_BEFORE_PROGRESS = 3
 
@@ -81,12 +81,11 @@ def compare_resamplers(
     >>> result.scores["SMOTE"]["balanced accuracy"].shape
     (2,)
     """
-    table, labels = as_table(X), check_labels(y)
-    X = X if hasattr(table, "columns") else table
+    X, labels = as_indexable(X), check_labels(y)
     check_consistent_length(X, labels, groups)
     classes = check_several(find_classes(labels))
     # A fault in X is the user's to mend, not a failure of every method.
-    TableEncoder.fit(table, np.arange(len(labels)), preprocess=True)
+    TableEncoder.fit(as_table(X), np.arange(len(labels)), preprocess=True)
 
     seed = draw_seed(random_state) % 2**32
     methods = make_methods(estimators, seed)

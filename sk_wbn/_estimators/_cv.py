@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy import sparse
 from sklearn.metrics import check_scoring
 from sklearn.utils import _safe_indexing
 
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._estimators._outputs import LogitClassifier
+from sk_wbn._preprocessing import as_indexable
 from sk_wbn._training._procedure import Sample
 from sk_wbn._weighting import Floats, Scheme
 
@@ -136,7 +136,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         if not len(scored.y):
             raise ValueError("No class has a second row to score beta on. Use WBNMLPClassifier.")
         recorded = _Recorded(self.classes_, logits[:, scored.index] + self._offset())
-        X = _safe_indexing(X.tocsr() if sparse.issparse(X) else X, scored.index)
+        X = _safe_indexing(as_indexable(X), scored.index)
         weights = {"sample_weight": scored.sample_weight} if np.ptp(scored.sample_weight) else {}
         return scorer(recorded, X, self.classes_[scored.y], **weights)
 

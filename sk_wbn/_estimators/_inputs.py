@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from sk_wbn._labels import check_labels, check_sample_weight
-from sk_wbn._preprocessing import as_table
+from sk_wbn._preprocessing import as_table, is_frame
 
 
 class Labelled(NamedTuple):
@@ -20,25 +20,27 @@ class Labelled(NamedTuple):
     sample_weight: NDArray[np.float64]
 
 
-def check_table(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
+def check_table(estimator: Any, X: Any, *, reset: bool) -> Any:
     """Return ``X`` as a table, after recording or comparing its columns."""
     table = as_table(X)
-    expected = None if reset else getattr(estimator, "feature_names_in_", None)
-    is_frame = hasattr(table, "columns")
-    if not (reset or is_frame) and expected is None and table.shape[1] == estimator.n_features_in_:
+    names = [str(name) for name in table.columns] if is_frame(table) else None
+    if reset:
+        # scikit-learn records only names that are strings, but numbers can be reordered too.
+        estimator._column_names = names
+    expected = estimator._column_names
+    if not reset and names == expected and table.shape[1] == estimator.n_features_in_:
         return table
+
+    mismatch = ""
+    if names and expected and names != expected and len(names) == len(expected):
+        given, wanted = next((a, b) for a, b in zip(names, expected, strict=True) if a != b)
+        mismatch = f"Column {given!r} stands where {wanted!r} did. Select the columns as in fit."
     try:
-        validate_data(estimator, X if is_frame else table, reset=reset, skip_check_array=True)
+        validate_data(estimator, X if names else table, reset=reset, skip_check_array=True)
     except ValueError as error:
-        if is_frame and expected is not None and set(table.columns) == set(expected):
-            given, wanted = next(
-                p for p in zip(table.columns, expected, strict=True) if p[0] != p[1]
-            )
-            raise ValueError(
-                f"{error}Column {given!r} stands where {wanted!r} did. Select the columns "
-                "in the order of feature_names_in_."
-            ) from None
-        raise
+        raise ValueError(f"{error}{mismatch}") from None
+    if mismatch:
+        raise ValueError(mismatch)
     return table
 
 

@@ -19,7 +19,7 @@ from sk_wbn.nn._mlp import Architecture, EnsembleMLP
 
 _PLAIN = (
     "classes_", "class_count_", "class_weight_", "beta_", "betas_", "scores_", "n_features_in_",
-    "feature_names_in_", "_seed", "_seen", "_counts_given",
+    "feature_names_in_", "_column_names", "_seed", "_seen", "_counts_given",
 )  # fmt: skip
 FITTED_ATTRIBUTES = (*_PLAIN, "_encoder", "_model")
 

@@ -2,7 +2,7 @@
 
 from sk_wbn._preprocessing._columns import is_missing
 from sk_wbn._preprocessing._encoder import Matrix, Rows, TableEncoder
-from sk_wbn._preprocessing._input import as_table
+from sk_wbn._preprocessing._input import as_indexable, as_table, is_frame
 from sk_wbn._preprocessing._scaling import BLOCK_VALUES, Scaler
 from sk_wbn._preprocessing._schema import Reading
 
@@ -13,6 +13,8 @@ __all__ = [
     "Rows",
     "Scaler",
     "TableEncoder",
+    "as_indexable",
     "as_table",
+    "is_frame",
     "is_missing",
 ]

@@ -41,11 +41,13 @@ class Column:
         if self.kind == kind:
             return self.values
         present = [value for value in self.values.tolist() if not is_missing(value)]
-        if not present or (kind == "number" and all(isinstance(v, _NUMBERS) for v in present)):
+        numbers = self.values.dtype == object and all(isinstance(v, _NUMBERS) for v in present)
+        if not present or (kind == "number" and numbers):
             return self.values.astype(np.float64)
         found = f"{self.kind}s"
         if self.values.dtype == object:
-            found = f"text, such as {next((v for v in present if parse_number(v) is None), present[0])!r}"
+            example = next((value for value in present if parse_number(value) is None), present[0])
+            found = f"text, such as {example!r}"
         raise ValueError(
             f"Column {self.name!r} must hold {kind}s, but it holds {found}. "
             f"Convert the column to {kind}s, with a missing value where there is none."

@@ -24,3 +24,14 @@ def as_table(X: Any) -> Any:
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
         X = np.array(X, dtype=object)  # Or NumPy would turn the numbers into text too.
     return check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
+
+
+def is_frame(table: Any) -> bool:
+    """Tell whether a result of `as_table` is a frame."""
+    return isinstance(table, nw.DataFrame)
+
+
+def as_indexable(X: Any) -> Any:
+    """Return ``X`` in a form that scikit-learn can take rows of: a frame stays the user's own."""
+    table = as_table(X)
+    return X if is_frame(table) else table

@@ -17,7 +17,7 @@ from sk_wbn._training._folds import Folds
 Batch = tuple[dict[str, Tensor], Tensor]
 
 # An encoded table of up to this many numbers is kept; a larger one is encoded as it is read.
-_CACHED_VALUES = 2**23
+_CACHED_VALUES = 2**22
 
 
 def to_torch(matrix: Matrix, device: torch.device | str) -> Tensor:
@@ -74,6 +74,9 @@ class WeightedRows(Dataset):
 
     def __len__(self) -> int:
         return len(self.index)
+
+    def __getitem__(self, row: int) -> tuple[Matrix, int]:
+        return self.encoded(np.array([row])), self.y[row]
 
     def in_order(self, batch_size: int, device: torch.device | str) -> "Epoch":
         """Return every row once, in order."""

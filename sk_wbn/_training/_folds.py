@@ -64,7 +64,7 @@ def bounded_sample(y: NDArray[np.int64], limit: int, rng: np.random.Generator) -
 
 
 def _rank_in_class(y: NDArray[np.int64], rng: np.random.Generator) -> NDArray[np.intp]:
-    """Number the rows of each class from zero, in random order."""
+    """Rank the rows of each class from zero, in random order."""
     shuffled = rng.permutation(len(y))
     order = shuffled[np.argsort(y[shuffled], kind="stable")]
     counts = np.bincount(y)

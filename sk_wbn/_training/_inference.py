@@ -17,7 +17,7 @@ def mean_logits(module: EnsembleMLP, table: Rows, dtype: DTypeLike) -> NDArray[n
         dtype = np.float32
     logits = np.empty((module.architecture.n_classes, len(table)))
     n_rows = rows_per_pass(module, table.values_per_row)
-    with torch.no_grad():
+    with torch.no_grad(), torch.autocast(device.type, enabled=False):
         for start in range(0, len(table), n_rows):
             rows = slice(start, start + n_rows)
             x = to_torch(table.encode(rows, dtype), device)

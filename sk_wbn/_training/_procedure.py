@@ -33,6 +33,7 @@ _MIN_VALIDATION_ROWS = 5_000
 _INTERCEPT_VALUES = 2**18
 _FINAL_STATISTICS_BATCHES = 40
 _MIN_STREAM_BATCH = 16
+_FULL_STREAM_BATCH = 128
 
 
 @dataclass
@@ -146,7 +147,8 @@ def train_on_chunk(
     """Make one pass over a chunk of a stream whose rows weigh ``mean_weight`` on average.
 
     Dividing by each batch's own weight would make a chunk of common rows count as much as one
-    of rare rows, so the loss is scaled by the chunk's weight relative to the stream's.
+    of rare rows, so the loss is scaled by the chunk's weight relative to the stream's. A chunk
+    of less than a batch takes a shorter step, as its gradient is noisier.
     """
     callbacks = [item for item in settings.callbacks or [] if not needs_validation(item)]
     settings = replace(settings, max_epochs=1, early_stopping=False, callbacks=callbacks)
@@ -158,9 +160,21 @@ def train_on_chunk(
     )
     net.module_.min_batch_rows = settings.rows_per_batch(_MIN_STREAM_BATCH)
     rows = sample.weighted(sizes, Folds.shared(n_rows, settings.n_estimators))
-    with _training(net, rows):
+    fullness = min(1, n_rows / settings.rows_per_batch(_FULL_STREAM_BATCH))
+    with _training(net, rows), _damped(net.optimizer_, fullness**0.5):
         net.partial_fit((_with_sampler(rows, settings, n_rows, rng), None))
     return Model(net, previous.intercept if previous else np.zeros(n_classes), None)
+
+
+@contextmanager
+def _damped(optimizer: torch.optim.Optimizer, factor: float) -> Iterator[None]:
+    """Shorten each step, leaving the learning rate that schedulers see as it is."""
+    group = optimizer.param_groups[0]
+    with (
+        optimizer.register_step_pre_hook(lambda *_: group.update(lr=group["lr"] * factor)),
+        optimizer.register_step_post_hook(lambda *_: group.update(lr=group["lr"] / factor)),
+    ):
+        yield
 
 
 def _epochs(model: Model | None) -> int:
@@ -217,7 +231,8 @@ def _with_sampler(
 def _training(net: EnsembleNet, rows: WeightedRows) -> Iterator[None]:
     """Run a block that trains ``net``, and leave the net fit to predict or raise."""
     module = net.module_
-    with training_conditions(module.architecture.n_weights * net.batch_size):
+    step_size = module.architecture.n_weights * net.batch_size
+    with training_conditions(step_size), torch.autocast(module.weight.device.type, enabled=False):
         yield
         module.eval().zero_grad()
         X, _ = next(iter(rows.in_order(net.batch_size, net.device)))

@@ -113,7 +113,7 @@ def _pooled_shares(weight: Tensor | None, x: Tensor, layout: torch.Size) -> Shar
     """Spread the weights over all positions of ``x``, laid out as (groups, rows)."""
     weight = x.new_ones(len(x)) if weight is None else torch.as_tensor(weight, device=x.device)
     check_weight_shape(weight, x)
-    by_position = weight.detach().reshape(len(x), -1).expand(len(x), x.shape[2:].numel())
+    by_position = weight.detach()[..., None].flatten(1).expand(len(x), x.shape[2:].numel())
     share, unbias = batch_shares(scaled_weight(by_position, x.dtype).reshape(1, 1, -1))
     return Shares(share.view(layout[0], 1, layout[1]), unbias)
 

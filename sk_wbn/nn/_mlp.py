@@ -198,7 +198,10 @@ class EnsembleMLP(nn.Module):
         loss, delta = criterion.loss_and_gradient(logits, y, shares.share)
 
         torch.sum(delta, 2, keepdim=True, out=_grad(self.bias))
-        torch.bmm(delta, signal, out=_grad(self.weight))
+        if signal.is_sparse:  # There is no hidden layer, and sparse operands must come first.
+            _grad(self.weight).copy_(torch.bmm(signal.transpose(1, 2), delta.mT).mT)
+        else:
+            torch.bmm(delta, signal, out=_grad(self.weight))
         delta, weight_above = delta.mT, self.weight
         derivative = ACTIVATIONS[self.architecture.activation].derivative
         for visit in reversed(visits):
@@ -245,10 +248,14 @@ class EnsembleMLP(nn.Module):
         return torch.stack([x] * n_members) if x.is_sparse else x.expand(n_members, -1, -1)
 
     def _logits(self, signal: Tensor) -> Tensor:
+        if signal.is_sparse:
+            return self.bias + torch.bmm(signal.float(), self.weight.mT).mT
         # Classes before rows: a softmax over a short last axis is several times slower.
         return torch.baddbmm(self.bias.to(signal.dtype), self.weight.to(signal.dtype), signal.mT)
 
     def _dropout_mask(self, signal: Tensor) -> Tensor:
         """Draw from the module's own generator, never from torch's global one."""
-        noise = torch.rand(signal.shape, generator=self.generator, device="cpu")
+        noise = torch.rand(
+            signal.shape, generator=self.generator, dtype=torch.float32, device="cpu"
+        )
         return (noise >= self.dropout).to(signal).div_(1 - self.dropout)

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.metrics import balanced_accuracy_score, f1_score, make_scorer
+
+from sk_wbn import WBNMLPClassifierCV
+
+
+@pytest.mark.parametrize(("scoring", "best"), [("balanced_accuracy", 1), ("neg_log_loss", 0)])
+def test_the_scorer_decides_and_the_winner_is_the_plain_fit(overlapping, quick, scoring, best):
+    X, y, *_ = overlapping
+    model = quick(WBNMLPClassifierCV, betas=[0, 1], scoring=scoring).fit(X, y)
+    plain = quick(beta=best).fit(X, y)
+    assert model.beta_ == best == model.scores_.argmax()
+    assert_array_equal(model.class_weight_, plain.class_weight_)
+    assert_array_equal(model.predict_proba(X), plain.predict_proba(X))
+
+
+def test_scores_are_out_of_fold_with_the_users_labels_and_weights(frame, quick):
+    X, y = frame
+    weight = np.arange(len(y)) % 3
+    scoring = make_scorer(f1_score, pos_label="churn")
+    model = quick(WBNMLPClassifierCV, betas=2, scoring=scoring).fit(X, y, weight)
+    predicted = model.classes_[model.oob_decision_function_.argmax(1)]
+    wanted = f1_score(y, predicted, pos_label="churn", sample_weight=weight)
+    assert model.scores_.max() == pytest.approx(wanted)
+
+
+def test_validation_rows_replace_the_folds(overlapping, quick):
+    X, y, X_val, y_val = (part[:1000] for part in overlapping)
+    model = quick(WBNMLPClassifierCV, betas=2).fit(X, y, X_val=X_val, y_val=y_val)
+    assert model.scores_.max() == pytest.approx(
+        balanced_accuracy_score(y_val, model.predict(X_val))
+    )
+
+
+def test_the_default_grid_follows_the_class_counts(data, quick):
+    X, y = data
+    model = quick(WBNMLPClassifierCV).fit(X, y, np.where(y, 500 / 30, 8000 / 270))
+    assert_allclose(model.betas_, [0, 1 - 1 / 1000, 1 - 1 / 2000, 1 - 1 / 4000, 1])
+
+
+def test_partial_fit_keeps_the_chosen_beta(data, quick):
+    model = quick(WBNMLPClassifierCV, betas=[0.5, 0.9], scoring=lambda *_: 1.0).fit(*data)
+    assert model.partial_fit(*data).beta_ == 0.5
+
+
+def test_a_scorer_that_only_gives_nan_is_an_error(data, quick):
+    with pytest.raises(ValueError, match="NaN for every beta"):
+        quick(WBNMLPClassifierCV, betas=2, scoring=lambda *_: np.nan).fit(*data)

@@ -1,0 +1,99 @@
+"""The written-out back-propagation, against autograd on one plain network at a time."""
+
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from torch import nn
+from torch.testing import assert_close
+
+from sk_wbn.nn._loss import MemberCrossEntropy
+from sk_wbn.nn._mlp import Architecture, EnsembleMLP
+from tests import reference
+
+FUNCTIONS = {
+    "relu": torch.relu,
+    "tanh": torch.tanh,
+    "logistic": torch.sigmoid,
+    "identity": torch.clone,
+}
+
+
+def case(activation="tanh", normalization="weighted", hidden=(5, 4), dropout=0.0):
+    torch.manual_seed(0)
+    module = EnsembleMLP(Architecture(2, 6, hidden, 3, activation, normalization, True), dropout)
+    for parameter in module.parameters():
+        nn.init.normal_(parameter)
+    weight = torch.rand(2, 1, 12) * (torch.rand(2, 1, 12) < 0.8)
+    return module, torch.randn(12, 6) * (torch.rand(12, 6) < 0.6), torch.arange(12) % 3, weight
+
+
+def plain_loss(module, member, x, y, weight):
+    architecture = module.architecture
+    for layer in module.hidden:
+        scale = 1 if layer.input_scale is None else layer.input_scale[member].T
+        x = (x * scale) @ layer.weight[member]
+        if architecture.normalization:
+            counted = weight if architecture.normalization == "weighted" else (weight > 0).float()
+            x = layer.gain[member] * reference.differentiable_norm(x, counted, 1e-8)
+        x = FUNCTIONS[architecture.activation](x + layer.bias[member])
+    logits = x @ module.weight[member].T + module.bias[member].T
+    return weight @ nn.functional.cross_entropy(logits, y, reduction="none") / weight.sum()
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("normalization", ["weighted", "batch", None])
+@pytest.mark.parametrize(
+    ("activation", "hidden"), [*((name, (5, 4)) for name in FUNCTIONS), ("relu", ())]
+)
+def test_gradients_match_autograd(activation, hidden, normalization, sparse):
+    module, x, y, weight = case(activation, normalization, hidden)
+    wanted = sum(plain_loss(module, m, x, y, weight[m, 0]) for m in range(2))
+    gradients = torch.autograd.grad(wanted, list(module.parameters()))
+    with torch.no_grad():
+        loss, _ = module.backpropagate(
+            x.to_sparse() if sparse else x, y, weight, MemberCrossEntropy()
+        )
+    assert_close(loss, wanted.detach())
+    assert_close([p.grad for p in module.parameters()], list(gradients), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("dropout", "min_batch_rows"), [(0.4, 2), (0.0, 100)])
+@torch.no_grad()
+def test_gradients_match_finite_differences_with_dropout_or_frozen_statistics(
+    dropout, min_batch_rows
+):
+    module, x, y, weight = case(dropout=dropout)
+    module.double().min_batch_rows = min_batch_rows
+
+    def loss():
+        module.generator.manual_seed(0)
+        return module.backpropagate(x.double(), y, weight.double(), MemberCrossEntropy(3.0))[0]
+
+    before = loss()
+    slope = module.hidden[0].weight.grad[1, 2, 3].item()
+    module.hidden[0].weight[1, 2, 3] += 1e-7
+    assert (loss() - before).item() / 1e-7 == pytest.approx(slope, rel=1e-4)
+
+
+@torch.no_grad()
+def test_inference_uses_the_plain_mean_of_the_batch_statistics():
+    module, _, _, weight = case(hidden=(5,))
+    batches = torch.randn(20, 12, 6)
+    module.average_statistics((x, weight) for x in batches)
+    layer = module.hidden[0]
+    signals = batches @ (layer.weight * layer.input_scale)[0]
+    statistics = [reference.weighted_statistics(signal, weight[0, 0]) for signal in signals]
+    M, V = (sum(values).astype(float) / 20 for values in zip(*statistics, strict=True))
+    hidden = (signals[0] - torch.tensor(M)) / torch.tensor(V + 1e-8).sqrt()
+    hidden = torch.tanh(layer.gain[0] * hidden + layer.bias[0]).float()
+    assert_allclose(module(batches[0])[0], module.weight[0] @ hidden.T + module.bias[0], atol=1e-5)
+
+
+@torch.no_grad()
+def test_a_member_with_under_two_rows_keeps_its_statistics():
+    module, x, y, weight = case()
+    weight[0, 0, 1:] = 0
+    module.backpropagate(x, y, weight, MemberCrossEntropy())
+    assert module.n_tracked.flatten().tolist() == [0, 1]
+    assert (module.hidden[0].running_var[0] == 1).all()
+    assert all(p.grad.isfinite().all() for p in module.parameters())

@@ -1,0 +1,160 @@
+import io
+import os
+import pickle
+
+import joblib
+import numpy as np
+import pytest
+import safetensors.numpy
+import torch
+from numpy.testing import assert_array_equal
+from skorch.callbacks import EarlyStopping
+
+import sk_wbn
+from sk_wbn._persistence import _file, _state
+
+
+def through_file(model, path):
+    model.save(path)
+    return sk_wbn.load(path)
+
+
+def through_pickle(model, path):
+    return pickle.loads(pickle.dumps(model))
+
+
+def through_joblib(model, path):
+    joblib.dump(model, path)
+    return joblib.load(path, mmap_mode="r")
+
+
+each_way = pytest.mark.parametrize("round_trip", [through_file, through_pickle, through_joblib])
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.wbn"
+
+
+@pytest.fixture
+def model(data, quick):
+    return quick(early_stopping=False).fit(*data)
+
+
+@each_way
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"class_weight": {"churn": 3.0}, "prior": {"churn": 1, "stay": 9}, "dropout": 0.1},
+        {"optimizer": torch.optim.RMSprop, "hidden_layer_sizes": [5], "normalization": None},
+        {"cls": sk_wbn.WBNMLPClassifierCV, "betas": (0.5, 0.9), "scoring": "roc_auc"},
+    ],
+)
+def test_a_loaded_model_is_the_same_and_trains_on_the_same(frame, quick, path, round_trip, params):
+    X, y = frame
+    model = quick(**params).fit(X, y)
+    loaded = round_trip(model, path)
+    assert type(loaded) is type(model)
+    assert loaded.get_params() == model.get_params()
+    assert vars(loaded).keys() == vars(model).keys()
+    for name in ("classes_", "feature_names_in_", "oob_decision_function_", "beta_", "n_iter_"):
+        assert_array_equal(getattr(loaded, name), getattr(model, name), strict=True)
+    assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
+    for each in (model, loaded):
+        each.partial_fit(X, y)
+    assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
+
+
+@pytest.mark.parametrize("dtype", ["U3", object, bool, np.uint8, np.int64, np.float32])
+def test_labels_keep_their_dtype(data, quick, path, dtype):
+    X, y = data
+    y = y.astype(str).astype(object) if dtype is object else y.astype(dtype)
+    loaded = through_file(quick(early_stopping=False).fit(X, y), path)
+    assert_array_equal(loaded.classes_, np.unique(y), strict=True)
+
+
+@each_way
+def test_parameters_set_after_the_fit_do_not_disturb_it(data, model, path, round_trip):
+    model.set_params(hidden_layer_sizes=(3,), activation="tanh", optimizer="sgd", preprocess=False)
+    assert_array_equal(round_trip(model, path).predict_proba(data[0]), model.predict_proba(data[0]))
+
+
+@each_way
+def test_a_model_from_an_absent_device_loads_on_the_cpu(data, model, path, round_trip):
+    with pytest.warns(UserWarning, match="now has device='cpu'"):
+        loaded = round_trip(model.set_params(device="cuda:99"), path)
+    assert loaded.partial_fit(*data).n_iter_ == model.n_iter_ + 1
+
+
+def test_a_pickle_names_nothing_but_the_public_class_and_numpy(frame, quick):
+    modules = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add("numpy" if module.startswith("numpy") else module)
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(pickle.dumps(quick().fit(*frame)))).load()
+    assert modules == {"sk_wbn", "numpy"}
+
+
+def test_what_cannot_be_stored_is_named(data, quick, path):
+    model = quick(callbacks=[EarlyStopping()], random_state=np.random.RandomState(0)).fit(*data)
+    with pytest.warns(UserWarning, match=r"\['callbacks', 'random_state'\]"):
+        loaded = through_file(model, path)
+    assert loaded.callbacks is None
+    assert_array_equal(loaded.predict_proba(data[0]), model.predict_proba(data[0]))
+
+
+def test_a_failed_save_leaves_the_old_file_whole(model, path, monkeypatch):
+    def disk_full(_):
+        raise OSError("No space left on device")
+
+    path.write_bytes(b"old")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        model.save(path)
+    assert {file.name: file.read_bytes() for file in path.parent.iterdir()} == {path.name: b"old"}
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        *(lambda content, end=end: content[:end] for end in (0, 6, 20, 500, -1)),
+        lambda content: content[:-1] + bytes([content[-1] ^ 1]),
+        lambda content: content.replace(b"relu", b"tanh"),
+    ],
+)
+def test_a_truncated_or_damaged_file(model, path, damage):
+    model.save(path)
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        sk_wbn.load(path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"a,b\n1,2\n",
+        b"hello",
+        pickle.dumps([1, 2]),
+        safetensors.numpy.save({"a": np.ones(2)}, {"k": "v"}),
+    ],
+    ids=["csv", "short", "pickle", "safetensors"],
+)
+def test_a_foreign_file(path, content):
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match="not an sk_wbn model file"):
+        sk_wbn.load(path)
+
+
+def test_a_newer_file_or_pickle(model, path, monkeypatch):
+    with monkeypatch.context() as future:
+        for module in (_file, _state):
+            future.setattr(module, "FORMAT_VERSION", 99)
+        model.save(path)
+        pickled = pickle.dumps(model)
+    with pytest.raises(ValueError, match=r"newer sk_wbn.*version 99.*Upgrade"):
+        sk_wbn.load(path)
+    with pytest.raises(ValueError, match="newer sk_wbn"):
+        pickle.loads(pickled)

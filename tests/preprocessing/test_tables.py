@@ -1,0 +1,183 @@
+import datetime as dt
+import warnings
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+from sk_wbn._preprocessing import Rows, TableEncoder, as_table
+
+
+def fit(X, preprocess=True):
+    table = as_table(X)
+    return TableEncoder.fit(table, np.arange(table.shape[0]), preprocess=preprocess).encoder
+
+
+def encode(encoder, X):
+    return Rows(encoder, as_table(X)).encode(slice(None), np.float64)
+
+
+def column(values, dtype=None):
+    return pd.DataFrame({"c": pd.Series(values, dtype=dtype)})
+
+
+def test_numbers_are_scaled_by_median_and_quartiles_and_clipped_smoothly():
+    X = np.array([[0.0], [10], [20], [30], [1e300]])
+    z = np.array([-1, -0.5, 0, 0.5])
+    assert_allclose(encode(fit(X), X)[:, 0], [*(z / np.sqrt(1 + z**2 / 9)), 3])
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-200, 0), (1e200, 0), (1, 1e12)])
+def test_scale_and_offset_do_not_matter(scale, offset):
+    X = np.arange(9.0)[:, None]
+    moved = X * scale + offset
+    assert_allclose(encode(fit(moved), moved), encode(fit(X), X), atol=1e-12)
+
+
+def test_missing_is_the_median_with_an_indicator_if_fit_saw_it():
+    seen, unseen = fit([[1.0], [2], [3], [np.nan]]), fit([[1.0], [2], [3]])
+    assert encode(seen, [[np.nan], [2]]).tolist() == [[0, 1], [0, 0]]
+    assert encode(unseen, [[np.nan]]).tolist() == [[0]]
+
+
+def test_categories_are_one_hot_and_unseen_ones_are_zero():
+    encoder = fit(column(["b", "b", "b", "a", "a", None, None, "once"]))
+    encoded = encode(encoder, column(["b", "a", None, "once", "new"]))
+    assert_array_equal(encoded, np.eye(5, 3))
+
+
+@pytest.mark.parametrize(
+    ("fitted", "later"), [(7.0, 1e6), (np.nan, 5.0), (np.nan, "text"), ("a", "b")]
+)
+def test_constant_and_empty_columns_have_no_effect(fitted, later):
+    assert not encode(fit(column([fitted] * 4)), column([later])).any()
+
+
+CONVERSIONS = {
+    "strings": lambda X: X.astype({"plan": str}),
+    "objects": lambda X: X.astype(object),
+    "object array": lambda X: X.to_numpy(),
+    "reordered": lambda X: X.assign(plan=X["plan"].cat.reorder_categories(["team", "free", "pro"])),
+    "categories": lambda X: X.astype({"city": "category", "age": "category"}),
+    "nullable": lambda X: X.convert_dtypes(),
+    "arrow": lambda X: X.astype({"plan": str}).convert_dtypes(dtype_backend="pyarrow"),
+    "polars": pl.from_pandas,
+    "time zone": lambda X: X.assign(
+        since=X["since"].dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")
+    ),
+    "seconds": lambda X: X.astype({"since": "datetime64[s]", "wait": "timedelta64[s]"}),
+}
+
+
+@pytest.mark.parametrize("name", CONVERSIONS)
+def test_the_dtype_or_library_at_predict_does_not_matter(frame, name):
+    X, _ = frame
+    X.loc[3, ["since", "wait"]] = pd.NaT
+    encoder, converted = fit(X), CONVERSIONS[name](X)
+    wanted = encode(encoder, X)
+    assert_allclose(encode(encoder, converted), wanted, atol=1e-6)
+    for row in range(6):
+        assert_allclose(encode(encoder, converted[row : row + 1]), wanted[[row]], atol=1e-6)
+
+
+def test_polars_fits_as_pandas_does(frame):
+    X, _ = frame
+    assert_allclose(encode(fit(pl.from_pandas(X)), X), encode(fit(X), X))
+
+
+@pytest.mark.parametrize("later", [[1, 2], [1.0, 2.0], ["1", "2"], ["1.0", "2.0"]])
+def test_integer_categories_survive_a_change_of_dtype(later):
+    assert_array_equal(encode(fit(column([1, 1, 2, 2], "category")), column(later)), np.eye(2))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [True, False, None],
+        [Decimal("1.5"), Decimal(2), None],
+        [dt.date(2020, 1, 1), dt.date(2021, 6, 1), None],
+        [dt.timedelta(1), dt.timedelta(3), None],
+    ],
+)
+def test_python_values_are_quantities_in_both_libraries(values):
+    encoder = fit(column(values, object))
+    encoded = encode(encoder, column(values, object))
+    assert not encoder.one_hot_spans
+    assert encoded[0, 0] != encoded[1, 0]
+    assert_allclose(encode(encoder, pl.DataFrame({"c": values})), encoded)
+
+
+@pytest.mark.parametrize("missing", [None, np.nan, pd.NA, pd.NaT])
+def test_a_row_of_nothing_encodes(frame, missing):
+    X, _ = frame
+    encoder = fit(X)
+    wanted = encode(encoder, pl.DataFrame({name: [None] for name in X}))
+    assert_array_equal(encode(encoder, pd.DataFrame({name: [missing] for name in X})), wanted)
+    assert np.isfinite(wanted).all()
+
+
+@pytest.mark.parametrize(("repeats", "width"), [(1, 1), (2, 256)])
+def test_an_identifier_has_bounded_width(repeats, width):
+    assert fit(column([f"id-{i}" for i in range(100_000)] * repeats)).width == width
+
+
+def test_numeric_text_warns_and_is_read_as_numbers():
+    text = column([*(f"{i}.5" for i in range(50)), " ", "n/a"])
+    with pytest.warns(UserWarning, match="Column 'c' is text.*read as numbers"):
+        encoder = fit(text)
+    numbers = column([*(np.arange(50) + 0.5), np.nan, np.nan])
+    assert_allclose(encode(encoder, text), encode(fit(numbers), numbers))
+    assert_allclose(encode(encoder, numbers), encode(encoder, text))
+
+
+def test_a_few_numeric_codes_stay_categories():
+    with pytest.warns(UserWarning, match="read as categories"):
+        assert fit(column(["01", "02", "03"] * 5)).width == 3
+    with warnings.catch_warnings(action="error"):
+        fit(column(["01", "02", "03"] * 5, "category"))
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("amount", np.inf, "'amount' of X contains infinity"),
+        ("amount", "n/a", "'amount' must hold numbers.*'n/a'"),
+        ("amount", pd.Timestamp(0), "'amount' must hold numbers.*dates"),
+        ("since", "2020-01-01", "'since' must hold dates"),
+    ],
+)
+def test_bad_values_name_their_column(frame, name, value, message):
+    X, _ = frame
+    with pytest.raises(ValueError, match=message):
+        encode(fit(X), X.assign(**{name: value}))
+
+
+@pytest.mark.parametrize("container", [np.array, sparse.csr_array])
+@pytest.mark.parametrize(
+    ("value", "preprocess", "message"),
+    [(-np.inf, True, "infinity"), (np.nan, False, "NaN"), (1e39, False, "1e.39, too large")],
+)
+def test_bad_numbers_are_found_at_fit(container, value, preprocess, message):
+    with pytest.raises(ValueError, match=f"Column 1 of X contains {message}"):
+        fit(container(np.array([[1, 2], [3, value]])), preprocess)
+
+
+@pytest.mark.parametrize("values", [[[1], [2]], [1j, 2j]])
+def test_compound_values_are_refused(values):
+    with pytest.raises(TypeError, match="Column 'c' holds a"):
+        fit(column(values))
+
+
+def test_sparse_stays_sparse_and_agrees_with_dense_rows():
+    X = sparse.random(30, 8, density=0.3, format="csc", random_state=0) * 100
+    encoder = fit(X)
+    encoded = encode(encoder, X)
+    assert encoded.nnz == X.nnz
+    assert_allclose(encoded.toarray().max(axis=0), 1 / np.sqrt(1 + 1 / 9))
+    assert_allclose(encode(encoder, X.toarray()).toarray(), encoded.toarray())
+    dense = fit(X.toarray())
+    assert_allclose(encode(dense, X), encode(dense, X.toarray()))

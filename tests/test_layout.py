@@ -1,0 +1,40 @@
+"""A layer imports only from the layers below it."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import sk_wbn
+
+ROOT = Path(sk_wbn.__file__).parent
+BOTTOM_UP = [
+    "_preprocessing",
+    "_labels",
+    "_weighting",
+    "nn",
+    "_training",
+    "_persistence",
+    "_estimators",
+    "_comparison",
+]
+
+
+def imports(layer):
+    for path in [*ROOT.glob(f"{layer}.py"), *ROOT.glob(f"{layer}/*.py")]:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield node.module.split(".")
+            elif isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+
+
+@pytest.mark.parametrize("height", range(len(BOTTOM_UP)), ids=BOTTOM_UP)
+def test_imports_go_one_way(height):
+    used = {parts[1] for parts in imports(BOTTOM_UP[height]) if parts[0] == "sk_wbn"}
+    assert used
+    assert used <= set(BOTTOM_UP[: height + 1])
+
+
+def test_nn_knows_torch_alone():
+    assert not {parts[0] for parts in imports("nn")} & {"numpy", "scipy", "sklearn", "skorch"}
