@@ -38,7 +38,8 @@ def split(table: str, fold: int) -> Split:
     return X.iloc[train], y[train], X.iloc[test], y[test]
 
 
-def _peer(*steps: Any, scale: bool = True) -> Any:
+def prepared(*steps: Any, scale: bool = True) -> Any:
+    """Put imputation, one-hot encoding and perhaps scaling before ``steps``."""
     numbers = [SimpleImputer(strategy="median"), *[StandardScaler()] * scale]
     encode = make_column_transformer(
         (make_pipeline(*numbers), make_column_selector(dtype_include="number")),
@@ -50,33 +51,35 @@ def _peer(*steps: Any, scale: bool = True) -> Any:
 def _tuned_boosting(seed: int, y: np.ndarray) -> Any:
     model = HistGradientBoostingClassifier(random_state=seed)
     # A threshold needs two classes. With more, the model stays as it is.
-    return _peer(TunedThresholdClassifierCV(model) if y.max() == 1 else model, scale=False)
+    return prepared(TunedThresholdClassifierCV(model) if y.max() == 1 else model, scale=False)
 
 
 def _smote(seed: int, y: np.ndarray) -> Any:
     sampler = SMOTE(k_neighbors=min(5, np.bincount(y).min() - 1), random_state=seed)
-    return _peer(sampler, MLPClassifier(random_state=seed))
+    return prepared(sampler, MLPClassifier(random_state=seed))
 
 
 # Each makes a model at its default settings, from a seed and the training labels.
 PEERS: dict[str, Callable[[int, np.ndarray], Any]] = {
-    "MLP": lambda seed, _: _peer(MLPClassifier(random_state=seed)),
+    "MLP": lambda seed, _: prepared(MLPClassifier(random_state=seed)),
     "SMOTE + MLP": _smote,
-    "undersampling + MLP": lambda seed, _: _peer(
+    "undersampling + MLP": lambda seed, _: prepared(
         RandomUnderSampler(random_state=seed), MLPClassifier(random_state=seed)
     ),
-    "boosting": lambda seed, _: _peer(
+    "boosting": lambda seed, _: prepared(
         HistGradientBoostingClassifier(random_state=seed), scale=False
     ),
-    "boosting, balanced": lambda seed, _: _peer(
+    "boosting, balanced": lambda seed, _: prepared(
         HistGradientBoostingClassifier(class_weight="balanced", random_state=seed), scale=False
     ),
     "boosting, tuned threshold": _tuned_boosting,
-    "balanced forest": lambda seed, _: _peer(
+    "balanced forest": lambda seed, _: prepared(
         BalancedRandomForestClassifier(random_state=seed), scale=False
     ),
-    "EasyEnsemble": lambda seed, _: _peer(EasyEnsembleClassifier(random_state=seed), scale=False),
-    "logistic, balanced": lambda *_: _peer(LogisticRegression(class_weight="balanced")),
+    "EasyEnsemble": lambda seed, _: prepared(
+        EasyEnsembleClassifier(random_state=seed), scale=False
+    ),
+    "logistic, balanced": lambda *_: prepared(LogisticRegression(class_weight="balanced")),
 }
 
 

@@ -42,16 +42,15 @@ def run_all(
             result = _finished(log).get(json.dumps(job))
             if result is None:
                 print(job, file=sys.stderr, flush=True)
-                result = run(**job)
+                result = json.dumps(run(**job))
                 with log.open("a") as file:
-                    file.write(f"{json.dumps(job)}\t{json.dumps(result)}\n")
-            rows.append(job | result)
+                    file.write(f"{json.dumps(job)}\t{result}\n")
+            rows.append(job | json.loads(result))
     return pd.DataFrame(rows)
 
 
-def _finished(log: Path) -> dict[str, dict[str, Any]]:
-    lines = log.read_text().splitlines() if log.exists() else []
-    return {job: json.loads(result) for job, result in (line.split("\t") for line in lines)}
+def _finished(log: Path) -> dict[str, str]:
+    return dict(line.split("\t") for line in log.read_text().splitlines()) if log.exists() else {}
 
 
 def mean_and_error(values: pd.Series) -> str:
@@ -59,6 +58,7 @@ def mean_and_error(values: pd.Series) -> str:
     return f"{values.mean():.1f} ± {values.sem():.1f}"
 
 
-def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
+def show(title: str, table: pd.DataFrame, digits: int | list[int] = 3) -> None:
     """Print ``table`` as Markdown."""
-    print(f"\n### {title}\n\n{table.to_markdown(floatfmt=f'.{digits}f')}")
+    formats = f".{digits}f" if isinstance(digits, int) else [f".{n}f" for n in digits]
+    print(f"\n### {title}\n\n{table.to_markdown(floatfmt=formats)}")

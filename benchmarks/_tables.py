@@ -29,9 +29,10 @@ MIXED = {
 MAIN = (*SMALL, *MIXED)
 
 # These played no part in choosing the defaults, and share no source with the tables above.
+# Each class has at least three rows, without which SMOTE cannot run in every fold.
 UNSEEN = (
-    "appendicitis", "automobile", "contraceptive", "dermatology", "hayes-roth", "lymphography",
-    "newthyroid", "pima", "post-operative", "saheart", "segment0", "splice",
+    "appendicitis", "automobile", "contraceptive", "dermatology", "hayes-roth",
+    "newthyroid", "pima", "saheart", "segment0", "splice",
 )  # fmt: skip
 
 

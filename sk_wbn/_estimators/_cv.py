@@ -69,7 +69,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         scoring: str | Callable[..., float] | None = "balanced_accuracy",
         normalization: str | None = "weighted",
         n_estimators: int = 8,
-        n_iter_no_change: int = 4,
+        n_iter_no_change: int = 6,
         max_epochs: int = 200,
         batch_size: int | str = "auto",
         learning_rate: float = 0.02,

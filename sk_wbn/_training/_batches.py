@@ -97,7 +97,7 @@ class WeightedRows(Dataset):
 
 @dataclass
 class Epoch:
-    """Batches of x (rows, inputs), weight (members, 1, rows) and y (rows,), drawn anew each pass."""
+    """Batches of x (rows, inputs), weight (members, 1, rows) and y (rows,), redrawn each pass."""
 
     dataset: WeightedRows
     edges: list[int]

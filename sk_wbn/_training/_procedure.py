@@ -22,13 +22,11 @@ from sk_wbn._training._folds import Folds, bounded_sample, stratified_folds
 from sk_wbn._training._intercept import corrected_intercept
 from sk_wbn._training._machine import check_memory, training_conditions
 from sk_wbn._training._settings import Settings
-from sk_wbn._training._stopping import MemberEarlyStopping
 from sk_wbn.nn._mlp import EnsembleMLP
 
 Floats = NDArray[np.float64]
 
 _OVERSAMPLING_POWER = 0.5
-_TOLERANCE = 1.5e-3  # Of the loss of guessing the weighted shares.
 _MIN_VALIDATION_ROWS = 5_000
 _INTERCEPT_VALUES = 2**18
 _FINAL_STATISTICS_BATCHES = 40
@@ -83,9 +81,7 @@ def train(
 ) -> Model:
     """Train on a whole table, whose classes have these effective sizes."""
     n_rows, n_members = len(sample.y), settings.n_estimators
-    stopper = None
-    if settings.early_stopping:
-        stopper = MemberEarlyStopping(settings.n_iter_no_change, _TOLERANCE * entropy(class_sizes))
+    stopper = settings.stopper(entropy(class_sizes))
     net, rng = _start(settings, sample, len(class_sizes), n_rows, seed, previous, stopper=stopper)
 
     # The folds depend on the seed alone, so a warm start never trains on held-out rows.

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from sk_wbn._training._stopping import MemberEarlyStopping
 from sk_wbn.nn._mlp import Architecture
 
 OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
@@ -17,6 +18,7 @@ OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
 }
 
 _MIN_STEPS = 8
+_TOLERANCE = 1.5e-3
 
 
 def torch_optimizer(name: str) -> type[torch.optim.Optimizer]:
@@ -82,13 +84,24 @@ class Settings:
         batch = self.rows_per_batch(n_rows)
         return batch * max(_MIN_STEPS, math.ceil(min(n_rows, 50 * math.sqrt(n_rows)) / batch))
 
+    def stopper(self, loss_of_guessing: float) -> MemberEarlyStopping | None:
+        """Return the early-stopping callback, if it is wanted."""
+        if not self.early_stopping:
+            return None
+        tolerance = _TOLERANCE * loss_of_guessing
+        return MemberEarlyStopping(self.n_iter_no_change, tolerance, self._decays_automatically)
+
+    @property
+    def _decays_automatically(self) -> bool:
+        # Other optimizers add the decay to the gradient, which this much would swamp.
+        return self.weight_decay == "auto" and self.optimizer in ("adamw", torch.optim.AdamW)
+
     def optimizer_options(self, n_rows: int) -> dict[str, Any]:
         """Return the optimizer's class and arguments, named as skorch takes them."""
         optimizer = OPTIMIZERS.get(self.optimizer, self.optimizer)
         decay = self.weight_decay
         if decay == "auto":
-            # Other optimizers add the decay to the gradient, where this much would swamp it.
-            decay = min(0.5, 10_000 / n_rows) if optimizer is torch.optim.AdamW else 0.0
+            decay = min(0.5, 10_000 / n_rows) if self._decays_automatically else 0.0
         options = {"optimizer": optimizer, "lr": float(self.learning_rate)}
         if decay or "weight_decay" in inspect.signature(optimizer).parameters:
             options["optimizer__weight_decay"] = float(decay)

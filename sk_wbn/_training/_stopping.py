@@ -1,5 +1,6 @@
 """Callbacks that pick each member's weights on its own validation rows."""
 
+import math
 from typing import Any
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from sk_wbn.nn._mlp import STATISTICS_HORIZON
+
+_DECAY_CUT = 0.25
 
 
 class ValidateAveragedWeights(Callback):
@@ -46,11 +49,16 @@ class ValidateAveragedWeights(Callback):
 
 
 class MemberEarlyStopping(Callback):
-    """Keep each member's best epoch, and tell when most members have stalled."""
+    """Keep each member's best epoch, and tell when most members have stalled.
 
-    def __init__(self, patience: int, tolerance: float) -> None:
+    With ``relax_decay``, a stall of half the patience cuts the weight decay. Noisy tables need
+    strong decay, and then keep their earlier best; intricate ones go on to a better fit.
+    """
+
+    def __init__(self, patience: int, tolerance: float, relax_decay: bool) -> None:
         self.patience = patience
         self.tolerance = tolerance
+        self.relax_decay = relax_decay
 
     def on_train_begin(self, net: Any, **_: Any) -> None:
         self._best = {name: value.clone() for name, value in net.module_.state_dict().items()}
@@ -68,6 +76,8 @@ class MemberEarlyStopping(Callback):
         gained = loss < self._loss_to_beat
         self._loss_to_beat = torch.where(gained, loss - self.tolerance, self._loss_to_beat)
         self._stalled_for = torch.where(gained, 0, self._stalled_for + 1)
+        if self.relax_decay and self._stalled_for.median() == math.ceil(self.patience / 2):
+            net.optimizer_.param_groups[0]["weight_decay"] *= _DECAY_CUT
 
     @property
     def converged(self) -> bool:

@@ -117,3 +117,10 @@ def test_only_verbose_prints(data, quick, capsys):
     assert capsys.readouterr() == ("", "")
     quick(verbose=1).fit(*data)
     assert "valid_loss" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("weight_decay", "relaxed"), [("auto", True), (0.5, False)])
+def test_only_automatic_weight_decay_is_relaxed_at_a_stall(data, quick, weight_decay, relaxed):
+    optimizer = quick(weight_decay=weight_decay).fit(*data).net_.optimizer_
+    assert optimizer.defaults["weight_decay"] == 0.5
+    assert (optimizer.param_groups[0]["weight_decay"] <= 0.125) == relaxed
