@@ -25,7 +25,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "neither of those two": _UNAIDED,
     "neither, and BN": _UNAIDED | {"normalization": "batch"},
 }
-RARE_ROWS = ["all", 20, 5]
+RARE_ROWS = ["all", 5]
 
 
 def run(table: str, fold: int, rare_rows: Any, variant: str) -> dict[str, float]:

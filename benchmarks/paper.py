@@ -21,7 +21,7 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 
 # Yasuda, Yeo and Ueno (2020), tables 7 to 9: percent correct in each class, then overall.
-PUBLISHED = {
+PUBLISHED: dict[str, list[tuple[float, ...]]] = {
     "mnist": [
         (13.7, 3.4, 6.0, 100.0, 30.8),
         (15.3, 4.8, 9.9, 100.0, 32.6),

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,10 +19,12 @@ from sk_wbn._estimators._parameters import check_parameters, draw_seed
 from sk_wbn._labels import check_labels, encode_labels, find_classes
 from sk_wbn._persistence._state import pickled_state, restore_pickled, save
 from sk_wbn._preprocessing import Rows, TableEncoder
+from sk_wbn._training._call import Model, Sample
 from sk_wbn._training._inference import mean_logits
 from sk_wbn._training._machine import check_device
-from sk_wbn._training._procedure import Model, Sample, train, train_on_chunk
+from sk_wbn._training._procedure import train
 from sk_wbn._training._settings import Settings
+from sk_wbn._training._stream import train_on_chunk
 from sk_wbn._weighting import Floats, Scheme, by_class, check_scheme, weights_from_counts
 
 
@@ -38,6 +40,8 @@ class BaseWBNMLP(LogitClassifier):
     device: Any
     warm_start: bool
     random_state: Any
+    class_count_: Floats
+    _model: Model
 
     def _scheme(self) -> tuple[Scheme, float | None]:
         """Return the ``class_weight`` and ``beta`` that the parameters ask for."""
@@ -85,7 +89,7 @@ class BaseWBNMLP(LogitClassifier):
         with self._all_or_nothing():
             fresh = not (self.warm_start and self.__sklearn_is_fitted__())
             sample = self._prepare(X, y, sample_weight, fresh=fresh)
-            self.class_count_ = np.bincount(sample.y, sample.sample_weight, len(self.classes_))
+            self.class_count_ = sample.class_counts(len(self.classes_))
             if absent := self.classes_[self.class_count_ == 0].tolist():
                 raise ValueError(
                     f"warm_start needs every class of the first fit, but y lacks {absent}. "
@@ -101,7 +105,7 @@ class BaseWBNMLP(LogitClassifier):
                 validation = Sample(self._encoded(rows), rows.index, codes, rows.sample_weight)
             self._train(sample, validation, X if validation is None else X_val)
             if validation is not None:
-                self._model = Model(self.net_, self._model.intercept, None)
+                self._model = replace(self._model, held_out_logits=None)
         return self
 
     def partial_fit(
@@ -150,7 +154,7 @@ class BaseWBNMLP(LogitClassifier):
                 raise ValueError("classes must be passed on the first call to partial_fit.")
             sample = self._prepare(X, y, sample_weight, fresh=fresh, stream_classes=classes)
 
-            counts = np.bincount(sample.y, sample.sample_weight, len(self.classes_))
+            counts = sample.class_counts(len(self.classes_))
             if fresh:
                 self.class_count_, self._seen = np.zeros(len(counts)), (0, 0.0)
                 self._counts_given = False
@@ -233,7 +237,9 @@ class BaseWBNMLP(LogitClassifier):
         offset = self._model.intercept
         if not (isinstance(self.prior, str) and self.prior == "weighted"):
             sizes = self.effective_class_size_
-            offset = offset + prior_shift(self.prior, self.classes_, self.class_count_, sizes)
+            offset = np.add(
+                offset, prior_shift(self.prior, self.classes_, self.class_count_, sizes)
+            )
         return offset[:, None]
 
     @contextmanager
@@ -254,7 +260,7 @@ class BaseWBNMLP(LogitClassifier):
         check_device(self.device)
         rows = check_labelled(self, X, y, sample_weight, reset=fresh)
         if fresh:
-            vars(self).pop("_model", None)
+            self.__dict__.pop("_model", None)
             stream = stream_classes is not None
             self.classes_ = stream_classes if stream else check_several(find_classes(rows.labels))
             table = TableEncoder.fit(

@@ -13,7 +13,7 @@ from sklearn.utils import _safe_indexing
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._estimators._outputs import LogitClassifier
 from sk_wbn._preprocessing import as_indexable
-from sk_wbn._training._procedure import Sample
+from sk_wbn._training._call import Sample
 from sk_wbn._weighting import Floats, Scheme
 
 

@@ -1,6 +1,7 @@
 """Check the data that an estimator is given against what it has seen."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,8 @@ from sk_wbn._labels import check_labels, check_sample_weight
 from sk_wbn._preprocessing import as_table, is_frame
 
 
-class Labelled(NamedTuple):
+@dataclass
+class Labelled:
     """A table, and the positions, labels and weights of its rows of positive weight."""
 
     table: Any

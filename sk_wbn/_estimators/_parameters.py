@@ -25,7 +25,7 @@ class Rule(NamedTuple):
 
 def _integer(lowest: int) -> Rule:
     return Rule(
-        f"an integer of at least {lowest}", lambda v: isinstance(v, Integral) and v >= lowest
+        f"an integer of at least {lowest}", lambda v: isinstance(v, Integral) and int(v) >= lowest
     )
 
 

@@ -13,7 +13,7 @@ import torch
 from sk_wbn._persistence._file import is_storable
 from sk_wbn._preprocessing import Reading, Scaler, TableEncoder
 from sk_wbn._training._assembly import make_net, progress_of, resume
-from sk_wbn._training._procedure import Model
+from sk_wbn._training._call import Model
 from sk_wbn._training._settings import torch_optimizer
 from sk_wbn.nn._mlp import Architecture, EnsembleMLP
 

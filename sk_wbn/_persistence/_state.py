@@ -6,8 +6,6 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-import torch
-
 from sk_wbn._persistence._file import FORMAT_VERSION, check_version, is_storable, read, write
 from sk_wbn._persistence._fitted import FITTED_ATTRIBUTES, from_plain, to_plain
 from sk_wbn._training._machine import check_device
@@ -40,7 +38,7 @@ def save(estimator: Any, path: str | os.PathLike[str]) -> None:
     parameters = estimator.get_params(deep=False)
     parameters["device"] = str(parameters["device"])
     optimizer = parameters["optimizer"]
-    if getattr(torch.optim, getattr(optimizer, "__name__", ""), None) is optimizer:
+    if isinstance(optimizer, type) and torch_optimizer(optimizer.__name__) is optimizer:
         parameters["optimizer"] = {"torch.optim": optimizer.__name__}
     known = inspect.signature(stored_class).parameters
     if lost := [k for k, v in parameters.items() if k not in known or not is_storable(v)]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -12,7 +12,7 @@ from sk_wbn._preprocessing._columns import read_columns
 from sk_wbn._preprocessing._scaling import Scaler, blocks
 from sk_wbn._preprocessing._schema import Reading, infer_reading
 
-Matrix = NDArray[Any] | sparse.csr_array
+Matrix: TypeAlias = NDArray[Any] | sparse.csr_array
 Index = NDArray[np.intp] | slice
 
 _FLOAT32_MAX = float(np.finfo(np.float32).max)

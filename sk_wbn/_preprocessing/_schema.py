@@ -37,7 +37,7 @@ class Reading:
 
 def infer_reading(column: Column, rows: NDArray[np.intp], stream: bool) -> Reading:
     """Choose a reading from ``rows``. A ``stream`` keeps what may vary in later chunks."""
-    if column.kind not in ("text", "category"):
+    if column.kind != "text" and column.kind != "category":
         empty = np.isnan(column.values[rows]).all()
         return Reading("ignored" if empty and not stream else column.kind)
 

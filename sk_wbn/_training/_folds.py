@@ -35,7 +35,7 @@ class Folds:
 
     def used_rows(self) -> NDArray[np.intp]:
         """Return the rows that some member uses."""
-        return np.flatnonzero(self.uses.any(axis=0)[self.fold])
+        return np.flatnonzero(np.take(self.uses.any(axis=0), self.fold))
 
 
 def stratified_folds(

@@ -1,0 +1,37 @@
+site_name: sk-wbn
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer]
+nav:
+  - index.md
+  - choosing.md
+  - tables.md
+  - migrating.md
+  - method.md
+  - own-network.md
+  - large-data.md
+  - storing.md
+  - benchmarks.md
+  - api.md
+  - contributing.md
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            heading_level: 2
+            inherited_members: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false

@@ -1,0 +1,86 @@
+"""One hidden layer of every member of an ensemble, with its backward pass written out."""
+
+import torch
+from torch import Tensor, nn
+
+from sk_wbn.nn._functional import Shares, Trace, normalize, normalize_backward
+
+EPS = 1e-8
+
+
+def grad_buffer(parameter: Tensor | None) -> Tensor:
+    """Return a parameter's gradient buffer, which every step reuses."""
+    assert parameter is not None
+    if parameter.grad is None:
+        with torch.inference_mode(False):  # Or callbacks could not change it.
+            parameter.grad = torch.empty_like(parameter)
+    return parameter.grad
+
+
+def _row_products(a: Tensor, b: Tensor) -> Tensor:
+    """Sum a * b over the last axis. einsum is the slower way, until the product is huge."""
+    return (torch.einsum("mio,mio->mi", a, b) if a.numel() > 2**22 else (a * b).sum(2))[..., None]
+
+
+class HiddenLayer(nn.Module):
+    """Each member's linear map and normalization, up to the activation."""
+
+    running_mean: Tensor
+    running_var: Tensor
+
+    def __init__(self, weight: nn.Parameter, normalize: bool, input_scale: bool) -> None:
+        super().__init__()
+        n_members, n_in, n_out = weight.shape
+        self.weight = weight
+        self.bias = nn.Parameter(weight.new_zeros(n_members, 1, n_out))
+        self.gain = nn.Parameter(torch.ones_like(self.bias)) if normalize else None
+        self.input_scale = (
+            nn.Parameter(weight.new_ones(n_members, n_in, 1)) if input_scale else None
+        )
+        if normalize:
+            self.register_buffer("running_mean", torch.zeros_like(self.bias))
+            self.register_buffer("running_var", torch.ones_like(self.bias))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Map (members, rows, in) to (members, rows, out), with the tracked statistics."""
+        shift = self.bias.to(x.dtype)
+        slope = torch.ones_like(self.bias) if self.gain is None else self._tracked_slope()
+        if self.gain is not None:
+            shift = shift - self.running_mean * slope
+        if x.is_sparse:
+            return shift + torch.bmm(self._scaled(x.float()), self.weight) * slope
+        weight = self.weight if self.input_scale is None else self.weight * self.input_scale
+        return torch.baddbmm(shift, x, (weight * slope).to(x.dtype))
+
+    def forward_on_batch(self, x: Tensor, shares: Shares, rate: Tensor) -> tuple[Tensor, Trace]:
+        """Do the same with the batch's statistics, and move the tracked ones towards them."""
+        assert self.gain is not None
+        signal = torch.bmm(self._scaled(x), self.weight)
+        out, mean, variance, trace = normalize(signal, self.gain, self.bias, shares, EPS)
+        self.running_mean.lerp_(mean, rate)
+        self.running_var.lerp_(variance, rate)
+        return out, trace
+
+    def backward(self, x: Tensor, delta: Tensor, trace: Trace | None) -> Tensor:
+        """Write the parameters' gradients, and return that of the linear map's output."""
+        if trace is not None:
+            delta, grad_gain, grad_bias = normalize_backward(delta, trace)
+            grad_buffer(self.gain).copy_(grad_gain)
+            grad_buffer(self.bias).copy_(grad_bias)
+        else:
+            torch.sum(delta, 1, keepdim=True, out=grad_buffer(self.bias))
+            if self.gain is not None:  # The tracked statistics stood in, and the gain rests.
+                grad_buffer(self.gain).zero_()
+                delta = delta * self._tracked_slope()
+        grad_weight = torch.bmm(x.transpose(1, 2), delta, out=grad_buffer(self.weight))
+        if self.input_scale is not None:
+            grad_buffer(self.input_scale).copy_(_row_products(grad_weight, self.weight))
+            grad_weight.mul_(self.input_scale)
+        return delta
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        return x if self.input_scale is None else x * self.input_scale.mT
+
+    def _tracked_slope(self) -> Tensor:
+        assert self.gain is not None
+        return (self.running_var + EPS).rsqrt_().mul_(self.gain)

@@ -1,0 +1,63 @@
+"""Run everything that the README, the manual and the docstrings show."""
+
+import doctest
+import inspect
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib as mpl
+import pytest
+
+import sk_wbn
+
+mpl.use("Agg")
+
+ROOT = Path(__file__).parent.parent
+BLOCKS = {
+    page.name: re.findall(
+        r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
+PUBLIC = {name: getattr(module, name) for module in (sk_wbn, sk_wbn.nn) for name in module.__all__}
+EXAMPLES = {
+    name: inspect.getdoc(item)
+    for name, item in (PUBLIC | {"from_paper": sk_wbn.WBNMLPClassifier.from_paper}).items()
+    if ">>>" in inspect.getdoc(item)
+}
+
+pytestmark = pytest.mark.filterwarnings("ignore:Stochastic Optimizer")
+
+
+@pytest.fixture(autouse=True)
+def _scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", sorted(page for page, blocks in BLOCKS.items() if blocks))
+def test_a_pages_blocks_run_in_order(page):
+    exec(compile("\n".join(BLOCKS[page]), page, "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_docstring_examples(name):
+    example = doctest.DocTestParser().get_doctest(EXAMPLES[name], {}, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_api_page_has_every_public_name():
+    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    assert PUBLIC.keys() <= set(listed)
+
+
+def test_the_demo_reports_each_method(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["sk_wbn"])
+    runpy.run_module("sk_wbn", run_name="__main__")
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[-3:]]
+    assert [row[0] for row in rows] == ["WBN", "plain", "SMOTE"]
+    for row in rows:
+        *recalls, balanced = map(float, row[-11:])
+        assert sum(recalls) / 10 == pytest.approx(balanced, abs=0.01)
+        assert balanced > 0.75
