@@ -1,5 +1,6 @@
 """Check labels and sample weights, and count the classes."""
 
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,10 @@ def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
         raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
     if isinstance(getattr(y, "name", None), str) and y.name:
         name = f"{name} (column {y.name!r})"
+    if isinstance(y, Set):
+        y = list(y)
+    elif isinstance(y, np.ndarray) and y.dtype.kind == "T":
+        y = y.astype(object)
     shape = getattr(y, "shape", None) or np.asarray(y).shape
     if len(shape) > 1 and shape[1] != 1:
         raise ValueError(
@@ -27,6 +32,8 @@ def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
     # NumPy would turn a NaN in a list of strings into the string "nan".
     values = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None).ravel()
     missing = list(map(is_missing, values)) if values.dtype == object else values != values
+    if np.ma.is_masked(y):
+        missing = np.ma.getmaskarray(y).ravel()
     if np.any(missing):
         raise ValueError(
             f"Input {name} contains NaN or another missing label, first in row "
@@ -36,7 +43,12 @@ def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
         raise ValueError(f"{name} mixes strings with other labels. Convert them to one type.")
     labels = column_or_1d(np.asarray(y), warn=True)
     if labels.dtype == object and len(labels) and not isinstance(labels[0], str):
-        return np.array(labels.tolist())
+        labels = np.array(labels.tolist())
+        if labels.dtype == object:
+            raise ValueError(
+                f"Unknown label type: {name} holds {type(labels.flat[0]).__name__} objects. "
+                "Convert the labels to strings or integers, for example with astype(str)."
+            )
     return labels
 
 

@@ -13,6 +13,7 @@ from sk_wbn._labels import check_labels, check_sample_weight, encode_labels, fin
 Floats = NDArray[np.float64]
 Scheme = str | Mapping[Any, float] | None
 
+_SMALLEST_COUNT = 1e-300
 _NAMES = ("auto", "icf", "balanced", "cbl")
 
 
@@ -53,6 +54,11 @@ def weights_from_counts(
 ) -> tuple[Floats, float | None]:
     """Return each class's weight, and the beta in force. An empty class weighs nothing."""
     seen = counts > 0
+    if counts[seen].min() < _SMALLEST_COUNT * max(1.0, counts.sum()):
+        raise ValueError(
+            f"The classes' total sample weights, {counts.tolist()}, are too small or too far "
+            "apart to invert. Rescale sample_weight towards one."
+        )
     weights = np.zeros(len(classes))
     if scheme == "cbl" or (scheme == "auto" and beta is not None):
         beta = max(0.0, 1 - 1 / float(counts.sum())) if beta is None else float(beta)
@@ -68,7 +74,8 @@ def weights_from_counts(
 def by_class(values: Any, classes: NDArray[Any], name: str, default: float | None = None) -> Floats:
     """Return one positive number for each class, from a dict by label or a sequence."""
     labels = classes.tolist()
-    if isinstance(values, Mapping):
+    if hasattr(values, "items"):  # A pandas Series too, whose order need not be the labels'.
+        values = dict(values.items())
         if unknown := [key for key in values if key not in labels]:
             raise ValueError(
                 f"{name} has keys that are no label of y: {unknown}. The labels are {labels}."

@@ -90,10 +90,12 @@ def compare_resamplers(
     seed = draw_seed(random_state) % 2**32
     methods = make_methods(estimators, seed)
     codes = encode_labels(labels, classes)
-    if isinstance(cv, Integral):
+    if cv is None or isinstance(cv, Integral):
         splitter = StratifiedKFold if groups is None else StratifiedGroupKFold
-        cv = splitter(cv, shuffle=True, random_state=seed)
+        cv = splitter(5 if cv is None else cv, shuffle=True, random_state=seed)
     splits = list(check_cv(cv).split(X, labels, groups))
+    if not splits:
+        raise ValueError("cv gives no splits. If it is a generator, it may have been used up.")
 
     trial = _Trial(X, codes, classes, int(np.bincount(codes).argmin()), named_scorers(scoring))
     jobs = [delayed(trial.run)(model, *split) for model in methods.values() for split in splits]
@@ -104,6 +106,7 @@ def compare_resamplers(
 
     tested = np.concatenate([codes[test] for _, test in splits])
     result = Comparison(classes.tolist()[trial.rarest], tested == trial.rarest)
+    result._n_incomplete = sum(len(np.unique(codes[test])) < len(classes) for _, test in splits)
     for position, name in enumerate(methods):
         folds = outcomes[position * len(splits) : (position + 1) * len(splits)]
         if reasons := [fold for fold in folds if isinstance(fold, str)]:
@@ -139,7 +142,8 @@ class _Trial:
             if self.scorers is None:
                 values = standard_metrics(model, X, y, scores, self.classes, self.rarest)
             else:
-                values = {k: score(model, X, self.classes[y]) for k, score in self.scorers.items()}
+                labels = self.classes[y]
+                values = {k: float(score(model, X, labels)) for k, score in self.scorers.items()}
         except Exception as error:
             return f"{type(error).__name__}: {' '.join(str(error).split())}"
         return values | {FIT_TIME: seconds}, scores[:, self.rarest]

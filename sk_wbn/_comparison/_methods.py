@@ -115,10 +115,10 @@ def make_methods(estimators: Any, seed: int) -> dict[str, Any]:
     methods: dict[str, Any] = {"WBNMLPClassifier": WBNMLPClassifier(random_state=seed)}
     methods |= {name: Resampled(mlp, steps, adapt=True) for name, steps in samplers.items()}
     for name, estimator in _named(estimators, taken=set(methods)).items():
-        if estimator is None and name in methods:
-            del methods[name]
-        else:
+        if estimator is not None:
             methods[name] = _as_method(name, estimator, mlp)
+        elif methods.pop(name, None) is None:
+            raise ValueError(f"There is no method {name!r} to remove. There are {list(methods)}.")
     if not methods:
         raise ValueError("estimators removes every method. Keep or add at least one.")
     return methods

@@ -50,12 +50,13 @@ def standard_metrics(
     ranked = [k for k in present if len(classes) > 2 or k == rarest]
     precisions = [metrics.average_precision_score(y == k, scores[:, k]) for k in ranked]
     has_proba = hasattr(model, "predict_proba")
-    return {
+    by_class = {
         "balanced accuracy": metrics.recall_score(y, predicted, labels=present, average="macro"),
         "average precision": float(np.mean(precisions)) if precisions else np.nan,
         "macro F1": metrics.f1_score(y, predicted, average="macro"),
         "G-mean": geometric_mean_score(y, predicted, labels=present),
-        "log loss": metrics.log_loss(y, scores, labels=range(len(classes)))
-        if has_proba
-        else np.nan,
     }
+    if len(present) < 2:  # Always guessing that one class would look perfect.
+        by_class = dict.fromkeys(by_class, np.nan)
+    log_loss = metrics.log_loss(y, scores, labels=range(len(classes))) if has_proba else np.nan
+    return by_class | {"log loss": log_loss}

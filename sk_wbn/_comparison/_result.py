@@ -30,6 +30,7 @@ class Comparison:
         self.failures: dict[str, str] = {}
         self._rarest_label = rarest_label
         self._is_rarest = is_rarest
+        self._n_incomplete = 0
         self._rankings: dict[str, NDArray[np.float64]] = {}
 
     def to_frame(self) -> Any:
@@ -85,6 +86,11 @@ class Comparison:
 
     def _notes(self) -> list[str]:
         notes = ["Mean ± standard deviation over the folds. Times are in seconds."]
+        if self._n_incomplete:
+            notes.append(
+                f"{self._n_incomplete} test folds lack a class, so use fewer folds. The standard "
+                "metrics cover the classes present; but for log loss, they skip a fold with one."
+            )
         if any("log loss" in scores for scores in self.scores.values()):
             notes.append('Balancing raises log loss; prior="observed" undoes that for WBN models.')
         return notes + [f"{method} failed {reason}" for method, reason in self.failures.items()]

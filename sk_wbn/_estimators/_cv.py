@@ -1,5 +1,6 @@
 """Choose beta from the ensemble's own out-of-fold predictions."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
@@ -137,8 +138,15 @@ class WBNMLPClassifierCV(BaseWBNMLP):
             raise ValueError("No class has a second row to score beta on. Use WBNMLPClassifier.")
         recorded = _Recorded(self.classes_, logits[:, scored.index] + self._offset())
         X = _safe_indexing(as_indexable(X), scored.index)
-        weights = {"sample_weight": scored.sample_weight} if np.ptp(scored.sample_weight) else {}
-        return scorer(recorded, X, self.classes_[scored.y], **weights)
+        y = self.classes_[scored.y]
+        if np.ptp(scored.sample_weight):
+            try:
+                return scorer(recorded, X, y, sample_weight=scored.sample_weight)
+            except TypeError as error:
+                if "sample_weight" not in str(error):
+                    raise
+                warnings.warn("scoring takes no sample_weight, so scores_ ignore it.", stacklevel=4)
+        return scorer(recorded, X, y)
 
 
 def _beta_grid(betas: Any, counts: Floats) -> Floats:
@@ -156,4 +164,9 @@ class _Recorded(LogitClassifier):
         self.logits = logits
 
     def _logits(self, X: Any) -> Floats:
+        if np.shape(X)[0] != self.logits.shape[1]:
+            raise ValueError(
+                "Only out-of-fold predictions exist here, so a scorer must predict on the whole X "
+                "that it is given. Select rows of the predictions instead, or use GridSearchCV."
+            )
         return self.logits

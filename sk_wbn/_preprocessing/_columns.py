@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 Kind = Literal["number", "date", "duration", "text", "category"]
 
 _NUMBERS = (Real, Decimal, np.bool_)
-_BOOLEANS = {"True": "1", "true": "1", "False": "0", "false": "0"}
+_BOOLEANS = {"true": "1", "false": "0"}
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _SECOND = np.timedelta64(1, "s")
 
@@ -86,14 +86,16 @@ def parse_number(value: Any) -> float | None:
 
 
 def _level_name(value: Any) -> str | None:
-    """Name a category so that 1, 1.0, True and "1" agree: dtypes drift between files."""
+    """Name a category so that 1, 1.0, True and "01" agree: dtypes drift between files."""
     if is_missing(value):
         return None
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, str):
         whole = value.removesuffix(".0")
-        return whole if whole.removeprefix("-").isdigit() else _BOOLEANS.get(value, value)
+        if whole.removeprefix("-").isdigit():
+            return whole.lstrip("0") or "0"
+        return _BOOLEANS.get(value.lower(), value)
     if isinstance(value, _NUMBERS) and float(value).is_integer():
         return str(int(value))  # type: ignore[arg-type]
     return str(value)
@@ -110,6 +112,8 @@ def _from_series(name: Any, series: Any) -> Column:
     dtype = series.dtype
     if dtype == nw.Datetime and dtype.time_zone is not None:
         series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    if dtype in (nw.Int128, nw.UInt128):
+        series = series.cast(nw.Float64)
     is_category = dtype in (nw.Categorical, nw.Enum)
     if dtype.is_numeric() or dtype in (nw.Boolean, nw.Datetime, nw.Duration):
         return _from_array(name, series.to_numpy())
@@ -140,19 +144,27 @@ def _from_array(name: Any, values: NDArray[Any]) -> Column:
     types = set(map(type, values)) - {type(None)}
     if not types:
         return Column(name, "number", values.astype(np.float64))
-    if all(issubclass(kind, dt.date | np.datetime64) for kind in types):
+    if all(issubclass(kind, dt.date | np.datetime64) or _is_period(kind) for kind in types):
         return Column(name, "date", np.array([_seconds(value) for value in values]))
-    if all(issubclass(kind, dt.timedelta | np.timedelta64) for kind in types):
+    if all(issubclass(kind, dt.timedelta | np.timedelta64 | dt.time) for kind in types):
         return Column(name, "duration", np.array([_seconds(value) for value in values]))
     if all(issubclass(kind, _NUMBERS) for kind in types):
         return Column(name, "number", values.astype(np.float64))
     return Column(name, "text", values)
 
 
+def _is_period(kind: type) -> bool:
+    return hasattr(kind, "start_time")
+
+
 def _seconds(value: Any) -> float:
-    """Measure a duration, or a date from 1970. A date without a time zone is taken as UTC."""
+    """Measure a duration, a time of day or a date from 1970, in UTC unless it has a zone."""
     if value is None:
         return np.nan
+    if _is_period(type(value)):
+        value = value.start_time
+    if isinstance(value, dt.time):
+        value = dt.datetime.combine(_EPOCH, value)
     if isinstance(value, np.datetime64):
         value = value - np.datetime64(0, "s")
     if isinstance(value, np.timedelta64):

@@ -12,6 +12,12 @@ def as_table(X: Any) -> Any:
     """Return ``X`` as a narwhals frame, a 2D array or a CSR matrix, copying only if it must."""
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind == "f":
         return X
+    if isinstance(X, np.ma.MaskedArray):
+        X = np.where(
+            np.ma.getmaskarray(X),
+            np.nan,
+            X.data if X.dtype.kind in "biuf" else X.data.astype(object),
+        )
     if sparse.issparse(X):
         return sparse.csr_array(check_array(X, accept_sparse="csr", ensure_all_finite=False))
     frame = nw.from_native(X, pass_through=True)

@@ -38,8 +38,10 @@ class Reading:
 def infer_reading(column: Column, rows: NDArray[np.intp], stream: bool) -> Reading:
     """Choose a reading from ``rows``. A ``stream`` keeps what may vary in later chunks."""
     if column.kind != "text" and column.kind != "category":
-        empty = np.isnan(column.values[rows]).all()
-        return Reading("ignored" if empty and not stream else column.kind)
+        if not np.isnan(column.values[rows]).all():
+            return Reading(column.kind)
+        # An empty column shows no type. Later chunks may bring numbers or text.
+        return Reading("numeric text" if stream and column.kind == "number" else "ignored")
 
     counts = column.level_counts(rows)
     if column.kind == "text" and _spells_numbers(Counter(column.values[rows].tolist())):
@@ -54,6 +56,12 @@ def infer_reading(column: Column, rows: NDArray[np.intp], stream: bool) -> Readi
             return Reading("numeric text")
     # Nothing is learned from a level seen once, or from one that every row has.
     useful = [level for level, count in counts.items() if stream or 1 < count < len(rows)]
+    if len(counts) > _FEW_LEVELS and not any(useful):
+        warnings.warn(
+            f"Column {column.name!r} is ignored, because no value in it repeats. Drop it if it "
+            "is an identifier, or convert it if it holds numbers or dates.",
+            stacklevel=2,
+        )
     useful.sort(key=lambda level: (-counts[level], level is None, level or ""))
     return Reading("category", useful[:MAX_LEVELS])
 

@@ -13,7 +13,7 @@ def labels_of(dataset: Any) -> Any:
     """Return a dataset's labels, reading it item by item only if it has no ``y``."""
     try:
         return data_from_dataset(dataset)[1]
-    except AttributeError:
+    except (AttributeError, ValueError):
         return [_plain(unpack_data(dataset[row])[1]) for row in range(len(dataset))]
 
 

@@ -1,5 +1,6 @@
 """Drop-in replacements for torch's batch normalization layers that take weights."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,8 @@ from torch.autograd.function import once_differentiable
 
 from sk_wbn.nn._checks import check_weight_shape, scaled_weight
 from sk_wbn.nn._functional import Shares, Trace, batch_shares, normalize, normalize_backward
+
+_TORCH_LAYERS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 
 # Beyond this a square overflows float32, and zero times infinity is NaN.
 _LARGEST_PADDING = 1e18
@@ -175,6 +178,10 @@ def batch_weights(model: nn.Module, weight: Tensor | None) -> Iterator[None]:
     torch.Size([4, 8])
     """
     layers = [layer for layer in model.modules() if isinstance(layer, WeightedBatchNormMixin)]
+    if not layers and any(isinstance(layer, _TORCH_LAYERS) for layer in model.modules()):
+        warnings.warn(
+            "The model's BatchNorm ignores weights: call convert_batchnorm.", stacklevel=3
+        )
     outer = [layer._batch_weight for layer in layers]
     try:
         for layer in layers:

@@ -148,3 +148,20 @@ def test_plots_without_matplotlib_say_what_to_install(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         result.plot_scores()
+
+
+def test_a_fold_with_one_class_does_not_reward_guessing(data):
+    groups = np.arange(300) // 30
+    methods = only(guess=DummyClassifier())
+    result = compare_resamplers(data[0], groups < 2, estimators=methods, groups=groups, cv=None)
+    assert result.to_frame().loc["guess", "balanced accuracy"] == 0.5
+    assert "3 test folds lack a class" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"cv": []}, "no splits"), ({"estimators": {"smote": None}}, "'SMOTE'")],
+)
+def test_bad_options_are_explained(data, options, message):
+    with pytest.raises(ValueError, match=message):
+        compare_resamplers(*data, **options)

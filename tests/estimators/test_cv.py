@@ -48,3 +48,15 @@ def test_partial_fit_keeps_the_chosen_beta(data, quick):
 def test_a_scorer_that_only_gives_nan_is_an_error(data, quick):
     with pytest.raises(ValueError, match="NaN for every beta"):
         quick(WBNMLPClassifierCV, betas=2, scoring=lambda *_: np.nan).fit(*data)
+
+
+def test_a_scorer_without_sample_weight_warns(data, quick):
+    model = quick(WBNMLPClassifierCV, betas=[1], scoring=lambda model, X, y: len(y))
+    with pytest.warns(UserWarning, match="takes no sample_weight"):
+        assert model.fit(*data, data[1] + 1).scores_ == [300]
+
+
+def test_a_scorer_may_not_predict_on_other_rows(data, quick):
+    model = quick(WBNMLPClassifierCV, scoring=lambda model, X, y: model.predict(X[:9]).mean())
+    with pytest.raises(ValueError, match="must predict on the whole X"):
+        model.fit(*data)

@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV
 from skorch.callbacks import EarlyStopping, EpochScoring
 from skorch.helper import predefined_split
 from torch import nn
-from torch.utils.data import TensorDataset
+from torch.utils.data import Subset, TensorDataset
 
 from sk_wbn import WBNNetClassifier
 from tests import reference
@@ -71,7 +71,9 @@ class Pairs(torch.utils.data.Dataset):
         return self.pairs[row]
 
 
-@pytest.mark.parametrize("cls", [TensorDataset, Pairs])
+@pytest.mark.parametrize(
+    "cls", [TensorDataset, Pairs, lambda *data: Subset(TensorDataset(*data), range(300))]
+)
 def test_a_dataset_needs_no_y(data, cls):
     X, y = data
     net = make_net().fit(cls(torch.tensor(X), torch.tensor(y * 5)))

@@ -50,7 +50,7 @@ def problems(draw):
     return draw(tables(n_rows)), y, draw(st.none() | weights), params
 
 
-@pytest.mark.filterwarnings("ignore:Training used all", "ignore:Column .* is text")
+@pytest.mark.filterwarnings("ignore:Training used all", "ignore:Column .* is (text|ignored)")
 @given(problem=problems())
 def test_what_holds_of_every_fitted_model(quick, tmp_path_factory, problem):
     X, y, sample_weight, params = problem

@@ -71,3 +71,16 @@ def test_mistakes_in_continuing_are_explained(data, quick):
         model.fit(X, 0 * y)
     with pytest.raises(ValueError, match=r"from \(16, 8\) to \(4,\)"):
         model.set_params(hidden_layer_sizes=4).fit(X, y)
+
+
+def test_value_counts_are_read_by_label(data, quick):
+    X, y = data[0], pd.Series(1 - data[1])
+    model = quick().partial_fit(X, y, {0, 1}, class_counts=y.value_counts())
+    assert model.class_count_.tolist() == [30, 270]
+
+
+@pytest.mark.parametrize("later", [2.5, "text"])
+def test_a_column_empty_in_the_first_chunk_may_hold_anything_later(frame, quick, later):
+    X, y = frame
+    model = quick().partial_fit(X.assign(blank=None), y, ["churn", "stay"])
+    assert model.partial_fit(X.assign(blank=later), y).n_iter_ == 2

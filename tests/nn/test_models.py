@@ -85,3 +85,8 @@ def test_compiled_training_matches_eager_and_still_checks_weights(model):
 def test_an_eval_model_exports(model):
     convert_batchnorm(model).eval()
     assert_close(torch.export.export(model, (X,)).module()(X), model(X))
+
+
+def test_batch_weights_warns_of_an_unconverted_model(model):
+    with pytest.warns(UserWarning, match="convert_batchnorm"), batch_weights(model, WEIGHT):
+        model(X)

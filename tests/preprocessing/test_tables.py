@@ -89,7 +89,7 @@ def test_polars_fits_as_pandas_does(frame):
     assert_allclose(encode(fit(pl.from_pandas(X)), X), encode(fit(X), X))
 
 
-@pytest.mark.parametrize("later", [[1, 2], [1.0, 2.0], ["1", "2"], ["1.0", "2.0"]])
+@pytest.mark.parametrize("later", [[1, 2], [1.0, 2.0], ["1", "2"], ["01", "002"], ["1.0", "2.0"]])
 def test_integer_categories_survive_a_change_of_dtype(later):
     assert_array_equal(encode(fit(column([1, 1, 2, 2], "category")), column(later)), np.eye(2))
 
@@ -100,6 +100,7 @@ def test_integer_categories_survive_a_change_of_dtype(later):
         [True, False, None],
         [Decimal("1.5"), Decimal(2), None],
         [dt.date(2020, 1, 1), dt.date(2021, 6, 1), None],
+        [dt.time(1), dt.time(13, 30), None],
         [dt.timedelta(1), dt.timedelta(3), None],
     ],
 )
@@ -120,9 +121,8 @@ def test_a_row_of_nothing_encodes(frame, missing):
     assert np.isfinite(wanted).all()
 
 
-@pytest.mark.parametrize(("repeats", "width"), [(1, 1), (2, 256)])
-def test_an_identifier_has_bounded_width(repeats, width):
-    assert fit(column([f"id-{i}" for i in range(100_000)] * repeats)).width == width
+def test_a_repeating_identifier_has_bounded_width():
+    assert fit(column([f"id-{i}" for i in range(100_000)] * 2)).width == 256
 
 
 def test_numeric_text_warns_and_is_read_as_numbers():
@@ -181,3 +181,21 @@ def test_sparse_stays_sparse_and_agrees_with_dense_rows():
     assert_allclose(encode(encoder, X.toarray()).toarray(), encoded.toarray())
     dense = fit(X.toarray())
     assert_allclose(encode(dense, X), encode(dense, X.toarray()))
+
+
+def test_masked_values_are_missing():
+    X = np.ma.masked_equal([[1], [2], [3], [-999]], -999)
+    assert_array_equal(encode(fit(X), X)[-1], [0, 1])
+
+
+def test_a_period_is_its_first_day():
+    days = pd.DataFrame({"c": pd.date_range("2020", periods=9, freq="MS")})
+    assert_allclose(
+        encode(fit(days), days.assign(c=days["c"].dt.to_period("M"))), encode(fit(days), days)
+    )
+
+
+def test_an_identifier_is_ignored_with_a_warning():
+    with pytest.warns(UserWarning, match="'c' is ignored"):
+        encoder = fit(column([f"id-{i}" for i in range(100_000)]))
+    assert encode(encoder, column(["id-1"])).tolist() == [[0]]
