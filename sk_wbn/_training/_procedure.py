@@ -76,7 +76,7 @@ def train(
             f"Training used all {settings.max_epochs} epochs while the validation loss was still "
             "improving. Raise max_epochs or learning_rate.",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
     intercept = np.zeros(len(class_sizes))

@@ -13,8 +13,10 @@ from sk_wbn._training._folds import Folds
 from sk_wbn._training._settings import Settings
 from sk_wbn._weighting import Floats
 
-_MIN_STREAM_BATCH = 16
+_MIN_STREAM_BATCH = 64
 _FULL_STREAM_BATCH = 128
+# Adam's usual rule is 0.5, but then each rare row that arrives alone throws the network off.
+_DAMPING_POWER = 0.75
 
 
 def train_on_chunk(
@@ -44,7 +46,7 @@ def train_on_chunk(
     net.module_.min_batch_rows = settings.rows_per_batch(_MIN_STREAM_BATCH)
     rows = sample.weighted(sizes, Folds.shared(n_rows, settings.n_estimators))
     fullness = min(1, n_rows / settings.rows_per_batch(_FULL_STREAM_BATCH))
-    with guarded(net, rows), _damped(net.optimizer_, fullness**0.5):
+    with guarded(net, rows), _damped(net.optimizer_, fullness**_DAMPING_POWER):
         net.partial_fit((with_sampler(rows, settings, n_rows, rng), None))
     return Model(net, previous.intercept if previous else np.zeros(n_classes), None)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.metrics import balanced_accuracy_score
+from sklearn.metrics import roc_auc_score
 from skorch.callbacks import EarlyStopping
 
 from sk_wbn import compute_class_weights
@@ -17,7 +17,10 @@ def test_a_stream_learns_the_rare_class_at_any_chunk_size(overlapping, quick, si
     assert_array_equal(model.class_count_, np.bincount(y[:n_rows]))
     assert_allclose(model.class_weight_, compute_class_weights(y[:n_rows]))
     assert model.n_iter_ == n_rows // size
-    assert balanced_accuracy_score(y_test, model.predict(X_test)) > 0.75
+    rare = model.predict_proba(X_test)[:, 1]
+    assert roc_auc_score(y_test, rare) > 0.8
+    # The weights imply one half; without them this would be about a tenth.
+    assert np.average(rare, weights=model.class_weight_[y_test]) == pytest.approx(0.5, abs=0.15)
 
 
 def test_counts_given_up_front_fix_the_weights(data, quick):

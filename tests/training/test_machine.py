@@ -97,6 +97,7 @@ def numpy_peak(call):
         tracemalloc.stop()
 
 
+@pytest.mark.filterwarnings("ignore:Training used all")
 def test_a_memory_map_is_never_copied_whole(data, quick, tmp_path):
     X = np.lib.format.open_memmap(tmp_path / "X.npy", "w+", np.float32, (50_000, 500))
     X[:, 0] = y = np.arange(len(X)) % 50 == 0

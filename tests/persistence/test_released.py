@@ -1,0 +1,44 @@
+"""Models stored by released versions. The files are history: never write them again."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import sk_wbn
+
+VERSION_1 = Path(__file__).parent / "version_1"
+ROWS = pd.DataFrame(
+    {
+        "amount": [1.5, None, 4e6, -3.0],
+        "plan": ["free", "pro", None, "unseen"],
+        "since": pd.to_datetime(["2020-01-05 10:00", "2021-07-01 00:00", None, "2020-03-01 23:30"]),
+        "wait": pd.to_timedelta([1, 50, 7, None], "s"),
+        "price": ["2.5", " ", "17", "40.5"],
+        "blank": None,
+    }
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "cls"),
+    [
+        ("plain.wbn", sk_wbn.WBNMLPClassifier),
+        ("plain.pkl", sk_wbn.WBNMLPClassifier),
+        ("cv.wbn", sk_wbn.WBNMLPClassifierCV),
+    ],
+)
+def test_version_1_opens_whole_and_trains_on(name, cls):
+    path = VERSION_1 / name
+    model = sk_wbn.load(path) if path.suffix == ".wbn" else pickle.loads(path.read_bytes())
+    wanted = json.loads((VERSION_1 / "expected.json").read_text())[path.stem]
+    assert type(model) is cls
+    assert (model.hidden_layer_sizes, model.prior) == ((4, 3), "observed")
+    assert model.classes_.tolist() == ["churn", "stay", "upgrade"]
+    assert_allclose(model.predict_proba(ROWS), wanted["proba"], atol=1e-5)
+    assert_allclose(np.nanmean(model.oob_decision_function_, 0), wanted["mean_oob"], atol=1e-6)
+    assert model.partial_fit(ROWS, ["stay"] * 4).n_iter_ == wanted["n_iter"] + 1
