@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from sk_wbn.nn._checks import check_weight_shape, scaled_weight
+from sk_wbn.nn._checks import check_weight_shape, checked_weight
 from sk_wbn.nn._functional import Shares, Trace, batch_shares, normalize, normalize_backward
 
 _TORCH_LAYERS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
@@ -18,22 +18,35 @@ _TORCH_LAYERS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 _LARGEST_PADDING = 1e18
 
 
+def _to_signals(x: Tensor) -> Tensor:
+    """View (N, C) as one group of N rows, and (N, C, *) as N groups of positions."""
+    return x.unsqueeze(0) if x.dim() == 2 else x.flatten(2).mT
+
+
+def _from_signals(signals: Tensor, shape: torch.Size) -> Tensor:
+    return signals.squeeze(0) if len(shape) == 2 else signals.mT.unflatten(2, shape[2:])
+
+
 class _Normalize(torch.autograd.Function):
-    """Gives autograd the closed-form backward pass."""
+    """Gives autograd the closed-form backward pass, and hides the reshaping from it."""
 
     @staticmethod
     def forward(
         ctx: Any, x: Tensor, gain: Tensor, bias: Tensor, share: Tensor, unbias: Tensor, eps: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        out, mean, variance, trace = normalize(x, gain, bias, Shares(share, unbias), eps)
+        signals = _to_signals(x)
+        shares = Shares(share.view(signals.shape[0], 1, -1), unbias)
+        out, mean, variance, trace = normalize(signals, gain.view(1, 1, -1), bias, shares, eps)
         ctx.save_for_backward(*trace)
         ctx.mark_non_differentiable(mean, variance)
-        return out, mean, variance
+        # Autograd would forbid an in-place activation on a view.
+        return _from_signals(out, x.shape).detach(), mean, variance
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, delta: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        return *normalize_backward(delta, Trace(*ctx.saved_tensors)), None, None, None
+        grad_x, *grads = normalize_backward(_to_signals(delta), Trace(*ctx.saved_tensors))
+        return _from_signals(grad_x, delta.shape), *(g.view(-1) for g in grads), None, None, None
 
 
 class WeightedBatchNormMixin(nn.Module):
@@ -80,45 +93,50 @@ class WeightedBatchNormMixin(nn.Module):
                 x, self.running_mean, self.running_var, self.weight, self.bias, eps=self.eps
             )
         weight = self._batch_weight if weight is None else weight
+        if x.dtype in (torch.float32, torch.float64) and not torch.is_autocast_enabled(
+            x.device.type
+        ):
+            return self._normalize_by_batch(x, weight)
         with torch.autocast(x.device.type, enabled=False):
             precise = x.to(torch.promote_types(x.dtype, torch.float32))
             return self._normalize_by_batch(precise, weight).to(x.dtype)
 
     def _normalize_by_batch(self, x: Tensor, weight: Tensor | None) -> Tensor:
-        # One group of N rows for (N, C); otherwise N groups, with a row for each position.
-        signals = x[None] if x.dim() == 2 else x.flatten(2).mT
-        shares = _pooled_shares(weight, x, signals.shape[:2])
-        if weight is not None and (torch.compiler.is_compiling() or not shares.share.all()):
-            usable = (shares.share.mT > 0) | (signals.abs() < _LARGEST_PADDING)
-            signals = signals.where(usable, 0.0)
+        by_position, has_zeros = checked_weight(_weight_by_position(weight, x), x.dtype)
+        if weight is not None and has_zeros:
+            is_weighted = by_position.view(len(x), 1, *x.shape[2:]) > 0
+            x = x.where(is_weighted | (x.abs() < _LARGEST_PADDING), 0.0)
 
-        gain = x.new_ones(self.num_features) if self.weight is None else self.weight.to(x.dtype)
-        bias = x.new_zeros(self.num_features) if self.bias is None else self.bias.to(x.dtype)
-        out, mean, variance = _Normalize.apply(
-            signals, gain.view(1, 1, -1), bias.view(1, 1, -1), *shares, self.eps
-        )
+        gain, bias = _like(x, self.weight, default=1), _like(x, self.bias, default=0)
+        out, mean, variance = _Normalize.apply(x, gain, bias, *batch_shares(by_position), self.eps)
         if self.training and self.track_running_stats:
-            self._track(mean.view(-1), variance.view(-1))
-        return out.squeeze(0) if x.dim() == 2 else out.mT.unflatten(2, x.shape[2:])
+            self._track(mean, variance)
+        return out
 
     def _track(self, mean: Tensor, variance: Tensor) -> None:
-        if self.running_mean is None or self.running_var is None:
+        means, variances, count = self.running_mean, self.running_var, self.num_batches_tracked
+        if means is None or variances is None or count is None:
             return
-        assert self.num_batches_tracked is not None
-        self.num_batches_tracked.add_(1)
-        dtype = self.running_mean.dtype
-        rate = 1 / self.num_batches_tracked.to(dtype) if self.momentum is None else self.momentum
-        self.running_mean.lerp_(mean.to(dtype), rate)
-        self.running_var.lerp_(variance.to(dtype), rate)
+        count.add_(1)
+        rate = 1 / count.to(means.dtype) if self.momentum is None else self.momentum
+        for running, batch in ((means, mean), (variances, variance)):
+            running.lerp_(batch.view(-1).type_as(running), rate)
 
 
-def _pooled_shares(weight: Tensor | None, x: Tensor, layout: torch.Size) -> Shares:
-    """Spread the weights over all positions of ``x``, laid out as (groups, rows)."""
+def _like(x: Tensor, parameter: Tensor | None, default: float) -> Tensor:
+    """Return a parameter in the dtype of ``x``, or a stand-in if the layer has none."""
+    if parameter is None:
+        return x.new_full(x.shape[1:2], default)
+    return parameter if parameter.dtype == x.dtype else parameter.to(x.dtype)
+
+
+def _weight_by_position(weight: Tensor | None, x: Tensor) -> Tensor:
+    """Return a weight for each position of each sample of ``x``, as one vector."""
     weight = x.new_ones(len(x)) if weight is None else torch.as_tensor(weight, device=x.device)
     check_weight_shape(weight, x)
-    by_position = weight.detach()[..., None].flatten(1).expand(len(x), x.shape[2:].numel())
-    share, unbias = batch_shares(scaled_weight(by_position, x.dtype).reshape(1, 1, -1))
-    return Shares(share.view(layout[0], 1, layout[1]), unbias)
+    if x.dim() > 2 and weight.numel() == len(x):
+        weight = weight.reshape(-1, 1).expand(-1, x.shape[2:].numel())
+    return weight.detach().flatten()
 
 
 class WeightedBatchNorm1d(WeightedBatchNormMixin, nn.BatchNorm1d):  # type: ignore[misc]

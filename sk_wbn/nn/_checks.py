@@ -8,26 +8,30 @@ from torch import Tensor
 
 def check_weight_shape(weight: Tensor, x: Tensor) -> None:
     """Refuse anything but one weight for each sample or for each position of ``x``."""
+    if weight.shape == x.shape[:1]:
+        return
     n_samples, _, *positions = x.shape
-    by_sample = (n_samples, *[1] * (x.dim() - 1))
-    allowed = [(n_samples,), (n_samples, *positions), (n_samples, 1, *positions), by_sample]
+    allowed = [
+        (n_samples, *positions),
+        (n_samples, 1, *positions),
+        (n_samples, 1, *[1] * len(positions)),
+    ]
     if tuple(weight.shape) not in allowed:
-        by_position = f", or {allowed[1]}, one for each position" if positions else ""
+        by_position = f", or {allowed[0]}, one for each position" if positions else ""
         raise ValueError(
             f"weight has shape {tuple(weight.shape)}, but input of shape {tuple(x.shape)} "
-            f"needs {allowed[0]}, one for each sample{by_position}."
+            f"needs {(n_samples,)}, one for each sample{by_position}."
         )
 
 
-def scaled_weight(weight: Tensor, dtype: torch.dtype) -> Tensor:
-    """Check the weights' values, and scale the largest to one so that they fit ``dtype``."""
-    return (_opaque_scaled_weight if torch.compiler.is_compiling() else _scaled_weight)(
-        weight, dtype
-    )
+def checked_weight(weight: Tensor, dtype: torch.dtype) -> tuple[Tensor, bool]:
+    """Return valid weights in ``dtype``, up to a common factor, and whether any may be zero."""
+    if torch.compiler.is_compiling():
+        return _checked_weight_operator(weight, dtype), True
+    return _check_values(weight, dtype)
 
 
-def _scaled_weight(weight: Tensor, dtype: torch.dtype) -> Tensor:
-    weight = weight.to(torch.promote_types(weight.dtype, dtype))
+def _check_values(weight: Tensor, dtype: torch.dtype) -> tuple[Tensor, bool]:
     smallest, largest = map(float, weight.aminmax()) if weight.numel() else (0.0, 0.0)
     if not (smallest >= 0 and math.isfinite(largest)):
         raise ValueError(
@@ -40,13 +44,17 @@ def _scaled_weight(weight: Tensor, dtype: torch.dtype) -> Tensor:
             "A variance needs at least two values of positive weight in each channel, and this "
             f"batch has {n_weighted}. Use a larger batch, drop a short last batch, or call eval()."
         )
-    return (weight / largest).to(dtype).contiguous()
+    if not 1e-10 < largest < 1e10:  # Or the sum might not fit in float32.
+        weight = weight / largest
+    return weight if weight.dtype == dtype else weight.to(dtype), smallest == 0
 
 
 # torch.compile cannot trace a branch on a tensor's values, but it runs an operator as it is.
-_opaque_scaled_weight = torch.library.custom_op(
-    "sk_wbn::scaled_weight", _scaled_weight, mutates_args=()
-)
-_opaque_scaled_weight.register_fake(
-    lambda weight, dtype: weight.new_empty(weight.shape, dtype=dtype)
-)
+@torch.library.custom_op("sk_wbn::checked_weight", mutates_args=())
+def _checked_weight_operator(weight: Tensor, dtype: torch.dtype) -> Tensor:
+    return _check_values(weight, dtype)[0].clone(memory_format=torch.contiguous_format)
+
+
+@_checked_weight_operator.register_fake
+def _(weight: Tensor, dtype: torch.dtype) -> Tensor:
+    return weight.new_empty(weight.shape, dtype=dtype)
