@@ -108,7 +108,7 @@ def compute_class_weights(
     ----------
     y : array-like of shape (n_samples,)
         Class labels.
-    scheme : {"icf", "balanced", "cbl", "auto"}, dict or None, default="icf"
+    scheme : str, dict or None, default="icf"
         ``"icf"`` (or ``"balanced"``) is the inverse class frequency, N / N_k. ``"cbl"`` is
         the class-balanced loss, (1 - beta) / (1 - beta**N_k). ``"auto"`` is CBL if ``beta``
         is given, else ICF. A dict gives weights by label, and None gives ones.

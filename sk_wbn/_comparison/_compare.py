@@ -16,12 +16,13 @@ from sklearn.utils.parallel import Parallel, delayed
 from tqdm import tqdm
 
 from sk_wbn._comparison._methods import make_methods
-from sk_wbn._comparison._metrics import Floats, class_scores, named_scorers, standard_metrics
+from sk_wbn._comparison._metrics import class_scores, named_scorers, standard_metrics
 from sk_wbn._comparison._result import FIT_TIME, Comparison
 from sk_wbn._estimators._inputs import check_several
 from sk_wbn._estimators._parameters import draw_seed
 from sk_wbn._labels import check_labels, encode_labels, find_classes
 from sk_wbn._preprocessing import TableEncoder, as_indexable, as_table
+from sk_wbn._weighting import Floats
 
 _SECONDS_BEFORE_PROGRESS = 3
 

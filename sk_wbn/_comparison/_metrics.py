@@ -8,7 +8,7 @@ from imblearn.metrics import geometric_mean_score
 from numpy.typing import NDArray
 from sklearn import metrics
 
-Floats = NDArray[np.float64]
+from sk_wbn._weighting import Floats
 
 
 def named_scorers(scoring: Any) -> dict[str, Any] | None:

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.metrics import precision_recall_curve
 
-from sk_wbn._comparison._metrics import Floats, mean_and_std
+from sk_wbn._comparison._metrics import mean_and_std
+from sk_wbn._weighting import Floats
 
 
 def _pyplot() -> Any:

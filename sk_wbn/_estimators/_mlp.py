@@ -41,13 +41,13 @@ class WBNMLPClassifier(BaseWBNMLP):
         The number of units in each hidden layer.
     activation : {"relu", "tanh", "logistic", "identity"}, default="relu"
         The hidden layers' activation function.
-    class_weight : {"auto", "icf", "balanced", "cbl"}, dict or None, default="auto"
+    class_weight : str, dict or None, default="auto"
         ``"icf"`` (or ``"balanced"``) is the inverse class frequency, N / N_k. ``"cbl"`` is the
         class-balanced loss, (1 - beta) / (1 - beta**N_k). ``"auto"`` is ICF, and CBL once
         ``beta`` is given. A dict gives positive weights by label, and None no weighting.
     beta : float in [0, 1], default=None
         For CBL: 0 is no weighting and 1 is ICF. None under ``"cbl"`` is (N - 1) / N.
-    normalization : {"weighted", "batch"} or None, default="weighted"
+    normalization : {"weighted", "batch", None}, default="weighted"
         Normalize the hidden layers with the rows' weights, with equal weights, or not at all.
     n_estimators : int, default=8
         The number of networks, trained side by side. Their logits are averaged.
@@ -64,8 +64,8 @@ class WBNMLPClassifier(BaseWBNMLP):
         The rows in a batch. ``"auto"`` is 128, 256 from 10,000 rows, and 512 from 200,000.
     learning_rate : float, default=0.02
         The optimizer's step size.
-    optimizer : {"adamw", "adam", "adamax", "sgd"} or torch optimizer class, default="adamw"
-        ``"sgd"`` has momentum 0.9.
+    optimizer : str or torch optimizer class, default="adamw"
+        The names are ``"adamw"``, ``"adam"``, ``"adamax"`` and ``"sgd"`` (with momentum 0.9).
     weight_decay : float or "auto", default="auto"
         The optimizer's weight decay. ``"auto"`` is 0, except for AdamW: there it starts at
         min(0.5, 10,000 / n_samples), and falls to a quarter whenever early stopping has
@@ -80,10 +80,10 @@ class WBNMLPClassifier(BaseWBNMLP):
         held-out rows. It needs such rows, from ``early_stopping`` or ``X_val``.
     learn_input_scale : bool, default=True
         Learn a factor for each input, with which weight decay can turn useless ones down.
-    prior : {"weighted", "observed"}, dict or sequence, default="weighted"
-        The class shares that predictions assume: those the weights imply, those in ``y``, or
-        the given ones. Use ``"observed"`` for calibrated probabilities. It is read when
-        predicting, so changing it needs no refit.
+    prior : str, dict or sequence, default="weighted"
+        The class shares that predictions assume: ``"weighted"`` for those that the weights
+        imply, ``"observed"`` for those in ``y``, which gives calibrated probabilities, or the
+        given ones. It is read when predicting, so changing it needs no refit.
     preprocess : bool, default=True
         Scale, impute and encode the columns. If False, ``X`` must be finite numbers.
     callbacks : list of skorch callbacks, default=None

@@ -32,7 +32,7 @@ class WBNNetClassifier(WeightedNet):
     ----------
     module : torch.nn.Module class or instance
         Returns one logit for each class. As in skorch, an instance is trained in place.
-    class_weight : {"auto", "icf", "balanced", "cbl"}, dict or None, default="auto"
+    class_weight : str, dict or None, default="auto"
         As in `WBNMLPClassifier`.
     beta : float in [0, 1], default=None
         As in `WBNMLPClassifier`.
