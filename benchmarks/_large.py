@@ -71,7 +71,7 @@ class CatBoost:
         return self.model.predict_proba(self._coded(X), thread_count=1)
 
     def _coded(self, X: pd.DataFrame) -> pd.DataFrame:
-        """Number the levels, as CatBoost refuses a missing one."""
+        """Replace levels by codes, as CatBoost refuses a missing one."""
         self.categories = list(X.select_dtypes("category"))
         return X.assign(**{name: X[name].cat.codes for name in self.categories})
 

@@ -1,15 +1,18 @@
 """Neural network classifiers for imbalanced classes, with weighted batch normalization."""
 
 from sk_wbn._comparison._compare import compare_resamplers
+from sk_wbn._comparison._result import Comparison
 from sk_wbn._estimators._cv import WBNMLPClassifierCV
 from sk_wbn._estimators._loading import load
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 from sk_wbn._estimators._net import WBNNetClassifier
+from sk_wbn._persistence._public_name import _blank as _blank
 from sk_wbn._weighting import compute_class_weights
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
     "WBNMLPClassifier",
     "WBNMLPClassifierCV",
     "WBNNetClassifier",
@@ -17,7 +20,3 @@ __all__ = [
     "compute_class_weights",
     "load",
 ]
-
-# A pickle records this, so it must be the public path.
-for _estimator in (WBNMLPClassifier, WBNMLPClassifierCV, WBNNetClassifier):
-    _estimator.__module__ = __name__

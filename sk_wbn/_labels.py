@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from sk_wbn._preprocessing import is_missing
+from sk_wbn._columns import is_missing
 
 MAX_CLASSES = 10_000
 
@@ -71,9 +71,17 @@ def find_classes(labels: NDArray[Any]) -> NDArray[Any]:
     return classes
 
 
-def encode_labels(
-    labels: NDArray[Any], classes: NDArray[Any], name: str = "y"
-) -> NDArray[np.int64]:
+def check_several(classes: NDArray[Any]) -> NDArray[Any]:
+    """Return ``classes`` if there is something to tell apart."""
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has only one class, {classes.tolist()}, in the rows of positive weight. "
+            "A classifier needs at least two classes; in cross-validation, stratify the folds."
+        )
+    return classes
+
+
+def encode_labels(labels: NDArray[Any], classes: NDArray[Any], name: str = "y") -> NDArray[np.intp]:
     """Return the position of each label in the sorted ``classes``."""
     try:
         codes = np.searchsorted(classes, labels).clip(max=len(classes) - 1)
@@ -85,7 +93,7 @@ def encode_labels(
             f"{name} has the label {unknown[:1].tolist()[0]!r}, which is not among the classes "
             f"{classes.tolist()}. Drop its rows, or start a new model that includes it."
         )
-    return codes.astype(np.int64, copy=False)
+    return codes
 
 
 def check_sample_weight(sample_weight: ArrayLike | None, n_samples: int) -> NDArray[np.float64]:

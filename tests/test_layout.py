@@ -9,10 +9,16 @@ import sk_wbn
 
 ROOT = Path(sk_wbn.__file__).parent
 BOTTOM_UP = [
-    "_preprocessing",
+    "_columns",
     "_labels",
     "_weighting",
+    "_sample",
+    "_folds",
+    "_encoding",
+    "_calibration",
+    "_decision",
     "nn",
+    "_ensemble",
     "_training",
     "_persistence",
     "_estimators",

@@ -15,13 +15,13 @@ from sklearn.utils import _safe_indexing, check_consistent_length
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm import tqdm
 
+from sk_wbn._columns import Table, as_indexable, as_table
 from sk_wbn._comparison._methods import make_methods
 from sk_wbn._comparison._metrics import class_scores, named_scorers, standard_metrics
 from sk_wbn._comparison._result import FIT_TIME, Comparison
-from sk_wbn._estimators._inputs import check_several
+from sk_wbn._encoding import Encoder
 from sk_wbn._estimators._parameters import draw_seed
-from sk_wbn._labels import check_labels, encode_labels, find_classes
-from sk_wbn._preprocessing import TableEncoder, as_indexable, as_table
+from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
 from sk_wbn._weighting import Floats
 
 _SECONDS_BEFORE_PROGRESS = 3
@@ -86,7 +86,7 @@ def compare_resamplers(
     check_consistent_length(X, labels, groups)
     classes = check_several(find_classes(labels))
     # A fault in X is the user's to mend, not a failure of every method.
-    TableEncoder.fit(as_table(X), np.arange(len(labels)), preprocess=True)
+    Encoder.plain(Table.infer(as_table(X), np.arange(len(labels))))
 
     seed = draw_seed(random_state) % 2**32
     methods = make_methods(estimators, seed)

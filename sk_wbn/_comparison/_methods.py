@@ -19,9 +19,10 @@ from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metaestimators import available_if
 
+from sk_wbn._columns import Matrix, Table, as_table
+from sk_wbn._encoding import Encoder
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._estimators._mlp import WBNMLPClassifier
-from sk_wbn._preprocessing import Matrix, Rows, TableEncoder, as_table
 
 
 def _classifier_has(method: str) -> Any:
@@ -29,7 +30,7 @@ def _classifier_has(method: str) -> Any:
 
 
 class Resampled(ClassifierMixin, BaseEstimator):
-    """Preprocess as `WBNMLPClassifier` does, resample, and classify.
+    """Scale and one-hot encode the table, resample, and classify.
 
     With ``adapt``, the samplers are fitted to the data at hand: they get fewer neighbours if a
     class is tiny, and SMOTE becomes SMOTENC or SMOTEN if columns are categorical.
@@ -41,9 +42,10 @@ class Resampled(ClassifierMixin, BaseEstimator):
         self.adapt = adapt
 
     def fit(self, X: Any, y: NDArray[Any]) -> Self:
-        table = TableEncoder.fit(as_table(X), np.arange(len(y)), preprocess=True)
-        self.encoder_ = table.encoder
-        encoded, spans = table.encode(slice(None), np.float64), self.encoder_.one_hot_spans
+        table = Table.infer(as_table(X), np.arange(len(y)))
+        self.schema_, self.encoder_ = table.schema, Encoder.plain(table)
+        encoded = self.encoder_.encode(table, slice(None), np.float64)
+        spans = list(self.encoder_.one_hot_spans.values())
         for sampler in map(clone, self.samplers):
             if self.adapt:
                 _limit_neighbours(sampler, y)
@@ -70,7 +72,7 @@ class Resampled(ClassifierMixin, BaseEstimator):
         return self.classifier_.decision_function(self._encode(X))
 
     def _encode(self, X: Any) -> Matrix:
-        return Rows(self.encoder_, as_table(X)).encode(slice(None), np.float64)
+        return self.encoder_.encode(Table(as_table(X), self.schema_), slice(None), np.float64)
 
 
 def _limit_neighbours(sampler: Any, y: NDArray[Any]) -> None:

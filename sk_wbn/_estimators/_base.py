@@ -7,28 +7,31 @@ from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from skorch import NeuralNetClassifier
 
-from sk_wbn._estimators._inputs import Labelled, check_labelled, check_several, check_table
-from sk_wbn._estimators._outputs import LogitClassifier, prior_shift, softmax
+from sk_wbn._calibration import prior_shift
+from sk_wbn._columns import Schema, Table
+from sk_wbn._decision import LogitClassifier, softmax
+from sk_wbn._encoding import Encoder
+from sk_wbn._estimators._inputs import check_rows, check_table, declared_categories
 from sk_wbn._estimators._parameters import check_parameters, draw_seed
-from sk_wbn._labels import check_labels, encode_labels, find_classes
+from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
+from sk_wbn._persistence._public_name import PickledByPublicName
 from sk_wbn._persistence._state import pickled_state, restore_pickled, save
-from sk_wbn._preprocessing import Rows, TableEncoder
-from sk_wbn._training._call import Model, Sample
-from sk_wbn._training._inference import mean_logits
-from sk_wbn._training._machine import check_device
-from sk_wbn._training._procedure import train
+from sk_wbn._sample import Sample
+from sk_wbn._training._model import Model
+from sk_wbn._training._resources import check_device
 from sk_wbn._training._settings import Settings
 from sk_wbn._training._stream import train_on_chunk
+from sk_wbn._training._whole_table import Task, deal_folds
 from sk_wbn._weighting import Floats, Scheme, by_class, check_scheme, weights_from_counts
 
 
-class BaseWBNMLP(LogitClassifier):
+class BaseWBNMLP(PickledByPublicName, LogitClassifier):
     """Everything but the choice of class weights.
 
     Fitting replaces fitted objects and never changes them, so a failed fit is undone by
@@ -37,17 +40,19 @@ class BaseWBNMLP(LogitClassifier):
 
     prior: Any
     preprocess: bool
+    categorical_features: Any
     device: Any
     warm_start: bool
     random_state: Any
     class_count_: Floats
+    _schema: Schema
     _model: Model
 
     def _scheme(self) -> tuple[Scheme, float | None]:
         """Return the ``class_weight`` and ``beta`` that the parameters ask for."""
         raise NotImplementedError
 
-    def _train(self, sample: Sample, validation: Sample | None, X: Any) -> None:
+    def _train(self, task: Task, X: Any) -> None:
         """Set the class weights and the model. ``X`` is the user's table of held-out rows."""
         raise NotImplementedError
 
@@ -88,22 +93,23 @@ class BaseWBNMLP(LogitClassifier):
             raise ValueError("X_val and y_val go together: pass both, or neither.")
         with self._all_or_nothing():
             fresh = not (self.warm_start and self.__sklearn_is_fitted__())
-            sample = self._prepare(X, y, sample_weight, fresh=fresh)
-            self.class_count_ = sample.class_counts(len(self.classes_))
+            sample = self._read(X, y, sample_weight, fresh=fresh)
+            self.class_count_ = sample.class_counts()
             if absent := self.classes_[self.class_count_ == 0].tolist():
                 raise ValueError(
                     f"warm_start needs every class of the first fit, but y lacks {absent}. "
                     "Use partial_fit, or set warm_start=False."
                 )
-            self._seen = (len(sample.y), float(self.class_count_.sum()))
+            self._seen = (len(sample), float(self.class_count_.sum()))
             self._counts_given = False
 
-            validation = None
-            if X_val is not None:
-                rows = check_labelled(self, X_val, y_val, None, reset=False, suffix="_val")
-                codes = encode_labels(rows.labels, self.classes_, "y_val")
-                validation = Sample(self._encoded(rows), rows.index, codes, rows.sample_weight)
-            self._train(sample, validation, X if validation is None else X_val)
+            validation = None if X_val is None else self._read_validation(X_val, y_val)
+            folds = deal_folds(self._settings(), sample, validation, self._seed)
+            encoder, cross_fit = self._encoder_for(sample, stream=False).learn(sample, folds)
+            if validation is not None:
+                encoder.check(validation)
+            task = Task(sample, validation, folds, encoder, cross_fit, self._seed)
+            self._train(task, X if validation is None else X_val)
             if validation is not None:
                 self._model = replace(self._model, held_out_logits=None)
         return self
@@ -120,7 +126,8 @@ class BaseWBNMLP(LogitClassifier):
         """Make one pass over a chunk of a stream, or go on from `fit`.
 
         Nothing is held out, so there is no early stopping and no new intercept correction, and
-        callbacks that need validation rows are skipped. The first chunk fixes the preprocessing.
+        callbacks that need validation rows are skipped. The first chunk fixes the scaling and the
+        bins, and categories go on taking in new levels.
 
         Parameters
         ----------
@@ -152,13 +159,13 @@ class BaseWBNMLP(LogitClassifier):
                     )
             elif fresh:
                 raise ValueError("classes must be passed on the first call to partial_fit.")
-            sample = self._prepare(X, y, sample_weight, fresh=fresh, stream_classes=classes)
+            sample = self._read(X, y, sample_weight, fresh=fresh, stream_classes=classes)
 
-            counts = sample.class_counts(len(self.classes_))
+            counts = sample.class_counts()
             if fresh:
                 self.class_count_, self._seen = np.zeros(len(counts)), (0, 0.0)
                 self._counts_given = False
-            self._seen = (self._seen[0] + len(sample.y), self._seen[1] + float(counts.sum()))
+            self._seen = (self._seen[0] + len(sample), self._seen[1] + float(counts.sum()))
             if class_counts is not None:
                 self.class_count_ = by_class(class_counts, self.classes_, "class_counts").copy()
                 self._counts_given = True
@@ -167,12 +174,12 @@ class BaseWBNMLP(LogitClassifier):
 
             self._set_weights(*self._scheme())
             n_rows, total = self._seen
-            mean_class_weight = np.average(self.class_weight_, weights=self.class_count_)
             self._model = train_on_chunk(
                 self._settings(),
                 sample,
+                self._encoder_for(sample, stream=True),
                 self.class_weight_,
-                mean_weight=float(mean_class_weight) * total / n_rows,
+                weight_per_row=self.class_count_ / self.class_count_.sum() * (total / n_rows),
                 n_rows_seen=n_rows,
                 seed=self._seed,
                 previous=getattr(self, "_model", None),
@@ -226,20 +233,20 @@ class BaseWBNMLP(LogitClassifier):
         return self._model
 
     def _logits(self, X: Any) -> Floats:
-        module = self.net_.module_
-        table = check_table(self, X, reset=False)
+        model = self._fitted_model()
+        X = check_table(self, X, reset=False)
         # In float64 unless asked otherwise, so that a row's result does not depend on its batch.
-        dtype = np.float32 if getattr(table, "dtype", None) == np.float32 else np.float64
-        return mean_logits(module, Rows(self._encoder, table), dtype) + self._offset()
+        dtype = np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64
+        return model.mean_logits(Table(X, self._schema), dtype) + self._offset()
 
     def _offset(self) -> Floats:
         """Return the intercept and the prior's shift, of shape (classes, 1)."""
-        offset = self._model.intercept
-        if not (isinstance(self.prior, str) and self.prior == "weighted"):
-            sizes = self.effective_class_size_
-            offset = np.add(
-                offset, prior_shift(self.prior, self.classes_, self.class_count_, sizes)
-            )
+        offset, prior = self._model.intercept, self.prior
+        if not (isinstance(prior, str) and prior == "weighted"):
+            check_parameters(type(self).__name__, {"prior": prior})
+            observed = isinstance(prior, str)
+            shares = self.class_count_ if observed else by_class(prior, self.classes_, "prior")
+            offset = offset + prior_shift(shares, self.effective_class_size_)
         return offset[:, None]
 
     @contextmanager
@@ -251,35 +258,57 @@ class BaseWBNMLP(LogitClassifier):
             self.__dict__ = before
             raise
 
-    def _prepare(
+    def _read(
         self, X: Any, y: Any, sample_weight: Any, *, fresh: bool, stream_classes: Any = None
     ) -> Sample:
-        """Check the parameters and data. If ``fresh``, learn the classes and the encoding."""
+        """Check the parameters and data. If ``fresh``, learn the classes and the schema."""
         check_parameters(type(self).__name__, self.get_params(deep=False))
         check_scheme(*self._scheme())
         check_device(self.device)
-        rows = check_labelled(self, X, y, sample_weight, reset=fresh)
+        X = check_table(self, X, reset=fresh)
+        index, labels, weight = check_rows(X.shape[0], y, sample_weight)
         if fresh:
             self.__dict__.pop("_model", None)
             stream = stream_classes is not None
-            self.classes_ = stream_classes if stream else check_several(find_classes(rows.labels))
-            table = TableEncoder.fit(
-                rows.table, rows.index, preprocess=self.preprocess, stream=stream
-            )
-            self._encoder = table.encoder
+            self.classes_ = stream_classes if stream else check_several(find_classes(labels))
             self._seed = draw_seed(self.random_state)
+            table = self._first_table(X, index, stream)
         else:
-            table = self._encoded(rows)
+            evidence = self._model.encoder.evidence
+            table = Table.extend(X, index, self._schema, evidence.columns if evidence else [])
+        self._schema = table.schema
         if not isinstance(self.prior, str):
             by_class(self.prior, self.classes_, "prior")
-        return Sample(
-            table, rows.index, encode_labels(rows.labels, self.classes_), rows.sample_weight
-        )
+        codes = encode_labels(labels, self.classes_).astype(np.int16)
+        return Sample(table, index, codes, weight, len(self.classes_))
 
-    def _encoded(self, rows: Labelled) -> Rows:
-        table = Rows(self._encoder, rows.table)
-        table.check(rows.index)
-        return table
+    def _first_table(self, X: Any, index: NDArray[np.intp], stream: bool) -> Table:
+        declared = declared_categories(self.categorical_features, X)
+        if self.preprocess:
+            return Table.infer(X, index, declared, stream=stream)
+        if declared:
+            raise ValueError(
+                "categorical_features needs preprocess=True. Set that, or encode those columns "
+                "yourself and leave categorical_features as None."
+            )
+        return Table(X, Schema(X.shape[1], {}))
+
+    def _read_validation(self, X: Any, y: Any) -> Sample:
+        X = check_table(self, X, reset=False)
+        index, labels, weight = check_rows(X.shape[0], y, None, "_val")
+        codes = encode_labels(labels, self.classes_, "y_val").astype(np.int16)
+        return Sample(Table(X, self._schema), index, codes, weight, len(self.classes_))
+
+    def _encoder_for(self, sample: Sample, *, stream: bool) -> Encoder:
+        """Return the fitted encoder or a new one, having checked the numbers against it."""
+        if self.__sklearn_is_fitted__():
+            encoder = self._model.encoder
+        elif self.preprocess:
+            return Encoder.fit(sample, stream=stream)
+        else:
+            encoder = Encoder.as_is(sample.table)
+        encoder.check(sample)
+        return encoder
 
     def _settings(self) -> Settings:
         return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
@@ -287,13 +316,6 @@ class BaseWBNMLP(LogitClassifier):
     def _set_weights(self, scheme: Scheme, beta: float | None) -> None:
         self.class_weight_, self.beta_ = weights_from_counts(
             self.classes_, self.class_count_, scheme, beta
-        )
-
-    def _train_once(self, sample: Sample, validation: Sample | None, start: Model | None) -> None:
-        """Train with the current class weights."""
-        sizes = self.class_count_ * self.class_weight_
-        self._model = train(
-            self._settings(), sample, sizes, validation=validation, seed=self._seed, previous=start
         )
 
     def __sklearn_is_fitted__(self) -> bool:

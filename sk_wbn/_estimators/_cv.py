@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from sklearn.metrics import check_scoring
 from sklearn.utils import _safe_indexing
 
+from sk_wbn._columns import as_indexable
+from sk_wbn._decision import LogitClassifier
 from sk_wbn._estimators._base import BaseWBNMLP
-from sk_wbn._estimators._outputs import LogitClassifier
-from sk_wbn._preprocessing import as_indexable
-from sk_wbn._training._call import Sample
+from sk_wbn._sample import Sample
+from sk_wbn._training._whole_table import Task, train
 from sk_wbn._weighting import Floats, Scheme
 
 
@@ -63,11 +64,13 @@ class WBNMLPClassifierCV(BaseWBNMLP):
 
     def __init__(
         self,
-        hidden_layer_sizes: Sequence[int] | int = (128, 32),
+        hidden_layer_sizes: Sequence[int] | int = (64, 32),
         activation: str = "relu",
         *,
         betas: int | Sequence[float] = 5,
         scoring: str | Callable[..., float] | None = "balanced_accuracy",
+        weight_power: float | str = "auto",
+        categorical_features: Any = None,
         normalization: str | None = "weighted",
         n_estimators: int = 8,
         n_iter_no_change: int = 6,
@@ -91,6 +94,8 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         self.activation = activation
         self.betas = betas
         self.scoring = scoring
+        self.weight_power = weight_power
+        self.categorical_features = categorical_features
         self.normalization = normalization
         self.n_estimators = n_estimators
         self.n_iter_no_change = n_iter_no_change
@@ -114,15 +119,15 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         largest = 1.0 if isinstance(self.betas, Integral) else float(np.max(self.betas))
         return "cbl", getattr(self, "beta_", largest)
 
-    def _train(self, sample: Sample, validation: Sample | None, X: Any) -> None:
+    def _train(self, task: Task, X: Any) -> None:
         scorer = check_scoring(self, self.scoring)
         self.betas_ = _beta_grid(self.betas, self.class_count_)
         self.scores_ = np.full(len(self.betas_), np.nan)
         best = None
         for position, beta in enumerate(self.betas_):
             self._set_weights("cbl", beta)
-            self._train_once(sample, validation, None)
-            self.scores_[position] = self._held_out_score(scorer, validation or sample, X)
+            self._model = train(self._settings(), task, self.class_weight_, None)
+            self.scores_[position] = self._held_out_score(scorer, task.validation or task.sample, X)
             if not np.isnan(self.scores_[position]) and np.nanargmax(self.scores_) == position:
                 best = beta, self._model
         if best is None:

@@ -1,25 +1,14 @@
 """Check the data that an estimator is given against what it has seen."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from sk_wbn._columns import as_table, is_frame
 from sk_wbn._labels import check_labels, check_sample_weight
-from sk_wbn._preprocessing import as_table, is_frame
-
-
-@dataclass
-class Labelled:
-    """A table, and the positions, labels and weights of its rows of positive weight."""
-
-    table: Any
-    index: NDArray[np.intp]
-    labels: NDArray[Any]
-    sample_weight: NDArray[np.float64]
+from sk_wbn._weighting import Floats
 
 
 def check_table(estimator: Any, X: Any, *, reset: bool) -> Any:
@@ -46,29 +35,44 @@ def check_table(estimator: Any, X: Any, *, reset: bool) -> Any:
     return table
 
 
-def check_labelled(
-    estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any, *, reset: bool, suffix: str = ""
-) -> Labelled:
-    """Check a table with its labels and weights, and set aside the rows of zero weight."""
-    table = check_table(estimator, X, reset=reset)
+def check_rows(
+    n_rows: int, y: Any, sample_weight: Any, suffix: str = ""
+) -> tuple[NDArray[np.intp], NDArray[Any], Floats]:
+    """Return the positions, labels and weights of the rows of positive weight."""
     labels = check_labels(y, f"y{suffix}")
-    if len(labels) != table.shape[0]:
+    if len(labels) != n_rows:
         raise ValueError(
-            f"Found inconsistent numbers of samples: X{suffix} has {table.shape[0]} rows and "
+            f"Found inconsistent numbers of samples: X{suffix} has {n_rows} rows and "
             f"y{suffix} has {len(labels)} labels. Give one label for each row."
         )
-    weight = check_sample_weight(sample_weight, len(labels))
+    weight = check_sample_weight(sample_weight, n_rows)
     index = np.flatnonzero(weight)
-    if len(index) < len(labels):
-        labels, weight = labels[index], weight[index]
-    return Labelled(table, index, labels, weight)
+    return (
+        (index, labels, weight) if len(index) == n_rows else (index, labels[index], weight[index])
+    )
 
 
-def check_several(classes: NDArray[Any]) -> NDArray[Any]:
-    """Return ``classes`` if there is something to tell apart."""
-    if len(classes) < 2:
-        raise ValueError(
-            f"y has only one class, {classes.tolist()}, in the rows of positive weight. "
-            "A classifier needs at least two classes; in cross-validation, stratify the folds."
-        )
-    return classes
+def declared_categories(features: Any, table: Any) -> set[int]:
+    """Return the positions that ``categorical_features`` stands for."""
+    items = [] if features is None or isinstance(features, str) else list(features)
+    width = table.shape[1]
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        if len(items) != width:
+            raise ValueError(
+                f"categorical_features is a mask of length {len(items)}, but X has {width} "
+                "columns. Give one boolean for each column, or a list of names or positions."
+            )
+        return set(np.flatnonzero(items).tolist())
+    names = list(table.columns) if is_frame(table) else []
+    for item in items:
+        if isinstance(item, str) and item not in names:
+            raise ValueError(
+                f"categorical_features names {item!r}, which is not a column of X. "
+                + (f"Choose among {names}." if names else "X has no names, so give positions.")
+            )
+        if not isinstance(item, str) and not 0 <= item < width:
+            raise ValueError(
+                f"categorical_features has the position {item}, but X has {width} columns. "
+                f"Give positions from 0 to {width - 1}."
+            )
+    return {names.index(item) if isinstance(item, str) else int(item) for item in items}

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 
 from sk_wbn._estimators._base import BaseWBNMLP
-from sk_wbn._training._call import Sample
+from sk_wbn._training._whole_table import Task, train
 from sk_wbn._weighting import Scheme
 
 _PAPER: dict[str, Any] = {
     "hidden_layer_sizes": (300, 300),
     "activation": "tanh",
+    "weight_power": 1,
     "n_estimators": 1,
     "early_stopping": False,
     "max_epochs": 200,
@@ -37,7 +38,7 @@ class WBNMLPClassifier(BaseWBNMLP):
 
     Parameters
     ----------
-    hidden_layer_sizes : sequence of int, default=(128, 32)
+    hidden_layer_sizes : sequence of int, default=(64, 32)
         The number of units in each hidden layer.
     activation : {"relu", "tanh", "logistic", "identity"}, default="relu"
         The hidden layers' activation function.
@@ -47,6 +48,15 @@ class WBNMLPClassifier(BaseWBNMLP):
         ``beta`` is given. A dict gives positive weights by label, and None no weighting.
     beta : float in [0, 1], default=None
         For CBL: 0 is no weighting and 1 is ICF. None under ``"cbl"`` is (N - 1) / N.
+    weight_power : float in [0, 1] or "auto", default="auto"
+        The networks train with the class weights to this power, in the loss and the
+        normalization alike, and the intercept supplies the rest. So it changes what is learned,
+        but not what ``class_weight``, ``beta`` and ``prior`` mean. ``"auto"`` is 0.3 where the
+        intercept is corrected on held-out rows, and 1 elsewhere. A model that goes on
+        training keeps what ``"auto"`` gave it.
+    categorical_features : list of str, of int or of bool, default=None
+        Names, positions or a mask of further columns to read as categories, such as integer
+        codes. Text and categorical dtypes need no mention.
     normalization : {"weighted", "batch", None}, default="weighted"
         Normalize the hidden layers with the rows' weights, with equal weights, or not at all.
     n_estimators : int, default=8
@@ -68,7 +78,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         The names are ``"adamw"``, ``"adam"``, ``"adamax"`` and ``"sgd"`` (with momentum 0.9).
     weight_decay : float or "auto", default="auto"
         The optimizer's weight decay. ``"auto"`` is 0, except for AdamW: there it starts at
-        min(0.5, 10,000 / n_samples), and falls to a quarter whenever early stopping has
+        min(0.5, 100,000 / n_samples), and falls to a quarter whenever early stopping has
         used half of ``n_iter_no_change``.
     dropout : float in [0, 1), default=0.0
         The share of hidden units dropped in each step.
@@ -137,11 +147,13 @@ class WBNMLPClassifier(BaseWBNMLP):
 
     def __init__(
         self,
-        hidden_layer_sizes: Sequence[int] | int = (128, 32),
+        hidden_layer_sizes: Sequence[int] | int = (64, 32),
         activation: str = "relu",
         *,
         class_weight: Scheme = "auto",
         beta: float | None = None,
+        weight_power: float | str = "auto",
+        categorical_features: Any = None,
         normalization: str | None = "weighted",
         n_estimators: int = 8,
         early_stopping: bool = True,
@@ -167,6 +179,8 @@ class WBNMLPClassifier(BaseWBNMLP):
         self.activation = activation
         self.class_weight = class_weight
         self.beta = beta
+        self.weight_power = weight_power
+        self.categorical_features = categorical_features
         self.normalization = normalization
         self.n_estimators = n_estimators
         self.early_stopping = early_stopping
@@ -217,6 +231,8 @@ class WBNMLPClassifier(BaseWBNMLP):
     def _scheme(self) -> tuple[Scheme, float | None]:
         return self.class_weight, self.beta
 
-    def _train(self, sample: Sample, validation: Sample | None, X: Any) -> None:
+    def _train(self, task: Task, X: Any) -> None:
         self._set_weights(*self._scheme())
-        self._train_once(sample, validation, getattr(self, "_model", None))
+        self._model = train(
+            self._settings(), task, self.class_weight_, getattr(self, "_model", None)
+        )

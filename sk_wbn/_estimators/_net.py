@@ -11,17 +11,16 @@ from skorch.utils import is_dataset, to_numpy, to_tensor
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from sk_wbn._estimators._inputs import check_several
-from sk_wbn._labels import check_labels, encode_labels, find_classes
-from sk_wbn._training._datasets import NumberedLabels, labels_of
-from sk_wbn._training._weighted_net import WeightedNet
+from sk_wbn._estimators._net_datasets import NumberedLabels, labels_of
+from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
+from sk_wbn._persistence._public_name import PickledByPublicName
+from sk_wbn._training._interruptible import InterruptibleNet
 from sk_wbn._weighting import Scheme, check_scheme, weights_from_counts
 from sk_wbn.nn import batch_weights, convert_batchnorm
-from sk_wbn.nn._functional import share_of_total
-from sk_wbn.nn._loss import weighted_loss
+from sk_wbn.nn._functional import share_of_total, weighted_loss
 
 
-class WBNNetClassifier(WeightedNet):
+class WBNNetClassifier(PickledByPublicName, InterruptibleNet):
     """A ``skorch.NeuralNetClassifier`` with class weights in its loss and its normalization.
 
     The module's ``BatchNorm`` layers are converted, and the weights are computed from ``y``.

@@ -1,7 +1,7 @@
 """What each parameter may be, in one table."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from skorch.callbacks import Callback
 
+from sk_wbn._ensemble import ACTIVATIONS
 from sk_wbn._training._settings import OPTIMIZERS, is_optimizer
-from sk_wbn.nn._mlp import ACTIVATIONS
 
 
 class Rule(NamedTuple):
@@ -54,6 +54,15 @@ def _is_callback(item: Any) -> bool:
     return isinstance(item[1] if named else item, Callback)
 
 
+def _names_columns(value: Any) -> bool:
+    if isinstance(value, str | Mapping) or not isinstance(value, Collection):
+        return False
+    is_mask = {isinstance(item, bool | np.bool_) for item in value}
+    return is_mask == {True} or (
+        True not in is_mask and all(isinstance(item, str | Integral) for item in value)
+    )
+
+
 _BOOLEAN = _instance("True or False", bool, np.bool_)
 _NONE = _one_of(None)
 _AUTO = _one_of("auto")
@@ -67,6 +76,9 @@ RULES = {
     "activation": _one_of(*ACTIVATIONS),
     "betas": _integer(2) | _sequence("a sequence of numbers in [0, 1]", _UNIT.accepts, 1),
     "scoring": _instance("the name of a scorer", str) | Rule("a callable", callable) | _NONE,
+    "weight_power": _UNIT | _AUTO,
+    "categorical_features": Rule("a list of names, of positions or of booleans", _names_columns)
+    | _one_of("from_dtype", None),
     "normalization": _one_of("weighted", "batch", None),
     "n_estimators": _integer(1),
     "early_stopping": _BOOLEAN,

@@ -1,6 +1,6 @@
 """A tree of plain values and arrays, as one safetensors file.
 
-The tree is JSON under the metadata key ``sk_wbn``. Each array in it points to a tensor of bytes.
+The tree is JSON, in the tensor ``tree``. Each array in it points to another tensor of bytes.
 """
 
 import json
@@ -17,7 +17,7 @@ import safetensors
 import safetensors.numpy
 from numpy.typing import NDArray
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _KEY = "sk_wbn"
 # A safetensors file is eight bytes of header length, and then the header.
@@ -48,7 +48,8 @@ def write(tree: Any, path: str | os.PathLike[str]) -> None:
     """Write ``tree`` beside ``path``, and move it into place once it is safely on disk."""
     tensors: Tensors = {}
     text = json.dumps(_pack(tree, tensors))
-    header = {"version": FORMAT_VERSION, "crc32": _checksum(text, tensors), "tree": text}
+    header = {"version": FORMAT_VERSION, "crc32": _checksum(text.encode(), tensors)}
+    tensors["tree"] = np.frombuffer(text.encode(), np.uint8)
     content = safetensors.numpy.save(tensors, metadata={_KEY: json.dumps(header)})
 
     target = Path(path).resolve()
@@ -67,8 +68,8 @@ def write(tree: Any, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> Any:
-    """Return the tree in ``path``, or say whether the file is foreign, newer or damaged."""
+def read(path: str | os.PathLike[str]) -> tuple[Any, int]:
+    """Return the tree in ``path`` and its version, or call the file foreign, newer or damaged."""
     name = os.fspath(path)
     with open(name, "rb") as file:
         start = file.read(8 + len(_SIGNATURE))
@@ -84,15 +85,16 @@ def read(path: str | os.PathLike[str]) -> Any:
             header = json.loads(stored.metadata()[_KEY])
             check_version(header["version"], name)
             tensors = {key: stored.get_tensor(key) for key in stored.keys()}  # noqa: SIM118
-        if header["crc32"] != _checksum(header["tree"], tensors):
+        text = header["tree"].encode() if header["version"] == 1 else tensors.pop("tree").tobytes()
+        if header["crc32"] != _checksum(text, tensors):
             raise damaged
-        return _unpack(json.loads(header["tree"]), tensors)
+        return _unpack(json.loads(text), tensors), header["version"]
     except (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError) as error:
         raise damaged from error
 
 
-def _checksum(text: str, tensors: Tensors) -> int:
-    checksum = zlib.crc32(text.encode())
+def _checksum(text: bytes, tensors: Tensors) -> int:
+    checksum = zlib.crc32(text)
     for key in sorted(tensors):
         checksum = zlib.crc32(tensors[key].data, checksum)
     return checksum

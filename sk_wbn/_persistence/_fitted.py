@@ -1,27 +1,36 @@
 """The fitted state of an estimator as a tree of plain values and NumPy arrays.
 
-The keys here are the stored format. To change one, raise FORMAT_VERSION and migrate old trees.
+The keys here, and the fields of the records, are the stored format. A new record, or a new field
+whose default keeps the old meaning, fits in it. Any other change needs a migration.
 """
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
 import torch
 
+from sk_wbn._columns import KINDS, Schema
+from sk_wbn._encoding import Bins, Encoder, Evidence, Levels, NonZeros, Scaler, Tally
+from sk_wbn._ensemble import Architecture, EnsembleMLP
 from sk_wbn._persistence._file import is_storable
-from sk_wbn._preprocessing import Reading, Scaler, TableEncoder
-from sk_wbn._training._assembly import make_net, progress_of, resume
-from sk_wbn._training._call import Model
+from sk_wbn._training._model import Model
+from sk_wbn._training._net import make_net
+from sk_wbn._training._progress import progress_of, resume
 from sk_wbn._training._settings import torch_optimizer
-from sk_wbn.nn._mlp import Architecture, EnsembleMLP
 
 _PLAIN = (
     "classes_", "class_count_", "class_weight_", "beta_", "betas_", "scores_", "n_features_in_",
     "feature_names_in_", "_column_names", "_seed", "_seen", "_counts_given",
 )  # fmt: skip
-FITTED_ATTRIBUTES = (*_PLAIN, "_encoder", "_model")
+FITTED_ATTRIBUTES = (*_PLAIN, "_schema", "_model")
+
+_RECORDS: dict[str, type] = {
+    "schema": Schema, "encoder": Encoder, "scaler": Scaler, "bins": Bins, "evidence": Evidence,
+    "levels": Levels, "non-zeros": NonZeros, "tally": Tally, **KINDS,
+}  # fmt: skip
+_RECORD_NAMES = {cls: name for name, cls in _RECORDS.items()}
 
 
 def to_plain(estimator: Any) -> dict[str, Any]:
@@ -36,20 +45,18 @@ def to_plain(estimator: Any) -> dict[str, Any]:
         "attributes": {
             name: getattr(estimator, name) for name in _PLAIN if name in vars(estimator)
         },
-        "encoder": asdict(estimator._encoder),
+        "schema": _records_to_dicts(estimator._schema),
+        "encoder": _records_to_dicts(model.encoder),
         "architecture": asdict(model.net.module_.architecture),
         "progress": _map_leaves(progress, torch.Tensor, lambda tensor: tensor.numpy(force=True)),
-        "intercept": model.intercept,
+        "shift": model.shift,
+        "correction": model.correction,
         "held_out_logits": model.held_out_logits,
     }
 
 
 def from_plain(estimator: Any, tree: dict[str, Any]) -> None:
     """Give ``estimator``, whose parameters are set, the fitted state in ``tree``."""
-    encoder = dict(tree["encoder"])
-    encoder["readings"] = {i: Reading(**reading) for i, reading in encoder["readings"].items()}
-    encoder["scaler"] = encoder["scaler"] and Scaler(**encoder["scaler"])
-
     progress = _map_leaves(tree["progress"], np.ndarray, lambda a: torch.from_numpy(np.array(a)))
     progress["history"] = [{**epoch, "batches": []} for epoch in tree["progress"]["history"]]
     optimizer = estimator.optimizer
@@ -65,11 +72,37 @@ def from_plain(estimator: Any, tree: dict[str, Any]) -> None:
     resume(net, progress)
 
     vars(estimator).update({name: v for name, v in tree["attributes"].items() if name in _PLAIN})
-    estimator._encoder = TableEncoder(**encoder)
-    estimator._model = Model(net, tree["intercept"], tree["held_out_logits"])
+    estimator._schema = _dicts_to_records(tree["schema"])
+    encoder = _dicts_to_records(tree["encoder"])
+    estimator._model = Model(
+        encoder, net, tree["shift"], tree["correction"], tree["held_out_logits"]
+    )
 
 
-def _map_leaves(node: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
+def _records_to_dicts(node: Any) -> Any:
+    def convert(record: Any) -> Any:
+        values = {field.name: getattr(record, field.name) for field in fields(record)}
+        return {"record": _RECORD_NAMES[type(record)], **_records_to_dicts(values)}
+
+    return _map_leaves(node, tuple(_RECORD_NAMES), convert)
+
+
+def _dicts_to_records(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_dicts_to_records(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    values = {key: _dicts_to_records(value) for key, value in node.items()}
+    name = values.pop("record", None)
+    try:
+        return values if name is None else _RECORDS[name](**values)
+    except (KeyError, TypeError):
+        raise ValueError(
+            f"This model's {name!r} was written by a newer sk_wbn. Upgrade sk_wbn."
+        ) from None
+
+
+def _map_leaves(node: Any, kind: Any, convert: Callable[[Any], Any]) -> Any:
     if isinstance(node, dict):
         return {key: _map_leaves(value, kind, convert) for key, value in node.items()}
     if isinstance(node, list):

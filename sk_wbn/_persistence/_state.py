@@ -3,12 +3,14 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from sk_wbn._persistence._file import FORMAT_VERSION, check_version, is_storable, read, write
 from sk_wbn._persistence._fitted import FITTED_ATTRIBUTES, from_plain, to_plain
-from sk_wbn._training._machine import check_device
+from sk_wbn._persistence._migrations import migrate
+from sk_wbn._persistence._public_name import is_public
+from sk_wbn._training._resources import check_device
 from sk_wbn._training._settings import torch_optimizer
 
 
@@ -29,14 +31,17 @@ def restore_pickled(estimator: Any, state: dict[str, Any]) -> None:
             setattr(estimator, name, parameter.default)
     vars(estimator).update(state["attributes"])
     if state["fitted"] is not None:
-        _restore_fitted(estimator, state["fitted"])
+        _restore_fitted(estimator, migrate(state["fitted"], state["version"]))
 
 
 def save(estimator: Any, path: str | os.PathLike[str]) -> None:
     """Write a fitted estimator to ``path``. A subclass is stored as the class that it extends."""
-    stored_class = next(cls for cls in type(estimator).__mro__ if cls.__module__ == "sk_wbn")
+    stored_class = next(cls for cls in type(estimator).__mro__ if is_public(cls))
     parameters = estimator.get_params(deep=False)
     parameters["device"] = str(parameters["device"])
+    features = parameters["categorical_features"]
+    if isinstance(features, Collection) and not is_storable(features):  # Such as a pandas Index.
+        parameters["categorical_features"] = list(features)
     optimizer = parameters["optimizer"]
     if isinstance(optimizer, type) and torch_optimizer(optimizer.__name__) is optimizer:
         parameters["optimizer"] = {"torch.optim": optimizer.__name__}
@@ -53,12 +58,12 @@ def save(estimator: Any, path: str | os.PathLike[str]) -> None:
 
 def load_one_of(classes: Iterable[type], path: str | os.PathLike[str]) -> Any:
     """Undo `save`, for a file that holds one of ``classes``."""
-    tree = read(path)
+    tree, version = read(path)
     parameters = tree["parameters"]
     if isinstance(parameters.get("optimizer"), dict):
         parameters["optimizer"] = torch_optimizer(parameters["optimizer"]["torch.optim"])
     estimator = {cls.__name__: cls for cls in classes}[tree["class"]](**parameters)
-    _restore_fitted(estimator, tree["fitted"])
+    _restore_fitted(estimator, migrate(tree["fitted"], version))
     return estimator
 
 

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,13 +12,18 @@ from numpy.typing import NDArray
 from skorch.dataset import Dataset
 from torch import Tensor
 
-from sk_wbn._preprocessing import BLOCK_VALUES, Matrix, Rows
-from sk_wbn._training._folds import Folds
+from sk_wbn._columns import BLOCK_VALUES, Matrix
+from sk_wbn._encoding import CrossFit, Encoder
+from sk_wbn._folds import Folds
+from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
 
-Batch = tuple[dict[str, Tensor], Tensor]
+Batch = tuple[dict[str, Any], Tensor]
 
 # An encoded table of up to this many numbers is kept; a larger one is encoded as it is read.
 _CACHED_VALUES = 2**22
+# From this size on, a held-out fold gets batches of its own, which only its members run.
+_FOLD_ROWS = 128
 
 
 def to_torch(matrix: Matrix, device: torch.device | str) -> Tensor:
@@ -40,48 +46,77 @@ class Sampler:
     """
 
     def __init__(
-        self, weight: NDArray[np.float64], power: float, n_draws: int, rng: np.random.Generator
+        self, weight: Floats, power: float, n_draws: int, rng: np.random.Generator
     ) -> None:
         self.n_draws = n_draws
-        self._cumulative = np.cumsum(weight**power)
-        self.weight = weight ** (1 - power)
-        self._rng = rng
+        self._weight, self._power, self._rng = weight, power, rng
+        self._cumulative = weight**power
+        np.cumsum(self._cumulative, out=self._cumulative)
 
-    def draw(self) -> NDArray[np.intp]:
-        """Return ``n_draws`` row positions, in random order."""
+    def draw(self) -> tuple[NDArray[np.intp], Floats]:
+        """Return ``n_draws`` row positions, in random order, and their weights."""
         spacing = self._cumulative[-1] / self.n_draws
         marks = (self._rng.random() + np.arange(self.n_draws)) * spacing
         rows = np.searchsorted(self._cumulative[:-1], marks, side="right")
         self._rng.shuffle(rows)
-        return rows
+        return rows, self._weight[rows] ** (1 - self._power)
 
 
 @dataclass(eq=False)
-class WeightedRows(Dataset):
-    """Some rows of a table, with their labels and weights and the members that use them."""
+class Rows(Dataset):
+    """A sample as a net reads it: encoded, weighted, and shared out among the members."""
 
-    table: Rows
-    index: NDArray[np.intp]
-    y: NDArray[np.int64]
-    weight: NDArray[np.float64]
-    members: Folds
+    sample: Sample
+    encoder: Encoder
+    folds: Folds
+    cross_fit: CrossFit | None
+    """The evidence for rows that are in the encoder's tallies."""
+
+    class_sizes: Floats
+    """The total weight of each class."""
+
     sampler: Sampler | None = None
 
     def __post_init__(self) -> None:
-        self.X = self  # skorch's scoring callbacks predict on a dataset's X.
-        small = len(self) * self.table.values_per_row <= _CACHED_VALUES
-        self._cache = self.table.encode(self.index) if small else None
+        self.values_per_row = self.encoder.values_per_row(self.sample.table)
+        self._cache: Matrix | None = None
+
+    # skorch's scoring callbacks predict on a dataset's X, and compare with its y.
+    @property
+    def X(self) -> "Rows":
+        return self
+
+    @property
+    def y(self) -> NDArray[np.int64]:
+        return self.sample.y.astype(np.int64)
+
+    @property
+    def class_share(self) -> Floats:
+        """Each class's share of the weight."""
+        sizes = self.class_sizes * (self.sample.class_rows() > 0)
+        return sizes / sizes.sum()
 
     def __len__(self) -> int:
-        return len(self.index)
+        return len(self.sample)
 
     def __getitem__(self, row: int) -> tuple[Matrix, int]:
-        return self.encoded(np.array([row])), self.y[row]
+        return self.encoded(np.array([row])), int(self.sample.y[row])
+
+    def subset(self, rows: NDArray[np.intp]) -> "Rows":
+        """Keep only these rows, but the whole weight of their classes."""
+        sample, folds = self.sample.subset(rows), self.folds.subset(rows)
+        cross_fit = self.cross_fit and self.cross_fit.take(rows)
+        return replace(self, sample=sample, folds=folds, cross_fit=cross_fit)
 
     def in_order(self, batch_size: int, device: torch.device | str) -> "Epoch":
         """Return every row once, in order."""
-        edges = [*range(0, len(self), batch_size), len(self)]
-        return Epoch(self, edges, device, None)
+        fold = self.folds.fold
+        starts = [0]
+        if len(self) >= _FOLD_ROWS * self.folds.uses.shape[1] and (fold[1:] >= fold[:-1]).all():
+            starts += (1 + np.flatnonzero(fold[1:] != fold[:-1])).tolist()
+        spans = pairwise([*starts, len(self)])
+        edges = [edge for span in spans for edge in range(*span, batch_size)]
+        return Epoch(self, [*edges, len(self)], device, None)
 
     def drawn(self, batch_size: int, device: torch.device | str) -> "Epoch":
         """Return the sampler's draws. A remainder too short for statistics joins the last batch."""
@@ -91,15 +126,27 @@ class WeightedRows(Dataset):
         return Epoch(self, edges, device, self.sampler)
 
     def encoded(self, rows: NDArray[np.intp]) -> Matrix:
-        """Return these rows as the network takes them."""
-        return self.table.encode(self.index[rows]) if self._cache is None else self._cache[rows]
+        """Return the inputs of these rows that all members share."""
+        if len(self) * self.values_per_row > _CACHED_VALUES:
+            return self._encode(rows)
+        if self._cache is None:
+            self._cache = self._encode(np.arange(len(self)))
+        return self._cache[rows]
+
+    def _encode(self, rows: NDArray[np.intp]) -> Matrix:
+        evidence = self.cross_fit.commonness[rows] if self.cross_fit else None
+        return self.encoder.encode(self.sample.table, self.sample.index[rows], evidence=evidence)
 
 
 @dataclass
 class Epoch:
-    """Batches of x (rows, inputs), weight (members, 1, rows) and y (rows,), redrawn each pass."""
+    """Batches of a dict and y (rows,), redrawn each pass.
 
-    dataset: WeightedRows
+    The dict has x (rows, inputs) and weight (members, 1, rows). It may have the members' own
+    inputs, and the slice of members to which alone the rows have weight.
+    """
+
+    dataset: Rows
     edges: list[int]
     device: torch.device | str
     sampler: Sampler | None
@@ -108,18 +155,42 @@ class Epoch:
         return len(self.edges) - 1
 
     def __iter__(self) -> Iterator[Batch]:
-        rows = self.sampler.draw() if self.sampler else np.arange(len(self.dataset))
-        row_size = self.dataset.table.values_per_row + self.dataset.members.n_members
-        per_block = math.ceil(BLOCK_VALUES / (self.edges[1] * row_size))
+        data = self.dataset
+        if self.sampler:
+            rows, weight = self.sampler.draw()
+        else:
+            rows, weight = np.arange(len(data)), data.sample.row_weights(data.class_sizes)
+        n_own = data.cross_fit.odds.shape[2] if data.cross_fit else 0
+        row_size = data.values_per_row + data.folds.n_members * (1 + n_own)
+        per_block = math.ceil(BLOCK_VALUES / (int(np.diff(self.edges).max()) * row_size))
         for first in range(0, len(self), per_block):
             edges = self.edges[first : first + per_block + 1]
-            yield from self._block(rows[edges[0] : edges[-1]], [e - edges[0] for e in edges])
+            block = slice(edges[0], edges[-1])
+            yield from self._block(rows[block], weight[block], [e - edges[0] for e in edges])
 
-    def _block(self, rows: NDArray[np.intp], edges: list[int]) -> Iterator[Batch]:
-        encoded, spans = self.dataset.encoded(rows), list(pairwise(edges))
-        sizes = [stop - start for start, stop in spans]
-        weights = self.dataset.members.mask(rows) * (self.sampler or self.dataset).weight[rows]
-        weight_batches = to_torch(weights[:, None].astype(np.float32), self.device).split(sizes, 2)
-        y_batches = to_torch(self.dataset.y[rows], self.device).split(sizes)
-        for (start, stop), weight, y in zip(spans, weight_batches, y_batches, strict=True):
-            yield {"x": to_torch(encoded[start:stop], self.device), "weight": weight}, y
+    def _block(self, rows: NDArray[np.intp], weight: Floats, edges: list[int]) -> Iterator[Batch]:
+        data, sizes = self.dataset, np.diff(edges).tolist()
+        encoded, uses = data.encoded(rows), data.folds.mask(rows)
+        by_member = {
+            "weight": self._torch((uses * weight)[:, None].astype(np.float32)).split(sizes, 2)
+        }
+        if data.cross_fit:
+            own = self._torch(data.cross_fit.odds.take(rows, axis=1))
+            by_member["own"] = own.float().split(sizes, 1)
+        labels = self._torch(data.sample.y[rows].astype(np.int64)).split(sizes)
+        for batch, (start, stop) in enumerate(pairwise(edges)):
+            X: dict[str, Any] = {name: parts[batch] for name, parts in by_member.items()}
+            X["x"] = self._torch(encoded[start:stop])
+            if not self.sampler:
+                X["members"] = _covering_slice(uses[:, start:stop].any(axis=1))
+            yield X, labels[batch]
+
+    def _torch(self, matrix: Matrix) -> Tensor:
+        return to_torch(matrix, self.device)
+
+
+def _covering_slice(wanted: NDArray[np.bool_]) -> slice:
+    """Return the shortest slice that holds every wanted position."""
+    positions = np.flatnonzero(wanted).tolist()
+    step = math.gcd(*(position - positions[0] for position in positions))
+    return slice(positions[0], positions[-1] + 1, step or 1)

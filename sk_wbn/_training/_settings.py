@@ -5,10 +5,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 
+from sk_wbn._ensemble import Architecture
+from sk_wbn._sample import Sample
 from sk_wbn._training._stopping import MemberEarlyStopping
-from sk_wbn.nn._mlp import Architecture
+from sk_wbn._weighting import Floats
 
 OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
     "adam": torch.optim.Adam,
@@ -19,6 +22,9 @@ OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
 
 _MIN_STEPS = 8
 _TOLERANCE = 1.5e-3
+_EPOCH_SCALE = 50
+_AUTO_POWER = 0.3
+_DECAY_ROWS = 100_000
 
 
 def torch_optimizer(name: str) -> type[torch.optim.Optimizer]:
@@ -38,6 +44,7 @@ class Settings:
 
     hidden_layer_sizes: Any
     activation: str
+    weight_power: Any
     normalization: str | None
     n_estimators: int
     early_stopping: bool
@@ -69,6 +76,21 @@ class Settings:
             input_scale=bool(self.learn_input_scale),
         )
 
+    def shift(self, sample: Sample, class_weight: Floats, otherwise: Floats | None) -> Floats:
+        """Resolve ``weight_power``: return the log of each class weight's part in the intercept.
+
+        "auto" gives ``otherwise`` if there is one. If not, it also softens sample weights that
+        differ between the classes, as those are class weights by another name.
+        """
+        power, weight = self.weight_power, class_weight
+        if power == "auto":
+            if otherwise is not None:
+                return otherwise
+            power, weight = _AUTO_POWER, class_weight * sample.class_counts() / sample.class_rows()
+        shift, seen = np.zeros(len(weight)), weight > 0
+        shift[seen] = (1 - power) * (np.log(weight[seen]) - np.log(weight[seen]).mean())
+        return shift
+
     def rows_per_batch(self, n_rows: int) -> int:
         """Resolve ``batch_size``. It is never more than the table."""
         automatic = 128 if n_rows < 10_000 else 256 if n_rows < 200_000 else 512
@@ -82,7 +104,9 @@ class Settings:
         if not self.early_stopping:
             return n_rows
         batch = self.rows_per_batch(n_rows)
-        return batch * max(_MIN_STEPS, math.ceil(min(n_rows, 50 * math.sqrt(n_rows)) / batch))
+        return batch * max(
+            _MIN_STEPS, math.ceil(min(n_rows, _EPOCH_SCALE * math.sqrt(n_rows)) / batch)
+        )
 
     def stopper(self, loss_of_guessing: float) -> MemberEarlyStopping | None:
         """Return the early-stopping callback, if it is wanted."""
@@ -101,7 +125,7 @@ class Settings:
         optimizer = OPTIMIZERS.get(self.optimizer, self.optimizer)
         decay = self.weight_decay
         if decay == "auto":
-            decay = min(0.5, 10_000 / n_rows) if self._decays_automatically else 0.0
+            decay = min(0.5, _DECAY_ROWS / n_rows) if self._decays_automatically else 0.0
         options = {"optimizer": optimizer, "lr": float(self.learning_rate)}
         if decay or "weight_decay" in inspect.signature(optimizer).parameters:
             options["optimizer__weight_decay"] = float(decay)

@@ -8,7 +8,7 @@ from skorch.callbacks import Callback
 from torch import Tensor
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
-from sk_wbn.nn._mlp import STATISTICS_HORIZON
+from sk_wbn._ensemble import STATISTICS_HORIZON
 
 _DECAY_CUT = 0.25
 

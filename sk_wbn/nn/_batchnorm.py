@@ -1,4 +1,4 @@
-"""Drop-in replacements for torch's batch normalization layers that take weights."""
+"""The forward pass of the weighted layers, and how weights reach it."""
 
 import warnings
 from collections.abc import Iterator
@@ -137,39 +137,6 @@ def _weight_by_position(weight: Tensor | None, x: Tensor) -> Tensor:
     if x.dim() > 2 and weight.numel() == len(x):
         weight = weight.reshape(-1, 1).expand(-1, x.shape[2:].numel())
     return weight.detach().flatten()
-
-
-class WeightedBatchNorm1d(WeightedBatchNormMixin, nn.BatchNorm1d):  # type: ignore[misc]
-    """Weighted batch normalization of (N, C) or (N, C, L) input.
-
-    The arguments and the ``state_dict`` are those of `torch.nn.BatchNorm1d`. The one
-    difference at equal weights is that training divides by the unbiased variance, as the
-    paper does, where torch divides by the biased one.
-
-    Examples
-    --------
-    >>> import torch
-    >>> from sk_wbn.nn import WeightedBatchNorm1d
-    >>> x = torch.tensor([[0.0], [0.0], [0.0], [4.0]])
-    >>> layer = WeightedBatchNorm1d(1, momentum=None)
-    >>> out = layer(x, weight=torch.tensor([1.0, 1.0, 1.0, 3.0]))
-    >>> layer.running_mean
-    tensor([2.])
-    """
-
-    _ranks = (2, 3)
-
-
-class WeightedBatchNorm2d(WeightedBatchNormMixin, nn.BatchNorm2d):  # type: ignore[misc]
-    """Weighted batch normalization of (N, C, H, W) input; see `WeightedBatchNorm1d`."""
-
-    _ranks = (4,)
-
-
-class WeightedBatchNorm3d(WeightedBatchNormMixin, nn.BatchNorm3d):  # type: ignore[misc]
-    """Weighted batch normalization of (N, C, D, H, W) input; see `WeightedBatchNorm1d`."""
-
-    _ranks = (5,)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The equations of weighted batch normalization (Yasuda, Yeo and Ueno, 2020, section 4).
+"""The weighted loss and weighted batch normalization (Yasuda, Yeo and Ueno, 2020, sections 2, 4).
 
 Signals have shape (groups, rows, channels), and statistics take the shape of the gain.
 A gain of shape (groups, 1, channels) keeps the groups apart, as the members of an
@@ -36,6 +36,11 @@ def share_of_total(weight: Tensor) -> Tensor:
     return weight / weight.sum(-1, keepdim=True).clamp_min_(torch.finfo(weight.dtype).tiny)
 
 
+def weighted_loss(losses: Tensor, share: Tensor) -> Tensor:
+    """Compute a mini-batch's loss, sum(w f) / Z_r, from each row's f and w / Z_r."""
+    return (losses * share).sum()
+
+
 def batch_shares(weight: Tensor) -> Shares:
     """Compute w / Z_r and Z_r / G_r along the last axis of ``weight``."""
     share = share_of_total(weight)
@@ -46,15 +51,21 @@ def batch_shares(weight: Tensor) -> Shares:
 
 
 def normalize(
-    x: Tensor, gain: Tensor, bias: Tensor, shares: Shares, eps: float
+    x: Tensor, gain: Tensor, bias: Tensor, shares: Shares, eps: float, *, quick: bool = False
 ) -> tuple[Tensor, Tensor, Tensor, Trace]:
-    """Return gain * (x - m) / sqrt(v + eps) + bias, the batch's m and v, and the trace."""
+    """Return gain * (x - m) / sqrt(v + eps) + bias, the batch's m and v, and the trace.
+
+    The ``quick`` way overwrites ``x``, and suits signals whose mean is not far beyond their spread.
+    """
     pooled = gain.shape[0] < x.shape[0]
     mean = _weighted_mean(x, shares.share, pooled)
-    centered = x - mean
-    # Remove the mean's rounding error too: 1 / G_r or 1 / eps would magnify it
-    # for a dominant row or a constant feature.
-    centered.sub_(_weighted_mean(centered, shares.share, pooled))
+    if quick:
+        centered = x.sub_(mean)
+    else:
+        centered = x - mean
+        # Remove the mean's rounding error too: 1 / G_r or 1 / eps would magnify it
+        # for a dominant row or a constant feature.
+        centered.sub_(_weighted_mean(centered, shares.share, pooled))
     variance = _weighted_mean(centered * centered, shares.share, pooled).mul_(shares.unbias)
     inverse_std = (variance + eps).rsqrt_()
     slope = gain * inverse_std

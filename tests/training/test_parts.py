@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
+from sk_wbn._calibration import corrected_intercept
+from sk_wbn._folds import bounded_sample, stratified_folds
 from sk_wbn._training._batches import Sampler
-from sk_wbn._training._folds import bounded_sample, stratified_folds
-from sk_wbn._training._intercept import corrected_intercept
 
 Y = np.repeat([0, 1, 2, 3], [800, 16, 2, 1])
 
@@ -18,7 +18,8 @@ def rng():
 
 
 def test_each_row_trains_all_members_but_the_one_that_validates_on_it(rng):
-    trains, validates = (folds.mask(np.arange(len(Y))) for folds in stratified_folds(Y, 8, rng))
+    folds = stratified_folds(Y, 8, rng, hold_out=True)
+    trains, validates = (each.mask(np.arange(len(Y))) for each in (folds, folds.held_out()))
     assert_array_equal(trains[:, :-1], ~validates[:, :-1])
     assert (validates[:, :-1].sum(0) == 1).all()
     assert (validates[:, Y == 1].sum(1) == 2).all()
@@ -26,7 +27,8 @@ def test_each_row_trains_all_members_but_the_one_that_validates_on_it(rng):
 
 
 def test_one_network_holds_out_a_fifth_and_keeps_every_class_on_both_sides(rng):
-    trains, validates = stratified_folds(Y, 1, rng)
+    trains = stratified_folds(Y, 1, rng, hold_out=True)
+    validates = trains.held_out()
     assert np.bincount(Y[validates.used_rows()]).tolist() == [160, 4, 1, 1]
     assert np.bincount(Y[trains.used_rows()]).tolist() == [640, 12, 1, 1]
 
@@ -36,16 +38,17 @@ def test_a_bounded_sample_keeps_the_rare_rows(rng):
 
 
 def test_power_zero_is_a_plain_shuffle(rng):
-    rows = Sampler(rng.random(1000), 0.0, 1000, rng).draw()
+    rows, _ = Sampler(rng.random(1000), 0.0, 1000, rng).draw()
     assert sorted(rows) == list(range(1000)) != list(rows)
 
 
 def test_oversampling_keeps_each_rows_expected_weight(rng):
     weight = np.repeat([1.0, 100.0], [50, 2])
     sampler = Sampler(weight, 0.5, 32, rng)
-    draws = np.bincount(np.concatenate([sampler.draw() for _ in range(5000)]))
+    rows, weights = map(np.concatenate, zip(*(sampler.draw() for _ in range(5000)), strict=True))
+    draws = np.bincount(rows)
     assert draws[-1] / draws[0] == pytest.approx(10, rel=0.05)
-    total = draws * sampler.weight
+    total = np.bincount(rows, weights)
     assert_allclose(total / total.sum(), weight / weight.sum(), rtol=0.06)
 
 

@@ -1,22 +1,24 @@
-"""Read one column of a frame or an object array, as numbers or as category names."""
+"""Take one column out of its container, as floats or as distinct values with codes."""
 
 import datetime as dt
-from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any, Literal
 
 import narwhals.stable.v1 as nw
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-Kind = Literal["number", "date", "duration", "text", "category"]
+Content = Literal["number", "date", "duration", "text", "category"]
 
 _NUMBERS = (Real, Decimal, np.bool_)
 _BOOLEANS = {"true": "1", "false": "0"}
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+_TEXT_BLOCK = 2**16
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -30,49 +32,50 @@ def is_missing(value: Any) -> bool:
 
 @dataclass
 class Column:
-    """A column's values: floats if its kind is a quantity, else objects with None for missing."""
+    """A column's values: floats for a quantity, else its distinct objects and each row's code."""
 
     name: Any
-    kind: Kind
+    content: Content
     values: NDArray[Any]
+    codes: NDArray[np.int32] | None = None
 
-    def quantity(self, kind: str) -> NDArray[Any]:
-        """Return the values as floats, provided that they are of this kind or all missing."""
-        if self.kind == kind:
+    def quantity(self, content: str) -> NDArray[Any]:
+        """Return the rows as floats, provided that they have this content or are all missing."""
+        if self.content == content:
             return self.values
         present = [value for value in self.values.tolist() if not is_missing(value)]
-        numbers = self.values.dtype == object and all(isinstance(v, _NUMBERS) for v in present)
-        if not present or (kind == "number" and numbers):
-            return self.values.astype(np.float64)
-        found = f"{self.kind}s"
-        if self.values.dtype == object:
+        numbers = self.codes is not None and all(isinstance(v, _NUMBERS) for v in present)
+        if not present or (content == "number" and numbers):
+            values = self.values.astype(np.float64)
+            return values if self.codes is None else values[self.codes]
+        found = f"{self.content}s"
+        if self.codes is not None:
             example = next((value for value in present if parse_number(value) is None), present[0])
             found = f"text, such as {example!r}"
         raise ValueError(
-            f"Column {self.name!r} must hold {kind}s, but it holds {found}. "
-            f"Convert the column to {kind}s, with a missing value where there is none."
+            f"Column {self.name!r} must hold {content}s, but it holds {found}. "
+            f"Convert the column to {content}s, with a missing value where there is none."
         )
 
     def parsed(self) -> NDArray[Any]:
-        """Return the numbers that the values spell, with NaN where they spell none."""
-        if self.values.dtype != object:
+        """Return the numbers that the rows spell, with NaN where they spell none."""
+        if self.codes is None:
             return self.quantity("number")
-        number = {value: parse_number(value) for value in set(self.values)}
-        return np.array([number[value] for value in self.values], dtype=np.float64)
+        return np.array([parse_number(v) for v in self.values], dtype=np.float64)[self.codes]
 
-    def level_counts(self, rows: NDArray[np.intp]) -> Counter[str | None]:
-        """Count the categories in ``rows``. Missing values are the category None."""
-        counts: Counter[str | None] = Counter()
-        for value, count in Counter(self.values[rows].tolist()).items():
-            counts[_level_name(value)] += count
-        return counts
+    def counts(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
+        """Count how many of ``rows`` have each of the `levels`."""
+        names, codes = self.levels
+        return np.bincount(codes[rows], minlength=len(names))
 
-    def codes(self, levels: list[str | None]) -> NDArray[np.int16]:
-        """Return each value's position in ``levels``, or -1."""
-        position = {level: code for code, level in enumerate(levels)}
-        values = self.values.tolist()
-        code = {value: position.get(_level_name(value), -1) for value in set(values)}
-        return np.array([code[value] for value in values], dtype=np.int16)
+    @cached_property
+    def levels(self) -> tuple[list[str | None], NDArray[np.int32]]:
+        """A name for each distinct value, and each row's position among them."""
+        values, codes = self.values, self.codes
+        if codes is None:
+            values = np.unique(self.values)
+            codes = np.searchsorted(values, self.values).astype(np.int32)
+        return [_level_name(value) for value in values.tolist()], codes
 
 
 def parse_number(value: Any) -> float | None:
@@ -101,11 +104,14 @@ def _level_name(value: Any) -> str | None:
     return str(value)
 
 
-def read_columns(table: Any) -> Iterator[Column]:
-    """Read each column of a narwhals frame or a 2D array."""
-    if isinstance(table, np.ndarray):
-        return (_from_array(index, values) for index, values in enumerate(table.T))
-    return (_from_series(name, table.get_column(name)) for name in table.columns)
+def read_column(X: Any, position: int) -> Column:
+    """Read one column of a narwhals frame, a 2D array or a sparse matrix."""
+    if isinstance(X, np.ndarray):
+        return _from_array(position, X[:, position])
+    if sparse.issparse(X):
+        return _from_array(position, X[:, [position]].toarray()[:, 0])
+    series = X[:, position]
+    return _from_series(series.name, series)
 
 
 def _from_series(name: Any, series: Any) -> Column:
@@ -114,14 +120,28 @@ def _from_series(name: Any, series: Any) -> Column:
         series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
     if dtype in (nw.Int128, nw.UInt128):
         series = series.cast(nw.Float64)
-    is_category = dtype in (nw.Categorical, nw.Enum)
     if dtype.is_numeric() or dtype in (nw.Boolean, nw.Datetime, nw.Duration):
         return _from_array(name, series.to_numpy())
-    values = np.fromiter(series.to_list(), dtype=object, count=len(series))
-    if is_category or dtype == nw.String:
-        values[series.is_null().to_numpy()] = None
-        return Column(name, "category" if is_category else "text", values)
-    return _from_array(name, values)
+    if dtype not in (nw.Categorical, nw.Enum, nw.String):
+        return _from_array(name, _objects(series.to_list()))
+    content: Content = "text" if dtype == nw.String else "category"
+    if series.implementation.is_pandas():
+        codes, distinct = series.to_native().factorize()  # Missing is -1.
+        values = _objects([*distinct.tolist(), None])
+        return Column(name, content, values, (codes % len(values)).astype(np.int32))
+    starts = range(0, len(series), _TEXT_BLOCK)
+    cells = (cell for start in starts for cell in series[start : start + _TEXT_BLOCK].to_list())
+    return Column(name, content, *_factorize(cells))
+
+
+def _objects(values: Collection[Any]) -> NDArray[Any]:
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def _factorize(cells: Iterable[Any]) -> tuple[NDArray[Any], NDArray[np.int32]]:
+    seen: dict[Any, int] = {}
+    codes = np.fromiter((seen.setdefault(cell, len(seen)) for cell in cells), dtype=np.int32)
+    return _objects(seen), codes
 
 
 def _from_array(name: Any, values: NDArray[Any]) -> Column:
@@ -150,7 +170,7 @@ def _from_array(name: Any, values: NDArray[Any]) -> Column:
         return Column(name, "duration", np.array([_seconds(value) for value in values]))
     if all(issubclass(kind, _NUMBERS) for kind in types):
         return Column(name, "number", values.astype(np.float64))
-    return Column(name, "text", values)
+    return Column(name, "text", *_factorize(values))
 
 
 def _is_period(kind: type) -> bool:

@@ -1,4 +1,4 @@
-"""From logits to the four prediction methods, under a chosen prior."""
+"""Decide: from logits to the four prediction methods."""
 
 from typing import Any
 
@@ -7,27 +7,13 @@ from numpy.typing import NDArray
 from scipy.special import log_softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 
-from sk_wbn._estimators._parameters import check_parameters
-from sk_wbn._weighting import Floats, by_class
+from sk_wbn._weighting import Floats
 
 
 def softmax(logits: Floats) -> Floats:
     """Map logits (classes, rows) to probabilities (rows, classes)."""
     odds = np.exp(logits - logits.max(axis=0))
     return np.ascontiguousarray((odds / odds.sum(axis=0)).T)
-
-
-def prior_shift(prior: Any, classes: NDArray[Any], counts: Floats, sizes: Floats) -> Floats:
-    """Return what Bayes' rule adds to the logits to move from the weighted shares to ``prior``."""
-    check_parameters("the estimator", {"prior": prior})
-    if isinstance(prior, str):
-        shares = counts if prior == "observed" else sizes
-    else:
-        shares = by_class(prior, classes, "prior")
-    seen = sizes > 0
-    shift = np.zeros(len(classes))
-    shift[seen] = np.log(shares[seen] / shares.sum()) - np.log(sizes[seen] / sizes.sum())
-    return shift
 
 
 class LogitClassifier(ClassifierMixin, BaseEstimator):

@@ -1,28 +1,12 @@
-"""Build an `EnsembleNet`, new or as the continuation of another, which it leaves untouched."""
+"""What training has achieved so far: taken from one net, and given to its successor."""
 
 import copy
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-from skorch.callbacks import BatchScoring, EpochScoring
 from skorch.history import History
 
-from sk_wbn._training._ensemble_net import EnsembleNet, ensemble_proba
-from sk_wbn.nn._loss import MemberCrossEntropy
-from sk_wbn.nn._mlp import EnsembleMLP
-
-
-def make_net(module: EnsembleMLP, **options: Any) -> EnsembleNet:
-    """Wrap ``module`` in an initialized net."""
-    return EnsembleNet(
-        module,
-        criterion=MemberCrossEntropy,
-        predict_nonlinearity=ensemble_proba,
-        classes=np.arange(module.architecture.n_classes),
-        train_split=None,
-        **options,
-    ).initialize()
+from sk_wbn._training._net import EnsembleNet
 
 
 def progress_of(net: EnsembleNet) -> dict[str, Any]:
@@ -57,12 +41,3 @@ def resume(net: EnsembleNet, progress: Mapping[str, Any]) -> None:
             if name in progress["moments"]
         }
     net.optimizer_.load_state_dict(state)
-
-
-def needs_validation(callback: Any) -> bool:
-    """Tell whether a callback, or a (name, callback) pair, reads validation results."""
-    if isinstance(callback, tuple | list):
-        callback = callback[1]
-    if isinstance(callback, EpochScoring | BatchScoring):
-        return not callback.on_train
-    return str(getattr(callback, "monitor", "")).startswith("valid")

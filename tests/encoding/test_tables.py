@@ -9,16 +9,26 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from sk_wbn._preprocessing import Rows, TableEncoder, as_table
+from sk_wbn._columns import Schema, Table, as_table
+from sk_wbn._encoding import Encoder
+from sk_wbn._folds import Folds
+from sk_wbn._sample import Sample
 
 
 def fit(X, preprocess=True):
-    table = as_table(X)
-    return TableEncoder.fit(table, np.arange(table.shape[0]), preprocess=preprocess).encoder
+    """Return the schema and the encoder, for labels that alternate."""
+    X = as_table(X)
+    rows = np.arange(X.shape[0])
+    table = Table.infer(X, rows) if preprocess else Table(X, Schema(X.shape[1], {}))
+    sample = Sample(table, rows, rows % 2, np.ones(len(rows)), 2)
+    encoder = Encoder.fit(sample, stream=False) if preprocess else Encoder.as_is(table)
+    encoder.check(sample)
+    return table.schema, encoder.learn(sample, Folds.shared(len(rows), 1))[0]
 
 
-def encode(encoder, X):
-    return Rows(encoder, as_table(X)).encode(slice(None), np.float64)
+def encode(fitted, X):
+    schema, encoder = fitted
+    return encoder.encode(Table(as_table(X), schema), slice(None), np.float64)
 
 
 def column(values, dtype=None):
@@ -107,7 +117,7 @@ def test_integer_categories_survive_a_change_of_dtype(later):
 def test_python_values_are_quantities_in_both_libraries(values):
     encoder = fit(column(values, object))
     encoded = encode(encoder, column(values, object))
-    assert not encoder.one_hot_spans
+    assert not encoder[1].one_hot_spans
     assert encoded[0, 0] != encoded[1, 0]
     assert_allclose(encode(encoder, pl.DataFrame({"c": values})), encoded)
 
@@ -122,7 +132,7 @@ def test_a_row_of_nothing_encodes(frame, missing):
 
 
 def test_a_repeating_identifier_has_bounded_width():
-    assert fit(column([f"id-{i}" for i in range(100_000)] * 2)).width == 256
+    assert fit(column([f"id-{i}" for i in range(100_000)] * 2))[1].width == 2
 
 
 def test_numeric_text_warns_and_is_read_as_numbers():
@@ -136,7 +146,7 @@ def test_numeric_text_warns_and_is_read_as_numbers():
 
 def test_a_few_numeric_codes_stay_categories():
     with pytest.warns(UserWarning, match="read as categories"):
-        assert fit(column(["01", "02", "03"] * 5)).width == 3
+        assert fit(column(["01", "02", "03"] * 5))[1].width == 3
     with warnings.catch_warnings(action="error"):
         fit(column(["01", "02", "03"] * 5, "category"))
 
@@ -172,15 +182,22 @@ def test_compound_values_are_refused(values):
         fit(column(values))
 
 
-def test_sparse_stays_sparse_and_agrees_with_dense_rows():
+def test_a_narrow_sparse_matrix_is_the_same_numbers_dense():
     X = sparse.random(30, 8, density=0.3, format="csc", random_state=0) * 100
-    encoder = fit(X)
-    encoded = encode(encoder, X)
+    wanted = encode(fit(X.toarray()), X.toarray())
+    assert_allclose(encode(fit(X), X), wanted)
+    assert_allclose(encode(fit(X), X.toarray()), wanted)
+    assert_allclose(encode(fit(X.toarray()), X), wanted)
+
+
+def test_the_plain_encoding_keeps_a_sparse_matrix_sparse():
+    X = as_table(sparse.random(30, 8, density=0.3, format="csc", random_state=0) * 100)
+    table = Table.infer(X, np.arange(30))
+    fitted = table.schema, Encoder.plain(table)
+    encoded = encode(fitted, X)
     assert encoded.nnz == X.nnz
     assert_allclose(encoded.toarray().max(axis=0), 1 / np.sqrt(1 + 1 / 9))
-    assert_allclose(encode(encoder, X.toarray()).toarray(), encoded.toarray())
-    dense = fit(X.toarray())
-    assert_allclose(encode(dense, X), encode(dense, X.toarray()))
+    assert_allclose(encode(fitted, X.toarray()).toarray(), encoded.toarray())
 
 
 def test_masked_values_are_missing():

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from sk_wbn._ensemble._linear import Inputs, project, project_backward
 from sk_wbn.nn._functional import Shares, Trace, normalize, normalize_backward
 
 EPS = 1e-8
@@ -41,27 +42,29 @@ class HiddenLayer(nn.Module):
             self.register_buffer("running_mean", torch.zeros_like(self.bias))
             self.register_buffer("running_var", torch.ones_like(self.bias))
 
-    def forward(self, x: Tensor) -> Tensor:
-        """Map (members, rows, in) to (members, rows, out), with the tracked statistics."""
-        shift = self.bias.to(x.dtype)
-        slope = torch.ones_like(self.bias) if self.gain is None else self._tracked_slope()
-        if self.gain is not None:
-            shift = shift - self.running_mean * slope
-        if x.is_sparse:
-            return shift + torch.bmm(self._scaled(x.float()), self.weight) * slope
-        weight = self.weight if self.input_scale is None else self.weight * self.input_scale
-        return torch.baddbmm(shift, x, (weight * slope).to(x.dtype))
+    def forward(self, x: Inputs, members: slice = slice(None)) -> Tensor:
+        """Compute (members, rows, out) with the tracked statistics."""
+        signal = project(x, self._scaled_weight(members))
+        if self.gain is None:
+            return signal.add_(self.bias[members])
+        slope = self._tracked_slope()
+        shift = torch.addcmul(self.bias, self.running_mean, slope, value=-1)
+        return torch.addcmul(
+            shift[members].to(signal.dtype), signal, slope[members].to(signal.dtype)
+        )
 
-    def forward_on_batch(self, x: Tensor, shares: Shares, rate: Tensor) -> tuple[Tensor, Trace]:
+    def forward_on_batch(self, x: Inputs, shares: Shares, rate: Tensor) -> tuple[Tensor, Trace]:
         """Do the same with the batch's statistics, and move the tracked ones towards them."""
         assert self.gain is not None
-        signal = torch.bmm(self._scaled(x), self.weight)
-        out, mean, variance, trace = normalize(signal, self.gain, self.bias, shares, EPS)
+        signal = project(x, self._scaled_weight())
+        out, mean, variance, trace = normalize(
+            signal, self.gain, self.bias, shares, EPS, quick=True
+        )
         self.running_mean.lerp_(mean, rate)
         self.running_var.lerp_(variance, rate)
         return out, trace
 
-    def backward(self, x: Tensor, delta: Tensor, trace: Trace | None) -> Tensor:
+    def backward(self, x: Inputs, delta: Tensor, trace: Trace | None) -> Tensor:
         """Write the parameters' gradients, and return that of the linear map's output."""
         if trace is not None:
             delta, grad_gain, grad_bias = normalize_backward(delta, trace)
@@ -72,14 +75,15 @@ class HiddenLayer(nn.Module):
             if self.gain is not None:  # The tracked statistics stood in, and the gain rests.
                 grad_buffer(self.gain).zero_()
                 delta = delta * self._tracked_slope()
-        grad_weight = torch.bmm(x.transpose(1, 2), delta, out=grad_buffer(self.weight))
+        grad_weight = project_backward(x, delta, grad_buffer(self.weight))
         if self.input_scale is not None:
             grad_buffer(self.input_scale).copy_(_row_products(grad_weight, self.weight))
             grad_weight.mul_(self.input_scale)
         return delta
 
-    def _scaled(self, x: Tensor) -> Tensor:
-        return x if self.input_scale is None else x * self.input_scale.mT
+    def _scaled_weight(self, members: slice = slice(None)) -> Tensor:
+        weight = self.weight[members]
+        return weight if self.input_scale is None else weight * self.input_scale[members]
 
     def _tracked_slope(self) -> Tensor:
         assert self.gain is not None

@@ -9,13 +9,12 @@ import torch
 from skorch.callbacks import EpochTimer, PrintLog
 from torch import Tensor
 
-from sk_wbn._preprocessing import BLOCK_VALUES
-from sk_wbn._training._batches import Batch, Epoch, WeightedRows
+from sk_wbn._columns import BLOCK_VALUES
+from sk_wbn._ensemble import EnsembleMLP, MemberCrossEntropy
+from sk_wbn._training._batches import Batch, Epoch, Rows
+from sk_wbn._training._interruptible import InterruptibleNet, StopTraining
 from sk_wbn._training._stopping import MemberEarlyStopping, ValidateAveragedWeights
-from sk_wbn._training._weighted_net import StopTraining, WeightedNet
-from sk_wbn.nn._functional import share_of_total
-from sk_wbn.nn._loss import weighted_loss
-from sk_wbn.nn._mlp import EnsembleMLP
+from sk_wbn.nn._functional import share_of_total, weighted_loss
 
 Steps = Iterator[tuple[Batch, dict[str, Tensor]]]
 
@@ -42,11 +41,14 @@ def rows_per_pass(module: EnsembleMLP, values_per_row: int) -> int:
     return max(64, min(_CACHE_SIZED // widest, BLOCK_VALUES // values_per_row))
 
 
-class EnsembleNet(WeightedNet):
-    """Is fitted on a pair of `WeightedRows`: those to train on, and those to validate on or None.
+class EnsembleNet(InterruptibleNet):
+    """Is fitted on a pair of `Rows`: those to train on, and those to validate on or None.
 
     With a ``stopper``, each member ends with the averaged weights of its own best epoch.
     """
+
+    step_factor_ = 1.0
+    """Shortens each step, and leaves the learning rate that schedulers see as it is."""
 
     def __init__(self, *args: Any, stopper: MemberEarlyStopping | None = None, **kwargs: Any):
         super().__init__(*args, **kwargs)
@@ -65,11 +67,11 @@ class EnsembleNet(WeightedNet):
         return X
 
     def get_iterator(self, dataset: Any, training: bool = False) -> Any:
-        if not isinstance(dataset, WeightedRows):
+        if not isinstance(dataset, Rows):
             return super().get_iterator(dataset, training=training)
         if training:
             return dataset.drawn(self.batch_size, self.device)
-        n_rows = rows_per_pass(self.module_, dataset.table.values_per_row)
+        n_rows = rows_per_pass(self.module_, dataset.values_per_row)
         return dataset.in_order(n_rows, self.device)
 
     def train_step(self, batch: Batch, **_: Any) -> dict[str, Tensor]:
@@ -80,9 +82,7 @@ class EnsembleNet(WeightedNet):
             X, y = batch
             # Inference mode is the faster of the two, but sparse tensors do not work in it.
             with torch.no_grad() if X["x"].is_sparse else torch.inference_mode():
-                step["loss"], step["y_pred"] = self.module_.backpropagate(
-                    X["x"], y, X["weight"], self.criterion_
-                )
+                step["loss"], step["y_pred"] = self.module_.backpropagate(y, self.criterion_, **X)
             if self.callbacks:
                 parameters = list(self.get_all_learnable_params())
                 for _, parameter in parameters:
@@ -93,13 +93,16 @@ class EnsembleNet(WeightedNet):
                 )
             return step["loss"]
 
+        group = self.optimizer_.param_groups[0]
+        rate, group["lr"] = group["lr"], group["lr"] * self.step_factor_
         self.optimizer_.step(closure)
+        group["lr"] = rate
         return step
 
     @torch.no_grad()
     def validation_step(self, batch: Batch, **_: Any) -> dict[str, Tensor]:
         X, y = batch
-        logits = self.module_(X["x"])
+        logits = self._logits_where_used(X)
         losses = self.criterion_(logits, y)
         loss = weighted_loss(losses, share_of_total(X["weight"]))
         return {"loss": loss, "y_pred": _pool(logits, X["weight"]), "losses": losses}
@@ -107,7 +110,19 @@ class EnsembleNet(WeightedNet):
     @torch.no_grad()
     def evaluation_step(self, batch: Any, training: bool = False) -> Tensor:
         X = batch[0]
-        return _pool(self.infer(X["x"]), X["weight"]) if isinstance(X, Mapping) else self.infer(X)
+        return (
+            _pool(self._logits_where_used(X), X["weight"])
+            if isinstance(X, Mapping)
+            else self.infer(X)
+        )
+
+    def _logits_where_used(self, X: Mapping[str, Any]) -> Tensor:
+        """Return all members' logits, with zeros for members that have no use for these rows."""
+        members = X.get("members", slice(None))
+        found = self.module_(X["x"], X.get("own"), members)
+        logits = found.new_zeros(len(X["weight"]), *found.shape[1:])
+        logits[members] = found
+        return logits
 
     def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
         # Not at the end of the last epoch, which every callback must get to see.
@@ -153,7 +168,7 @@ class EnsembleNet(WeightedNet):
             self.notify("on_batch_end", batch=batch, training=training, **step)
             yield batch, step
 
-    def _member_loss(self, steps: Steps, dataset: WeightedRows) -> Tensor:
+    def _member_loss(self, steps: Steps, dataset: Rows) -> Tensor:
         """Return each member's weighted loss, borrowing the others' for a class that it lacks."""
         shape = self.module_.architecture.n_members, len(self.classes)
         loss, mass = torch.zeros(2, *shape, dtype=torch.float32, device=self.device)
@@ -162,8 +177,20 @@ class EnsembleNet(WeightedNet):
             mass.index_add_(1, y, X["weight"][:, 0])
         borrowed = (loss.sum(0) / mass.sum(0)).where(mass.sum(0) > 0, 0.0)
         by_class = torch.where(mass > 0, loss / mass, borrowed)
-        share = np.bincount(dataset.y, dataset.weight, shape[1]) / dataset.weight.sum()
+        share = dataset.class_share
         return by_class @ torch.from_numpy(share).to(by_class)
+
+
+def make_net(module: EnsembleMLP, **options: Any) -> EnsembleNet:
+    """Wrap ``module`` in an initialized net."""
+    return EnsembleNet(
+        module,
+        criterion=MemberCrossEntropy,
+        predict_nonlinearity=ensemble_proba,
+        classes=np.arange(module.architecture.n_classes),
+        train_split=None,
+        **options,
+    ).initialize()
 
 
 def _pool(logits: Tensor, weight: Tensor) -> Tensor:

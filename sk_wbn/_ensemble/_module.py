@@ -13,9 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from sk_wbn._ensemble._layer import HiddenLayer, grad_buffer
+from sk_wbn._ensemble._linear import Inputs, project, project_backward
+from sk_wbn._ensemble._loss import MemberCrossEntropy
 from sk_wbn.nn._functional import Shares, Trace, batch_shares
-from sk_wbn.nn._hidden import HiddenLayer, grad_buffer
-from sk_wbn.nn._loss import MemberCrossEntropy
 
 STATISTICS_HORIZON = 8
 
@@ -64,7 +65,7 @@ class _Visit(NamedTuple):
     """One hidden layer's part in a training pass."""
 
     layer: HiddenLayer
-    x: Tensor
+    x: Inputs
     trace: Trace | None
     activated: Tensor
     kept: Tensor | None
@@ -100,31 +101,41 @@ class EnsembleMLP(nn.Module):
         self.bias = nn.Parameter(self.weight.new_zeros(n_members, architecture.n_classes, 1))
         self.register_buffer("n_tracked", self.weight.new_zeros(n_members, 1, 1))
 
-    def forward(self, x: Tensor) -> Tensor:
-        """Map x (rows, inputs) to logits (members, classes, rows), changing no state."""
+    def forward(self, x: Tensor, own: Tensor | None = None, members: slice = slice(None)) -> Tensor:
+        """Map x (rows, inputs) to the ``members``' logits (members, classes, rows).
+
+        The last inputs may instead be each member's ``own``, (members, rows, inputs).
+        No state changes.
+        """
         activation = ACTIVATIONS[self.architecture.activation]
-        signal = self._for_each_member(x)
+        signal = Inputs(x, own if own is None or len(own) == 1 else own[members])
         for layer in self.hidden:
-            signal = activation.apply(layer(signal))
-        return self._logits(signal)
+            signal = Inputs(None, activation.apply(layer(signal, members)))
+        return self._logits(signal, members)
 
     def backpropagate(
-        self, x: Tensor, y: Tensor, weight: Tensor, criterion: MemberCrossEntropy
+        self,
+        y: Tensor,
+        criterion: MemberCrossEntropy,
+        x: Tensor,
+        weight: Tensor,
+        own: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Overwrite each parameter's ``grad`` for a batch with ``weight`` (members, 1, rows).
 
         Returns the members' summed losses and their logits. Call it without autograd.
         """
         shares = batch_shares(weight)
-        signal, visits = self._training_pass(x, shares)
+        signal, visits = self._training_pass(Inputs(x, own), shares)
         logits = self._logits(signal)
         loss, delta = criterion.loss_and_gradient(logits, y, shares.share)
 
         torch.sum(delta, 2, keepdim=True, out=grad_buffer(self.bias))
-        if signal.is_sparse:  # There is no hidden layer, and sparse operands must come first.
-            grad_buffer(self.weight).copy_(torch.bmm(signal.transpose(1, 2), delta.mT).mT)
-        else:
-            torch.bmm(delta, signal, out=grad_buffer(self.weight))
+        if signal.shared is None and signal.own is not None:
+            torch.bmm(delta, signal.own, out=grad_buffer(self.weight))
+        else:  # There is no hidden layer.
+            gradient = project_backward(signal, delta.mT, delta.new_empty(self.weight.mT.shape))
+            grad_buffer(self.weight).copy_(gradient.mT)
         delta = delta.mT
         weight_above: Tensor = self.weight
         derivative = ACTIVATIONS[self.architecture.activation].derivative
@@ -136,18 +147,19 @@ class EnsembleMLP(nn.Module):
             weight_above = visit.layer.weight.mT
         return loss, logits
 
-    def average_statistics(self, batches: Iterable[tuple[Tensor, Tensor]]) -> None:
-        """Set the paper's M and V: the plain means of the statistics of (x, weight) batches."""
+    def average_statistics(self, batches: Iterable[dict[str, Tensor]]) -> None:
+        """Set the paper's M and V: the plain means of the statistics of these batches."""
         self.n_tracked.zero_()
-        for x, weight in batches:
-            self._training_pass(x, batch_shares(weight), horizon=math.inf)
+        for batch in batches:
+            x = Inputs(batch["x"], batch.get("own"))
+            self._training_pass(x, batch_shares(batch["weight"]), horizon=math.inf)
 
     def _training_pass(
-        self, x: Tensor, shares: Shares, horizon: float = STATISTICS_HORIZON
-    ) -> tuple[Tensor, list[_Visit]]:
+        self, signal: Inputs, shares: Shares, horizon: float = STATISTICS_HORIZON
+    ) -> tuple[Inputs, list[_Visit]]:
         """Run the hidden layers. The statistics average over about ``horizon`` batches."""
         normalization = self.architecture.normalization
-        on_batch = normalization is not None and x.shape[0] >= self.min_batch_rows
+        on_batch = normalization is not None and shares.share.shape[2] >= self.min_batch_rows
         if on_batch:
             if normalization == "batch":
                 shares = batch_shares(shares.share.sign())
@@ -155,7 +167,7 @@ class EnsembleMLP(nn.Module):
             rate = has_variance / self.n_tracked.add_(has_variance).clamp(1, horizon)
 
         activation = ACTIVATIONS[self.architecture.activation]
-        signal, visits = self._for_each_member(x), []
+        visits = []
         for layer in self.hidden:
             assert isinstance(layer, HiddenLayer)
             out, trace = (
@@ -164,18 +176,15 @@ class EnsembleMLP(nn.Module):
             activated = activation.apply(out)
             kept = self._dropout_mask(activated) if self.dropout else None
             visits.append(_Visit(layer, signal, trace, activated, kept))
-            signal = activated if kept is None else activated * kept
+            signal = Inputs(None, activated if kept is None else activated * kept)
         return signal, visits
 
-    def _for_each_member(self, x: Tensor) -> Tensor:
-        n_members = self.architecture.n_members
-        return torch.stack([x] * n_members) if x.is_sparse else x.expand(n_members, -1, -1)
-
-    def _logits(self, signal: Tensor) -> Tensor:
-        if signal.is_sparse:
-            return self.bias + torch.bmm(signal.float(), self.weight.mT).mT
-        # Classes before rows: a softmax over a short last axis is several times slower.
-        return torch.baddbmm(self.bias.to(signal.dtype), self.weight.to(signal.dtype), signal.mT)
+    def _logits(self, signal: Inputs, members: slice = slice(None)) -> Tensor:
+        """Put classes before rows: a softmax over a short last axis is several times slower."""
+        weight, bias, (shared, own) = self.weight[members], self.bias[members], signal
+        if shared is None and own is not None:
+            return torch.baddbmm(bias.to(own.dtype), weight.to(own.dtype), own.mT)
+        return bias + project(signal, weight.mT).mT
 
     def _dropout_mask(self, signal: Tensor) -> Tensor:
         """Draw from the module's own generator, never from torch's global one."""

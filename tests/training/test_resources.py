@@ -10,9 +10,8 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from sk_wbn._training._machine import training_conditions
-from sk_wbn.nn._loss import MemberCrossEntropy
-from sk_wbn.nn._mlp import Architecture, EnsembleMLP
+from sk_wbn._ensemble import Architecture, EnsembleMLP, MemberCrossEntropy
+from sk_wbn._training._resources import training_conditions
 
 
 def flushes_denormals():
@@ -84,7 +83,7 @@ def test_a_training_step_stays_on_the_modules_device():
     """The meta device stands in for an accelerator: it refuses to mix with CPU tensors."""
     module = EnsembleMLP(Architecture(2, 3, (4,), 2, "relu", "batch", True), 0.5).to("meta")
     x, y, weight = torch.ones(5, 3), torch.ones(5, dtype=int), torch.ones(2, 1, 5)
-    module.backpropagate(x.to("meta"), y.to("meta"), weight.to("meta"), MemberCrossEntropy())
+    module.backpropagate(y.to("meta"), MemberCrossEntropy(), x.to("meta"), weight.to("meta"))
     assert all(parameter.grad.is_meta for parameter in module.parameters())
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
-from sk_wbn.nn._mlp import Architecture
+from sk_wbn._ensemble import Architecture
 
 # Below this many multiplications in a step, threads wait more than they work.
 _PARALLEL_STEP = 2**24

@@ -10,7 +10,7 @@ class StopTraining(Exception):
     """Raised by a callback to end training normally."""
 
 
-class WeightedNet(NeuralNetClassifier):
+class InterruptibleNet(NeuralNetClassifier):
     """A skorch classifier that tells a request to stop early from Ctrl-C."""
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None, **fit_params: Any) -> Any:

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 from torch import nn
 from torch.testing import assert_close
 
-from sk_wbn.nn._loss import MemberCrossEntropy
-from sk_wbn.nn._mlp import Architecture, EnsembleMLP
+from sk_wbn._ensemble import Architecture, EnsembleMLP, MemberCrossEntropy
 from tests import reference
 
 FUNCTIONS = {
@@ -40,18 +39,21 @@ def plain_loss(module, member, x, y, weight):
     return weight @ nn.functional.cross_entropy(logits, y, reduction="none") / weight.sum()
 
 
-@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("form", ["dense", "sparse", "partly own"])
 @pytest.mark.parametrize("normalization", ["weighted", "batch", None])
 @pytest.mark.parametrize(
     ("activation", "hidden"), [*((name, (5, 4)) for name in FUNCTIONS), ("relu", ())]
 )
-def test_gradients_match_autograd(activation, hidden, normalization, sparse):
+def test_gradients_match_autograd(activation, hidden, normalization, form):
     module, x, y, weight = case(activation, normalization, hidden)
-    wanted = sum(plain_loss(module, m, x, y, weight[m, 0]) for m in range(2))
+    own = torch.randn(2, 12, 2) if form == "partly own" else None
+    x = x if own is None else x[:, :4]
+    whole = [x if own is None else torch.hstack([x, own[m]]) for m in range(2)]
+    wanted = sum(plain_loss(module, m, whole[m], y, weight[m, 0]) for m in range(2))
     gradients = torch.autograd.grad(wanted, list(module.parameters()))
     with torch.no_grad():
         loss, _ = module.backpropagate(
-            x.to_sparse() if sparse else x, y, weight, MemberCrossEntropy()
+            y, MemberCrossEntropy(), x.to_sparse() if form == "sparse" else x, weight, own
         )
     assert_close(loss, wanted.detach())
     assert_close([p.grad for p in module.parameters()], list(gradients), atol=1e-4, rtol=1e-4)
@@ -67,7 +69,7 @@ def test_gradients_match_finite_differences_with_dropout_or_frozen_statistics(
 
     def loss():
         module.generator.manual_seed(0)
-        return module.backpropagate(x.double(), y, weight.double(), MemberCrossEntropy(3.0))[0]
+        return module.backpropagate(y, MemberCrossEntropy(3.0), x.double(), weight.double())[0]
 
     before = loss()
     slope = module.hidden[0].weight.grad[1, 2, 3].item()
@@ -79,7 +81,7 @@ def test_gradients_match_finite_differences_with_dropout_or_frozen_statistics(
 def test_inference_uses_the_plain_mean_of_the_batch_statistics():
     module, _, _, weight = case(hidden=(5,))
     batches = torch.randn(20, 12, 6)
-    module.average_statistics((x, weight) for x in batches)
+    module.average_statistics({"x": x, "weight": weight} for x in batches)
     layer = module.hidden[0]
     signals = batches @ (layer.weight * layer.input_scale)[0]
     statistics = [reference.weighted_statistics(signal, weight[0, 0]) for signal in signals]
@@ -93,7 +95,16 @@ def test_inference_uses_the_plain_mean_of_the_batch_statistics():
 def test_a_member_with_under_two_rows_keeps_its_statistics():
     module, x, y, weight = case()
     weight[0, 0, 1:] = 0
-    module.backpropagate(x, y, weight, MemberCrossEntropy())
+    module.backpropagate(y, MemberCrossEntropy(), x, weight)
     assert module.n_tracked.flatten().tolist() == [0, 1]
     assert (module.hidden[0].running_var[0] == 1).all()
     assert all(p.grad.isfinite().all() for p in module.parameters())
+
+
+@pytest.mark.parametrize("hidden", [(5, 4), ()])
+@torch.no_grad()
+def test_some_members_alone_give_what_they_give_among_all(hidden):
+    module, x, *_ = case(hidden=hidden)
+    own = torch.randn(2, 12, 2)
+    wanted = module(torch.hstack([x[:, :4], own[1]]))[1:]
+    assert_close(module(x[:, :4], own, slice(1, 2)), wanted)

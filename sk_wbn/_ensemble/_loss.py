@@ -1,11 +1,8 @@
-"""The weighted loss function (Yasuda, Yeo and Ueno, 2020, section 2)."""
+"""The members' weighted cross-entropy, and its gradient."""
 
 from torch import Tensor, nn
 
-
-def weighted_loss(losses: Tensor, share: Tensor) -> Tensor:
-    """Compute a mini-batch's loss, sum(w f) / Z_r, from each row's f and w / Z_r."""
-    return (losses * share).sum()
+from sk_wbn.nn._functional import weighted_loss
 
 
 class MemberCrossEntropy(nn.Module):

@@ -1,0 +1,67 @@
+"""Calibrate: shift the logits to the class shares that are wanted."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+from scipy.special import log_softmax
+
+from sk_wbn._folds import bounded_sample
+from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
+
+_INTERCEPT_VALUES = 2**18
+_FEWEST_ROWS = 5_000
+# Keeps the shift near zero when the classes are so far apart that any shift would do.
+_RIDGE = 1e-4
+
+
+def prior_shift(shares: Floats, sizes: Floats) -> Floats:
+    """Return what Bayes' rule adds to logits to move from class ``sizes`` to these ``shares``."""
+    seen = sizes > 0
+    shift = np.zeros(len(sizes))
+    shift[seen] = np.log(shares[seen] / shares.sum()) - np.log(sizes[seen] / sizes.sum())
+    return shift
+
+
+def fit_correction(
+    logits: NDArray[np.float32],
+    sample: Sample,
+    held_out: NDArray[np.intp],
+    shift: Floats,
+    sizes: Floats,
+    rng: np.random.Generator,
+) -> Floats:
+    """Undo the networks' lean towards the classes that they cannot overfit.
+
+    Returns what to add to ``logits`` (classes, rows of the table), beyond ``shift``, so that the
+    ``held_out`` rows of ``sample`` give these class ``sizes``.
+    """
+    limit = max(_FEWEST_ROWS, _INTERCEPT_VALUES // len(sizes))
+    part = sample.subset(held_out[bounded_sample(sample.y[held_out], limit, rng)])
+    shifted = logits[:, part.index] + shift[:, None]
+    return corrected_intercept(shifted, part.y, part.row_weights(sizes))
+
+
+def corrected_intercept(logits: Floats, y: NDArray[np.int16], weight: Floats) -> Floats:
+    """Shift held-out logits (classes, rows) until each class gets its weighted share.
+
+    At that shift the weighted mean probability of each class equals its share of ``weight``,
+    which is also where the weighted loss is lowest. A class with no row is not shifted.
+    """
+    weight = weight / weight.sum()
+    share = np.bincount(y, weight, minlength=len(logits))
+    present = share > 0
+    target, scores = share[present], logits[present]
+    own = np.cumsum(present)[y] - 1, np.arange(len(y))
+    # In these units the loss curves alike in every direction, however unequal the shares.
+    unit = np.sqrt(target.min() / target)
+
+    def loss_and_gradient(step: Floats) -> tuple[float, Floats]:
+        log_proba = log_softmax(scores + (step * unit)[:, None], axis=0)
+        loss = -(log_proba[own] @ weight) / target.min() + _RIDGE / 2 * (step @ step)
+        return loss, (np.exp(log_proba) @ weight - target) * unit / target.min() + _RIDGE * step
+
+    step = minimize(loss_and_gradient, np.zeros(len(target)), jac=True, method="L-BFGS-B").x
+    intercept = np.zeros(len(logits))
+    intercept[present] = step * unit - np.mean(step * unit)
+    return intercept

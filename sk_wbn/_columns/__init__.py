@@ -1,0 +1,21 @@
+"""Read columns: from what users pass as X to numbers and category codes."""
+
+from sk_wbn._columns._cells import is_missing
+from sk_wbn._columns._containers import as_indexable, as_table, is_frame
+from sk_wbn._columns._kinds import KINDS, Category
+from sk_wbn._columns._table import BLOCK_VALUES, Index, Matrix, Schema, Table, blocks
+
+__all__ = [
+    "BLOCK_VALUES",
+    "KINDS",
+    "Category",
+    "Index",
+    "Matrix",
+    "Schema",
+    "Table",
+    "as_indexable",
+    "as_table",
+    "blocks",
+    "is_frame",
+    "is_missing",
+]

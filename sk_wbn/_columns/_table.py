@@ -1,0 +1,138 @@
+"""A whole table, read column by column as its schema says."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sk_wbn._columns._cells import Column, read_column
+from sk_wbn._columns._kinds import Category, Kind, Number, infer_kind
+
+Matrix: TypeAlias = NDArray[Any] | sparse.csr_array
+Index = NDArray[np.intp] | slice
+
+BLOCK_VALUES = 2**20
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+
+def blocks(n_rows: int, width: int) -> Iterator[slice]:
+    """Split the rows so that no block of this width takes much memory."""
+    size = max(1, BLOCK_VALUES // max(1, width))
+    return (slice(start, start + size) for start in range(0, n_rows, size))
+
+
+@dataclass(frozen=True)
+class Schema:
+    """How each column is read."""
+
+    n_columns: int
+    kinds: dict[int, Kind]
+    """By position, for each column that is not plain numbers."""
+
+    @property
+    def categories(self) -> dict[int, Category]:
+        """The categorical columns, by position."""
+        return {i: kind for i, kind in self.kinds.items() if isinstance(kind, Category)}
+
+
+class Table:
+    """A result of `as_table`, as numbers and category codes. A numeric matrix is never copied."""
+
+    def __init__(self, X: Any, schema: Schema, columns: dict[int, Column] | None = None) -> None:
+        """Read ``X``, of which some ``columns`` may have been taken out already."""
+        self.schema = schema
+        self.n_rows: int = X.shape[0]
+        self.codes: dict[int, NDArray[np.int32]] = {}
+        whole = _is_numeric(X) and len(schema.categories) == len(schema.kinds)
+        self._matrix: Matrix | None = X if whole else None
+        self._vectors: list[NDArray[Any]] = []
+        self._names: Any = []
+        for position in schema.kinds if whole else range(schema.n_columns):
+            column = (columns or {}).get(position) or read_column(X, position)
+            kind = schema.kinds.get(position, Number())
+            if isinstance(kind, Category):
+                self.codes[position] = kind.codes(column)
+            for vector in kind.numbers(column):
+                self._vectors.append(vector)
+                self._names.append(column.name)
+        if whole:
+            self._names = range(schema.n_columns)
+            if self.codes:
+                self._names = np.delete(self._names, list(self.codes)).tolist()
+
+    @classmethod
+    def infer(
+        cls, X: Any, rows: NDArray[np.intp], declared: Collection[int] = (), *, stream: bool = False
+    ) -> "Table":
+        """Read ``X`` as its ``rows`` suggest, and the ``declared`` columns as categories."""
+        positions = sorted(declared) if _is_numeric(X) else range(X.shape[1])
+        columns = {i: read_column(X, i) for i in positions}
+        kinds = {
+            i: infer_kind(column, rows, stream=stream, declared=i in declared)
+            for i, column in columns.items()
+        }
+        schema = Schema(X.shape[1], {i: kind for i, kind in kinds.items() if kind != Number()})
+        return cls(X, schema, columns)
+
+    @classmethod
+    def extend(
+        cls, X: Any, rows: NDArray[np.intp], schema: Schema, growing: Collection[int]
+    ) -> "Table":
+        """Read ``X`` by ``schema``, with the new levels of the ``growing`` columns added."""
+        columns = {i: read_column(X, i) for i in growing}
+        grown = {i: schema.categories[i].extended(column, rows) for i, column in columns.items()}
+        return cls(X, Schema(schema.n_columns, schema.kinds | grown), columns)
+
+    @property
+    def n_numbers(self) -> int:
+        """The width of `numbers`."""
+        return len(self._names)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether `numbers` are sparse."""
+        return sparse.issparse(self._matrix)
+
+    @property
+    def values_per_row(self) -> int:
+        """About how much room a row of `numbers` takes."""
+        if isinstance(self._matrix, sparse.csr_array):
+            return 1 + 2 * self._matrix.nnz // self.n_rows
+        return self.n_numbers
+
+    def numbers(self, index: Index, *, finite: bool = False) -> Any:
+        """Return these rows' numbers as floats. Unless they must be ``finite``, NaN is missing."""
+        if self._matrix is not None:
+            block = self._matrix[index]
+            if self.codes:
+                block = block[:, self._names]
+            if block.dtype not in (np.float32, np.float64):
+                block = block.astype(np.float64)
+        elif self._vectors:
+            block = np.array([vector[index] for vector in self._vectors], dtype=np.float64).T
+        else:
+            return np.empty((self.n_rows, 0))[index]
+        self._check(block, finite)
+        return block
+
+    def _check(self, block: Any, finite: bool) -> None:
+        values = block if isinstance(block, np.ndarray) else block.data
+        invalid = ~(np.abs(values) <= _FLOAT32_MAX) if finite else np.isinf(values)
+        if not invalid.any():
+            return
+        first = tuple(np.argwhere(invalid)[0])
+        name = self._names[first[1] if values.ndim == 2 else block.indices[first]]
+        if np.isinf(values[first]):
+            fault = "infinity. Replace it with a finite value, or with NaN if preprocess=True"
+        elif np.isnan(values[first]):
+            fault = "NaN. Impute it, or set preprocess=True"
+        else:
+            fault = f"{values[first]:g}, too large for float32. Scale it, or set preprocess=True"
+        raise ValueError(f"Column {name!r} of X contains {fault}.")
+
+
+def _is_numeric(X: Any) -> bool:
+    return sparse.issparse(X) or (isinstance(X, np.ndarray) and X.dtype.kind in "biuf")

@@ -1,0 +1,94 @@
+"""Piecewise-linear bins, with which a network can place a sharp threshold.
+
+The encoding is that of Gorishniy, Rubachev and Babenko (2022).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtrc, xlogy
+
+from sk_wbn._encoding._scaling import Take, quantile_rows
+from sk_wbn._folds import bounded_sample
+from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
+
+_MOST_PER_COLUMN = 12
+_MOST_IN_ALL = 512
+_RARE_ROWS_PER_BIN = 20
+_TAIL = 0.005
+_SIGNIFICANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Inputs that each rise from -1/2 to 1/2 as one column's z crosses one bin."""
+
+    column: NDArray[np.intp]
+    middle: Floats
+    slope: Floats
+
+    @classmethod
+    def between(cls, edges: dict[int, Floats]) -> "Bins":
+        """Make the bins between these increasing edges, given by column."""
+        low = np.concatenate([[], *(e[:-1] for e in edges.values())])
+        high = np.concatenate([[], *(e[1:] for e in edges.values())])
+        column = np.array([i for i, e in edges.items() for _ in e[1:]], dtype=np.intp)
+        return cls(column, (low + high) / 2, 1 / (high - low))
+
+    @classmethod
+    def fit(cls, take: Take, sample: Sample, width: int) -> "Bins":
+        """Bin those of the ``width`` columns of z, from ``take``, that tell the classes apart.
+
+        The edges are quantiles under equal classes, so they crowd where the rare rows are.
+        """
+        n_rare = len(sample) - int(sample.class_rows().max())
+        n_bins = min(_MOST_PER_COLUMN, n_rare // _RARE_ROWS_PER_BIN)
+        if n_bins < 2:
+            return cls.between({})
+        part = sample.subset(
+            bounded_sample(sample.y, quantile_rows(width), np.random.default_rng(0))
+        )
+        weight = part.row_weights(np.ones(sample.n_classes))
+        edges, chance = {}, {}
+        for position, z in enumerate(np.ascontiguousarray(take(part.index).T, dtype=np.float32)):
+            values, inverse = np.unique(z, return_inverse=True)
+            if len(values) > 2:
+                cuts = _cuts(np.bincount(inverse, weight), n_bins)
+                edges[position] = values[cuts].astype(np.float64)
+                bin_of_value = np.searchsorted(cuts, np.arange(len(values)))
+                chance[position] = _chance_of_no_link(bin_of_value[inverse], part)
+        telling = sorted((i for i in edges if chance[i] < _SIGNIFICANCE), key=chance.__getitem__)
+        return cls.between({i: edges[i] for i in sorted(telling[: _MOST_IN_ALL // n_bins])})
+
+    def __len__(self) -> int:
+        return len(self.column)
+
+    def encode(self, z: NDArray[Any]) -> NDArray[Any]:
+        """Map z (rows, columns) to (rows, bins)."""
+        ramps = z.take(self.column, axis=1)
+        ramps -= self.middle.astype(z.dtype)
+        with np.errstate(over="ignore"):
+            ramps *= self.slope.clip(max=np.finfo(np.float32).max).astype(z.dtype)
+        return ramps.clip(-0.5, 0.5, out=ramps)
+
+
+def _cuts(weight: Floats, n_bins: int) -> NDArray[np.intp]:
+    """Choose edges among sorted distinct values of these weights: all of them, if they are few."""
+    if len(weight) <= n_bins + 1:
+        return np.arange(len(weight))
+    cumulative = np.cumsum(np.minimum(weight, weight.sum() / n_bins))
+    shares = np.linspace(0, 1, n_bins + 1).clip(_TAIL, 1 - _TAIL)
+    return np.unique(np.searchsorted(cumulative, shares * cumulative[-1]))
+
+
+def _chance_of_no_link(bin_of_row: NDArray[np.intp], sample: Sample) -> float:
+    """Return the p-value of a G-test that bin and class are independent."""
+    shape = bin_of_row.max() + 1, sample.n_classes
+    found = np.bincount(bin_of_row * shape[1] + sample.y, minlength=np.prod(shape)).reshape(shape)
+    found = found[found.any(axis=1)][:, found.any(axis=0)]
+    expected = np.outer(found.sum(axis=1), found.sum(axis=0)) / found.sum()
+    freedom = (found.shape[0] - 1) * (found.shape[1] - 1)
+    return float(chdtrc(freedom, 2 * xlogy(found, found / expected).sum()))

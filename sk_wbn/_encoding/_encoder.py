@@ -1,0 +1,204 @@
+"""Encode a table one block of rows at a time, so that no encoded copy of it need exist."""
+
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from scipy import sparse
+
+from sk_wbn._columns import Index, Matrix, Table, blocks
+from sk_wbn._encoding._bins import Bins
+from sk_wbn._encoding._evidence import CrossFit, Evidence, NonZeros, choose_sources
+from sk_wbn._encoding._scaling import Scaler, squash
+from sk_wbn._folds import Folds
+from sk_wbn._sample import Sample
+
+# A category of more levels than this is large, and gets evidence.
+_FEW_LEVELS = 20
+_ONE_HOT_LEVELS = 32
+_ROWS_OF_ONE_HOT_LEVEL = 10
+_PLAIN_ONE_HOT_LEVELS = 256
+# A sparse matrix of up to this many columns is treated as the same numbers dense.
+_NARROW = 512
+_OWN_INPUTS = 256
+_ROWS_OF_OWN_INPUT = 0.005
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """What ``fit`` learned of the columns.
+
+    The inputs are, in order: scaled numbers, indicators of missing ones, one-hot levels, bins,
+    and evidence.
+    """
+
+    n_numbers: int
+    scaler: Scaler | None = None
+    """None takes finite numbers as they are."""
+
+    sparse: bool = False
+    """Whether the inputs stay sparse."""
+
+    own: NDArray[np.intp] | None = None
+    """The columns of a wide sparse matrix that are scaled. The rest count through evidence."""
+
+    one_hot: dict[int, int] = field(default_factory=dict)
+    """By categorical column, how many of its first levels have an input of their own."""
+
+    bins: Bins = field(default_factory=lambda: Bins.between({}))
+    evidence: Evidence | None = None
+
+    @classmethod
+    def as_is(cls, table: Table) -> "Encoder":
+        """Return the encoder that changes nothing."""
+        return cls(table.n_numbers, sparse=table.is_sparse and table.n_numbers > _NARROW)
+
+    @classmethod
+    def plain(cls, table: Table) -> "Encoder":
+        """Learn scaling and one-hot levels alone, as any classifier could use them."""
+        rows = np.arange(table.n_rows)
+        if table.is_sparse:
+            return cls(table.n_numbers, Scaler.fit_sparse(table.numbers(rows)), sparse=True)
+        one_hot = {i: _n_levels(c, 2, _PLAIN_ONE_HOT_LEVELS) for i, c in table.codes.items()}
+        return cls(table.n_numbers, Scaler.fit_dense(table.numbers, rows, False), one_hot=one_hot)
+
+    @classmethod
+    def fit(cls, sample: Sample, *, stream: bool) -> "Encoder":
+        """Learn all but the tallies of evidence. A ``stream`` keeps what may vary later."""
+        table = sample.table
+        sizes = {i: len(kind.levels) for i, kind in table.schema.categories.items()}
+        large = [i for i, size in sizes.items() if size > _FEW_LEVELS]
+        sources = choose_sources(sample, large, list(sizes) if stream else large)
+        encoder = cls(table.n_numbers)
+        if table.is_sparse and table.n_numbers > _NARROW:
+            own, rest = _split_sparse(sample)
+            encoder, sources = replace(encoder, own=own), [*sources, rest]
+
+        def numbers(index: Index) -> NDArray[Any]:
+            return encoder._dense(table.numbers(index))
+
+        scaler = Scaler.fit_dense(numbers, sample.index, stream)
+        bins = Bins.fit(
+            lambda index: scaler.standardize(numbers(index)), sample, len(scaler.center)
+        )
+        one_hot = {
+            i: min(size, _ONE_HOT_LEVELS)
+            if stream and i not in large
+            else _n_levels(
+                table.codes[i][sample.index],
+                _ROWS_OF_ONE_HOT_LEVEL if i in large else 2,
+                _ONE_HOT_LEVELS,
+            )
+            for i, size in sizes.items()
+        }
+        evidence = Evidence.empty(sources, sample.n_classes) if sources else None
+        return replace(encoder, scaler=scaler, one_hot=one_hot, bins=bins, evidence=evidence)
+
+    def learn(self, sample: Sample, folds: Folds | None) -> tuple["Encoder", CrossFit | None]:
+        """Take the evidence from ``sample``, or add it if it is a stream's, with no ``folds``."""
+        if self.evidence is None:
+            return self, None
+        evidence, cross_fit = self.evidence.learn(sample, folds)
+        return replace(self, evidence=evidence), cross_fit
+
+    @property
+    def one_hot_spans(self) -> dict[int, slice]:
+        """By categorical column, where its levels lie among the inputs."""
+        sizes = {column: size for column, size in self.one_hot.items() if size}
+        edges = pairwise(accumulate(sizes.values(), initial=self._n_scaled))
+        return {column: slice(*span) for column, span in zip(sizes, edges, strict=True)}
+
+    @property
+    def width(self) -> int:
+        """The number of inputs that the networks get."""
+        learned = len(self.evidence.sources) + self.evidence.n_odds if self.evidence else 0
+        return max(1, self._n_unlearned + learned)
+
+    def values_per_row(self, table: Table) -> int:
+        """Estimate how much room one row of ``table`` takes while it is encoded."""
+        stays_sparse = self.sparse and table.is_sparse
+        return table.values_per_row if stays_sparse else max(self.width, table.values_per_row)
+
+    def check(self, sample: Sample) -> None:
+        """Raise now whatever `encode` would raise for these rows."""
+        for rows in blocks(len(sample), sample.table.values_per_row):
+            sample.table.numbers(sample.index[rows], finite=self.scaler is None)
+
+    def encode(
+        self,
+        table: Table,
+        index: Index,
+        dtype: DTypeLike = np.float32,
+        evidence: NDArray[Any] | None = None,
+    ) -> Matrix:
+        """Return these rows' inputs, in memory of their own.
+
+        Training rows bring their own ``evidence``, of which the members' part is left out here.
+        """
+        scaler = self.scaler
+        block = table.numbers(index, finite=scaler is None)
+        if self.sparse:
+            block = sparse.csr_array(block, copy=True)
+            if scaler is not None:
+                block.sum_duplicates()
+                block.data = squash(scaler.standardize(block.data, block.indices))
+            return block.astype(dtype, copy=False)
+        block = self._dense(block)
+        if scaler is None:
+            return np.array(block, dtype=dtype, order="C")
+
+        z = scaler.standardize(block).astype(dtype, order="C", copy=False)
+        if z.shape[1] == self.width:
+            return squash(z)
+        if evidence is None:
+            evidence = self.evidence.encode(table, index) if self.evidence else z[:, :0]
+        end = self._n_unlearned
+        encoded = np.zeros((len(z), max(1, end + evidence.shape[1])), dtype=dtype)
+        encoded[:, : z.shape[1]] = squash(z)
+        encoded[:, z.shape[1] : self._n_scaled] = np.isnan(block[:, scaler.flagged])
+        for column, span in self.one_hot_spans.items():
+            codes = table.codes[column][index]
+            known = np.flatnonzero((codes >= 0) & (codes < self.one_hot[column]))
+            encoded[known, span.start + codes[known]] = 1
+        encoded[:, end - len(self.bins) : end] = self.bins.encode(z)
+        encoded[:, end : end + evidence.shape[1]] = evidence
+        return encoded
+
+    @property
+    def _n_scaled(self) -> int:
+        if self.scaler is None:
+            return self.n_numbers
+        return len(self.scaler.center) + len(self.scaler.flagged)
+
+    @property
+    def _n_unlearned(self) -> int:
+        return self._n_scaled + sum(self.one_hot.values()) + len(self.bins)
+
+    def _dense(self, block: Any) -> NDArray[Any]:
+        block = block if self.own is None else block[:, self.own]
+        return block if isinstance(block, np.ndarray) else block.toarray()
+
+
+def _n_levels(codes: NDArray[np.int32], fewest_rows: int, most: int) -> int:
+    """Count the leading levels that are worth an input. One that every row has is not."""
+    counts = np.bincount(codes)[:most]
+    return int(((counts >= fewest_rows) & (counts < len(codes))).sum())
+
+
+def _split_sparse(sample: Sample) -> tuple[NDArray[np.intp], NonZeros]:
+    """Return the fullest columns of a sparse matrix, and a source for all the others."""
+    width = sample.table.n_numbers
+    count, total = np.zeros((2, width))
+    for rows in blocks(len(sample), sample.table.values_per_row):
+        block = sample.table.numbers(sample.index[rows])
+        magnitude = np.nan_to_num(np.abs(block.data))
+        count += np.bincount(block.indices, magnitude > 0, width)
+        total += np.bincount(block.indices, magnitude, width)
+    fullest = np.argsort(-count, kind="stable")[:_OWN_INPUTS]
+    enough = max(_ROWS_OF_ONE_HOT_LEVEL, _ROWS_OF_OWN_INPUT * len(sample))
+    own = np.sort(fullest[count[fullest] >= enough])
+    factor = np.divide(count, total, out=np.ones(width), where=total > np.finfo(np.float64).tiny)
+    factor[own] = 0
+    return own, NonZeros(factor)

@@ -1,0 +1,44 @@
+"""Each member's linear map, from inputs that may be shared, sparse or partly its own."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Inputs(NamedTuple):
+    """What a layer of every member takes: first the shared inputs, then the member's own."""
+
+    shared: Tensor | None
+    """Of shape (rows, inputs), dense or sparse."""
+
+    own: Tensor | None
+    """Of shape (members or 1, rows, inputs)."""
+
+
+def project(x: Inputs, weight: Tensor) -> Tensor:
+    """Multiply by ``weight`` (members, inputs, outputs), giving (members, rows, outputs)."""
+    shared, own = x
+    if shared is None:
+        assert own is not None
+        return torch.bmm(own, weight.to(own.dtype))
+    if shared.is_sparse:  # In float32, as converting so many weights would take longer.
+        return torch.stack([shared.to(w.dtype) @ w for w in weight]).to(shared.dtype)
+    weight, n_members, n_shared = weight.to(shared.dtype), len(weight), shared.shape[1]
+    if own is None:
+        return torch.bmm(shared.expand(n_members, -1, -1), weight)
+    out = torch.bmm(shared.expand(n_members, -1, -1), weight[:, :n_shared])
+    return out.baddbmm_(own.expand(n_members, -1, -1), weight[:, n_shared:])
+
+
+def project_backward(x: Inputs, delta: Tensor, out: Tensor) -> Tensor:
+    """Write the gradient of `project`'s weight into ``out``, from that of its result."""
+    if x.shared is not None and x.shared.is_sparse:
+        transposed = x.shared.t().coalesce()
+        for member, gradient in zip(delta, out, strict=True):
+            gradient.copy_(transposed @ member)
+        return out
+    parts = [part.mT.expand(len(delta), -1, -1) for part in x if part is not None]
+    if len(parts) == 1:
+        return torch.bmm(parts[0], delta, out=out)
+    return torch.cat([torch.bmm(part, delta) for part in parts], dim=1, out=out)

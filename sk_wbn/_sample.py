@@ -1,0 +1,43 @@
+"""Labelled rows, in the one form that every step of a fit takes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sk_wbn._columns import Table
+from sk_wbn._weighting import Floats
+
+
+@dataclass
+class Sample:
+    """The rows ``index`` of a table, with their class numbers and positive sample weights."""
+
+    table: Table
+    index: NDArray[np.intp]
+    y: NDArray[np.int16]
+    sample_weight: Floats
+    n_classes: int
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def subset(self, rows: NDArray[np.intp]) -> "Sample":
+        """Keep only these rows."""
+        parts = self.index[rows], self.y[rows], self.sample_weight[rows]
+        return Sample(self.table, *parts, self.n_classes)
+
+    def class_rows(self) -> NDArray[np.intp]:
+        """Count the rows of each class."""
+        return np.bincount(self.y, minlength=self.n_classes)
+
+    def class_counts(self) -> Floats:
+        """Sum the sample weights of each class."""
+        return np.bincount(self.y, self.sample_weight, self.n_classes).astype(np.float64)
+
+    def row_weights(self, class_sizes: Floats) -> Floats:
+        """Weight the rows so that each class that is present totals its effective size."""
+        weight = self.sample_weight / self.class_counts()[self.y]
+        weight *= class_sizes[self.y]
+        weight /= weight.max()
+        return weight

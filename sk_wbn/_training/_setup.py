@@ -1,0 +1,93 @@
+"""Set up the net for one call, whether on a whole table or on a chunk, and guard its run."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from skorch.callbacks import BatchScoring, EpochScoring
+
+from sk_wbn._ensemble import EnsembleMLP
+from sk_wbn._training._batches import Rows, Sampler
+from sk_wbn._training._model import Model
+from sk_wbn._training._net import EnsembleNet, divergence_error, make_net
+from sk_wbn._training._progress import progress_of, resume
+from sk_wbn._training._resources import check_memory, training_conditions
+from sk_wbn._training._settings import Settings
+from sk_wbn._weighting import Floats
+
+_OVERSAMPLING_POWER = 0.5
+
+
+def needs_validation(callback: Any) -> bool:
+    """Tell whether a callback, or a (name, callback) pair, reads validation results."""
+    if isinstance(callback, tuple | list):
+        callback = callback[1]
+    if isinstance(callback, EpochScoring | BatchScoring):
+        return not callback.on_train
+    return str(getattr(callback, "monitor", "")).startswith("valid")
+
+
+def epochs_run(model: Model | None) -> int:
+    """Count the epochs behind ``model``."""
+    return len(model.net.history) if model else 0
+
+
+def prepare_net(
+    settings: Settings,
+    rows: Rows,
+    shift: Floats,
+    n_rows_seen: int,
+    seed: int,
+    previous: Model | None,
+    **options: Any,
+) -> EnsembleNet:
+    """Make the net for one call, and give ``rows`` the sampler that draws its epochs."""
+    architecture = settings.architecture(rows.encoder.width, len(shift))
+    batch_size = settings.rows_per_batch(len(rows))
+    check_memory(architecture, batch_size)
+    if previous and previous.net.module_.architecture != architecture:
+        before = vars(previous.net.module_.architecture)
+        changes = [
+            f"{k} from {before[k]} to {v}" for k, v in vars(architecture).items() if v != before[k]
+        ]
+        raise ValueError(
+            f"Training cannot continue, because the networks changed: {', '.join(changes)}. "
+            "Restore the parameters, or start again with fit and warm_start=False."
+        )
+    rng = np.random.default_rng([seed, 1 + epochs_run(previous)])
+    module = EnsembleMLP(architecture, settings.dropout, seed=int(rng.integers(2**63)))
+    module.bias.detach().sub_(torch.tensor(shift, device="cpu")[:, None])  # So that it starts undecided.
+    net = make_net(
+        module,
+        max_epochs=settings.max_epochs,
+        batch_size=batch_size,
+        callbacks=copy.deepcopy(list(settings.callbacks or [])),
+        device=settings.device,
+        verbose=settings.verbose,
+        **settings.optimizer_options(n_rows_seen),
+        **options,
+    )
+    if previous:
+        resume(net, progress_of(previous.net))
+    power = _OVERSAMPLING_POWER if settings.oversample else 0.0
+    weight = rows.sample.row_weights(rows.class_sizes)
+    rows.sampler = Sampler(weight, power, settings.rows_per_epoch(len(rows)), rng)
+    return net
+
+
+@contextmanager
+def guarded(net: EnsembleNet, rows: Rows) -> Iterator[None]:
+    """Run a block that trains ``net``, and leave the net fit to predict or raise."""
+    module = net.module_
+    step_size = module.architecture.n_weights * net.batch_size
+    with training_conditions(step_size), torch.autocast(module.weight.device.type, enabled=False):
+        yield
+        module.eval().zero_grad()
+        X, _ = next(iter(rows.subset(np.arange(net.batch_size)).in_order(len(rows), net.device)))
+        with torch.no_grad():
+            tensors = [module(X["x"], X.get("own")), *module.state_dict().values()]
+        if not all(tensor.sum().isfinite() for tensor in tensors):
+            raise divergence_error()

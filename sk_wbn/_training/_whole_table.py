@@ -1,0 +1,129 @@
+"""Train on a whole table: hold out folds, stop early, and correct the intercept."""
+
+import warnings
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.stats import entropy
+from sklearn.exceptions import ConvergenceWarning
+
+from sk_wbn._calibration import fit_correction
+from sk_wbn._encoding import CrossFit, Encoder
+from sk_wbn._folds import Folds, bounded_sample, stratified_folds
+from sk_wbn._sample import Sample
+from sk_wbn._training._batches import Rows
+from sk_wbn._training._model import Model
+from sk_wbn._training._net import EnsembleNet, divergence_error
+from sk_wbn._training._resources import check_memory
+from sk_wbn._training._settings import Settings
+from sk_wbn._training._setup import epochs_run, guarded, needs_validation, prepare_net
+from sk_wbn._weighting import Floats
+
+_MIN_VALIDATION_ROWS = 5_000
+_FINAL_STATISTICS_BATCHES = 40
+_SCORED_ROWS = 2**17
+
+
+@dataclass
+class Task:
+    """All that is settled before the class weights are, and so serves every beta of a search."""
+
+    sample: Sample
+    validation: Sample | None
+    """The user's own validation rows."""
+
+    folds: Folds
+    encoder: Encoder
+    cross_fit: CrossFit | None
+    seed: int
+
+
+def deal_folds(settings: Settings, sample: Sample, validation: Sample | None, seed: int) -> Folds:
+    """Return the folds to train on. They follow the seed alone, so a warm start keeps them."""
+    check_memory(settings.architecture(1, sample.n_classes), 1)  # Before anything is dealt to them.
+    validates = settings.early_stopping or any(map(needs_validation, settings.callbacks or []))
+    rng, hold_out = np.random.default_rng(seed), bool(validates) and validation is None
+    return stratified_folds(sample.y, settings.n_estimators, rng, hold_out=hold_out)
+
+
+def train(settings: Settings, task: Task, class_weight: Floats, previous: Model | None) -> Model:
+    """Train with these class weights, afresh or from a ``previous`` model."""
+    sample, zeros = task.sample, np.zeros(len(class_weight))
+    validates = task.validation is not None or not task.folds.uses.all()
+    corrects = validates and settings.correct_intercept
+    # Milder weights make a network lean further, so "auto" wants the correction behind them.
+    usual = previous.shift if previous else None if corrects else zeros
+    shift = settings.shift(sample, class_weight, usual)
+    sizes = class_weight * sample.class_counts()
+    rows = Rows(sample, task.encoder, task.folds, task.cross_fit, sizes / np.exp(shift))
+    stopper = settings.stopper(entropy(rows.class_sizes))
+    net = prepare_net(settings, rows, shift, len(rows), task.seed, previous, stopper=stopper)
+    if not validates:
+        with guarded(net, rows):
+            net.partial_fit((rows, None))
+            _average_final_statistics(net, rows)
+        return Model(task.encoder, net, shift, zeros, None)
+
+    rng = np.random.default_rng([task.seed, 0, 1])
+    held_out = _held_out(task, rows)
+    used = held_out.folds.used_rows()
+    limit = max(_MIN_VALIDATION_ROWS, settings.rows_per_epoch(len(rows)))
+    checked = held_out.subset(used[bounded_sample(held_out.sample.y[used], limit, rng)])
+    with guarded(net, rows):
+        net.partial_fit((rows, checked))
+        if stopper is None:
+            _average_final_statistics(net, rows)
+        rows.sampler = None
+        logits = _logits_by_row(net, held_out, used)
+    if (
+        stopper
+        and not stopper.converged
+        and len(net.history) - epochs_run(previous) == net.max_epochs
+    ):
+        warnings.warn(
+            f"Training used all {settings.max_epochs} epochs while the validation loss was still "
+            "improving. Raise max_epochs or learning_rate.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+
+    correction = zeros
+    if corrects:
+        correction = fit_correction(logits, held_out.sample, used, shift, sizes, rng)
+    if task.validation is None:
+        logits[:, sample.index[task.folds.lone_rows()]] = np.nan
+    return Model(task.encoder, net, shift, correction, logits)
+
+
+def _held_out(task: Task, rows: Rows) -> Rows:
+    """Return the rows to validate on, with the members that do so."""
+    if task.validation is None:
+        return replace(rows, folds=task.folds.held_out(), sampler=None)
+    folds = Folds.shared(len(task.validation), task.folds.n_members)
+    return Rows(task.validation, task.encoder, folds, None, rows.class_sizes)
+
+
+def _logits_by_row(net: EnsembleNet, held_out: Rows, used: NDArray[np.intp]) -> NDArray[np.float32]:
+    """Return (classes, rows of the table), with NaN but for the ``used`` rows of ``held_out``."""
+    logits = np.full((held_out.sample.n_classes, held_out.sample.table.n_rows), np.nan, np.float32)
+    for start in range(0, len(used), _SCORED_ROWS):
+        part = held_out.subset(used[start : start + _SCORED_ROWS])
+        index = part.sample.index
+        # Written at once: a list of small results would pin the memory of every block.
+        for batch in net.forward_iter(part):
+            if not batch.isfinite().all():
+                raise divergence_error()
+            logits[:, index[: batch.shape[2]]] = batch[0].numpy()
+            index = index[batch.shape[2] :]
+    return logits
+
+
+def _average_final_statistics(net: EnsembleNet, rows: Rows) -> None:
+    """Replace the moving statistics, which lag, by those of the final weights."""
+    if net.module_.architecture.normalization is not None:
+        batches = islice(net.get_iterator(rows, training=True), _FINAL_STATISTICS_BATCHES)
+        with torch.no_grad():
+            net.module_.average_statistics(X for X, _ in batches)
