@@ -22,6 +22,11 @@ class Sample:
     def __len__(self) -> int:
         return len(self.y)
 
+    @property
+    def n_rare(self) -> int:
+        """The number of rows outside the largest class."""
+        return len(self) - int(self.class_rows().max())
+
     def subset(self, rows: NDArray[np.intp]) -> "Sample":
         """Keep only these rows."""
         parts = self.index[rows], self.y[rows], self.sample_weight[rows]

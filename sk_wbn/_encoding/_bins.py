@@ -44,8 +44,7 @@ class Bins:
 
         The edges are quantiles under equal classes, so they crowd where the rare rows are.
         """
-        n_rare = len(sample) - int(sample.class_rows().max())
-        n_bins = min(_MOST_PER_COLUMN, n_rare // _RARE_ROWS_PER_BIN)
+        n_bins = min(_MOST_PER_COLUMN, sample.n_rare // _RARE_ROWS_PER_BIN)
         if n_bins < 2:
             return cls.between({})
         part = sample.subset(

@@ -73,7 +73,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         categorical_features: Any = None,
         normalization: str | None = "weighted",
         n_estimators: int = 8,
-        n_iter_no_change: int = 6,
+        n_iter_no_change: int = 8,
         max_epochs: int = 200,
         batch_size: int | str = "auto",
         learning_rate: float = 0.02,

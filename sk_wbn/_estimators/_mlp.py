@@ -66,8 +66,9 @@ class WBNMLPClassifier(BaseWBNMLP):
         weights from its best epoch there. An epoch is then the stretch between two checks:
         at least 8 batches, and on a large table only a part of the rows. If False, every
         network trains on all rows for exactly ``max_epochs`` passes.
-    n_iter_no_change : int, default=6
-        Stop once most networks have gone this many epochs without improving.
+    n_iter_no_change : int, default=8
+        Stop once most networks have gone this many epochs without improving. Twice on the way
+        there, the steps are halved.
     max_epochs : int, default=200
         The most epochs to run.
     batch_size : int or "auto", default="auto"
@@ -78,8 +79,8 @@ class WBNMLPClassifier(BaseWBNMLP):
         The names are ``"adamw"``, ``"adam"``, ``"adamax"`` and ``"sgd"`` (with momentum 0.9).
     weight_decay : float or "auto", default="auto"
         The optimizer's weight decay. ``"auto"`` is 0, except for AdamW: there it starts at
-        min(0.5, 100,000 / n_samples), and falls to a quarter whenever early stopping has
-        used half of ``n_iter_no_change``.
+        min(0.5, 100,000 / n_samples), and falls to a quarter whenever early stopping halves
+        the steps.
     dropout : float in [0, 1), default=0.0
         The share of hidden units dropped in each step.
     oversample : bool, default=True
@@ -157,7 +158,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         normalization: str | None = "weighted",
         n_estimators: int = 8,
         early_stopping: bool = True,
-        n_iter_no_change: int = 6,
+        n_iter_no_change: int = 8,
         max_epochs: int = 200,
         batch_size: int | str = "auto",
         learning_rate: float = 0.02,

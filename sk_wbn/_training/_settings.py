@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.stats import entropy
 
 from sk_wbn._ensemble import Architecture
 from sk_wbn._sample import Sample
@@ -22,6 +23,7 @@ OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
 
 _MIN_STEPS = 8
 _TOLERANCE = 1.5e-3
+_SLACK, _MOST_SLACK = 0.6, 0.03
 _EPOCH_SCALE = 50
 _AUTO_POWER = 0.3
 _DECAY_ROWS = 100_000
@@ -108,12 +110,15 @@ class Settings:
             _MIN_STEPS, math.ceil(min(n_rows, _EPOCH_SCALE * math.sqrt(n_rows)) / batch)
         )
 
-    def stopper(self, loss_of_guessing: float) -> MemberEarlyStopping | None:
+    def stopper(self, class_sizes: Floats, n_rare: int) -> MemberEarlyStopping | None:
         """Return the early-stopping callback, if it is wanted."""
         if not self.early_stopping:
             return None
-        tolerance = _TOLERANCE * loss_of_guessing
-        return MemberEarlyStopping(self.n_iter_no_change, tolerance, self._decays_automatically)
+        tolerance = _TOLERANCE * entropy(class_sizes)  # That is the loss of guessing.
+        slack = min(_MOST_SLACK, _SLACK / math.sqrt(n_rare))
+        return MemberEarlyStopping(
+            self.n_iter_no_change, tolerance, slack, self._decays_automatically
+        )
 
     @property
     def _decays_automatically(self) -> bool:

@@ -59,7 +59,9 @@ def prepare_net(
         )
     rng = np.random.default_rng([seed, 1 + epochs_run(previous)])
     module = EnsembleMLP(architecture, settings.dropout, seed=int(rng.integers(2**63)))
-    module.bias.detach().sub_(torch.tensor(shift, device="cpu")[:, None])  # So that it starts undecided.
+    module.bias.detach().sub_(
+        torch.tensor(shift, device="cpu")[:, None]
+    )  # So that it starts undecided.
     net = make_net(
         module,
         max_epochs=settings.max_epochs,

@@ -11,6 +11,9 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 from sk_wbn._ensemble import STATISTICS_HORIZON
 
 _DECAY_CUT = 0.25
+_STEP_CUT = 0.5
+# The shares of the patience at which they are made.
+_CUTS_AT = (1 / 4, 5 / 8)
 
 
 class ValidateAveragedWeights(Callback):
@@ -51,13 +54,17 @@ class ValidateAveragedWeights(Callback):
 class MemberEarlyStopping(Callback):
     """Keep each member's best epoch, and tell when most members have stalled.
 
-    With ``relax_decay``, a stall of half the patience cuts the weight decay. Noisy tables need
+    An epoch whose loss is within the share ``slack`` of the lowest also replaces an earlier one:
+    the gap is noise, and averaging over members removes more of a later epoch's error.
+
+    A stall shortens the steps and, with ``relax_decay``, cuts the weight decay. Noisy tables need
     strong decay, and then keep their earlier best; intricate ones go on to a better fit.
     """
 
-    def __init__(self, patience: int, tolerance: float, relax_decay: bool) -> None:
+    def __init__(self, patience: int, tolerance: float, slack: float, relax_decay: bool) -> None:
         self.patience = patience
         self.tolerance = tolerance
+        self.slack = slack
         self.relax_decay = relax_decay
 
     def on_train_begin(self, net: Any, **_: Any) -> None:
@@ -68,7 +75,7 @@ class MemberEarlyStopping(Callback):
 
     def on_epoch_end(self, net: Any, **_: Any) -> None:
         loss: Tensor = net.member_valid_loss_
-        better = (loss < self._best_loss)[:, None, None]
+        better = (loss < self._best_loss * (1 + self.slack))[:, None, None]
         for name, value in net.module_.state_dict().items():
             torch.where(better, value, self._best[name], out=self._best[name])
         self._best_loss = self._best_loss.minimum(loss)
@@ -76,8 +83,10 @@ class MemberEarlyStopping(Callback):
         gained = loss < self._loss_to_beat
         self._loss_to_beat = torch.where(gained, loss - self.tolerance, self._loss_to_beat)
         self._stalled_for = torch.where(gained, 0, self._stalled_for + 1)
-        if self.relax_decay and self._stalled_for.median() == math.ceil(self.patience / 2):
-            net.optimizer_.param_groups[0]["weight_decay"] *= _DECAY_CUT
+        if self._stalled_for.median().item() in [math.ceil(self.patience * at) for at in _CUTS_AT]:
+            net.step_factor_ *= _STEP_CUT
+            if self.relax_decay:
+                net.optimizer_.param_groups[0]["weight_decay"] *= _DECAY_CUT
 
     @property
     def converged(self) -> bool:

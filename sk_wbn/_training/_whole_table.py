@@ -7,7 +7,6 @@ from itertools import islice
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.stats import entropy
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_wbn._calibration import fit_correction
@@ -59,7 +58,7 @@ def train(settings: Settings, task: Task, class_weight: Floats, previous: Model 
     shift = settings.shift(sample, class_weight, usual)
     sizes = class_weight * sample.class_counts()
     rows = Rows(sample, task.encoder, task.folds, task.cross_fit, sizes / np.exp(shift))
-    stopper = settings.stopper(entropy(rows.class_sizes))
+    stopper = settings.stopper(rows.class_sizes, sample.n_rare)
     net = prepare_net(settings, rows, shift, len(rows), task.seed, previous, stopper=stopper)
     if not validates:
         with guarded(net, rows):
