@@ -17,6 +17,7 @@ from sk_wbn._weighting import Floats
 
 _MOST_PER_COLUMN = 12
 _MOST_IN_ALL = 512
+_FEW = 128
 _RARE_ROWS_PER_BIN = 20
 _TAIL = 0.005
 _SIGNIFICANCE = 1e-3
@@ -40,7 +41,7 @@ class Bins:
 
     @classmethod
     def fit(cls, take: Take, sample: Sample, width: int) -> "Bins":
-        """Bin those of the ``width`` columns of z, from ``take``, that tell the classes apart.
+        """Bin the ``width`` columns of z, from ``take``. Of many, bin those that tell of the class.
 
         The edges are quantiles under equal classes, so they crowd where the rare rows are.
         """
@@ -59,6 +60,8 @@ class Bins:
                 edges[position] = values[cuts].astype(np.float64)
                 bin_of_value = np.searchsorted(cuts, np.arange(len(values)))
                 chance[position] = _chance_of_no_link(bin_of_value[inverse], part)
+        if len(edges) * n_bins <= _FEW:
+            return cls.between(edges)
         telling = sorted((i for i in edges if chance[i] < _SIGNIFICANCE), key=chance.__getitem__)
         return cls.between({i: edges[i] for i in sorted(telling[: _MOST_IN_ALL // n_bins])})
 

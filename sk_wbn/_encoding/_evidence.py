@@ -23,6 +23,7 @@ from sk_wbn._weighting import Floats
 _MOST_PAIR_INPUTS = 36
 _MOST_PAIR_VALUES = 2**22
 _LARGEST_MULTIPLE = 3.0
+_LOUDEST = 2.0
 _N_PARTS = 4
 
 
@@ -46,7 +47,7 @@ class NonZeros:
     factor: Floats
     """By column, what turns a usual magnitude into one. Zero leaves the column out."""
 
-    n_summaries = 2
+    n_summaries = 3
 
     def entries(self, table: Table, index: Index) -> tuple[NDArray[np.int64], sparse.csr_array]:
         """Return the keys, and (rows, keys): how much each counts in its row."""
@@ -217,8 +218,10 @@ def _commonness(
 def _summaries(ratio: NDArray[np.float32], amounts: sparse.csr_array | None) -> NDArray[np.float32]:
     """Map the keys' log-odds ratios (keys, groups) to the rows' inputs.
 
-    A row's keys add up as in naive Bayes. A second sum, of cubes, hears only the loud ones.
+    A row's keys add up in three ways: as in naive Bayes, as in a linear model's first step,
+    and so that only the loudest are heard.
     """
     if amounts is None:
         return ratio
-    return np.arcsinh(amounts @ np.hstack([ratio, ratio * ratio * ratio]) / 4) * 2
+    gain = np.expm1(ratio.clip(max=_LOUDEST))
+    return np.arcsinh(amounts @ np.hstack([ratio, gain, gain * gain * gain / 8]) / 4) * 2

@@ -61,6 +61,15 @@ class Sampler:
         self._rng.shuffle(rows)
         return rows, self._weight[rows] ** (1 - self._power)
 
+    def spread(self, encoded: NDArray[np.float32], lone: NDArray[np.bool_]) -> None:
+        """Add to each ``lone`` row a random difference of two others, scaled to their variance.
+
+        A network would learn a single row by heart. From a cloud it learns the direction.
+        """
+        if not lone.all():
+            first, second = self._rng.choice(np.flatnonzero(~lone), (2, lone.sum()))
+            encoded[lone] += (encoded[first] - encoded[second]) / math.sqrt(2)
+
 
 @dataclass(eq=False)
 class Rows(Dataset):
@@ -76,6 +85,8 @@ class Rows(Dataset):
     """The total weight of each class."""
 
     sampler: Sampler | None = None
+    lone: NDArray[np.intp] | None = None
+    """Rows that are alone in their class, and borrow the others' spread whenever they are drawn."""
 
     def __post_init__(self) -> None:
         self.values_per_row = self.encoder.values_per_row(self.sample.table)
@@ -171,6 +182,8 @@ class Epoch:
     def _block(self, rows: NDArray[np.intp], weight: Floats, edges: list[int]) -> Iterator[Batch]:
         data, sizes = self.dataset, np.diff(edges).tolist()
         encoded, uses = data.encoded(rows), data.folds.mask(rows)
+        if self.sampler and data.lone is not None and isinstance(encoded, np.ndarray):
+            self.sampler.spread(encoded, np.isin(rows, data.lone))
         by_member = {
             "weight": self._torch((uses * weight)[:, None].astype(np.float32)).split(sizes, 2)
         }

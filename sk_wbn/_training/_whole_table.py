@@ -58,6 +58,8 @@ def train(settings: Settings, task: Task, class_weight: Floats, previous: Model 
     shift = settings.shift(sample, class_weight, usual)
     sizes = class_weight * sample.class_counts()
     rows = Rows(sample, task.encoder, task.folds, task.cross_fit, sizes / np.exp(shift))
+    lone = task.folds.lone_rows()
+    rows.lone = lone if len(lone) and settings.oversample else None
     stopper = settings.stopper(rows.class_sizes, sample.n_rare)
     net = prepare_net(settings, rows, shift, len(rows), task.seed, previous, stopper=stopper)
     if not validates:
@@ -89,11 +91,12 @@ def train(settings: Settings, task: Task, class_weight: Floats, previous: Model 
             stacklevel=4,
         )
 
-    correction = zeros
-    if corrects:
-        correction = fit_correction(logits, held_out.sample, used, shift, sizes, rng)
     if task.validation is None:
-        logits[:, sample.index[task.folds.lone_rows()]] = np.nan
+        logits[:, sample.index[lone]] = np.nan
+        used = used[: len(used) - len(lone)]  # Their fold is the last.
+    correction = zeros
+    if corrects and len(used):
+        correction = fit_correction(logits, held_out.sample, used, shift, sizes, rng)
     return Model(task.encoder, net, shift, correction, logits)
 
 
