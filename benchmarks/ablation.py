@@ -1,10 +1,15 @@
-"""Take one step out of the defaults at a time, as the rarest class shrinks."""
+"""Take one step out of the defaults at a time: on the small tables, or on the large ones."""
 
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
+from benchmarks import _large
 from benchmarks._protocol import N_FOLDS, evaluate, prepared, split
 from benchmarks._runner import arguments, run_all, show
 from benchmarks._tables import MAIN
@@ -15,6 +20,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "defaults": {},
     "BN in place of WBN": {"normalization": "batch"},
     "no normalization": {"normalization": None},
+    "full weights": {"weight_power": 1},
     "one network": {"n_estimators": 1},
     "20 epochs, nothing held out": {"early_stopping": False, "max_epochs": 20},
     "standard scaling": {"preprocess": False},
@@ -26,6 +32,19 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "neither, and BN": _UNAIDED | {"normalization": "batch"},
 }
 RARE_ROWS = ["all", 5]
+# A step that has no parameter is taken out through one of the package's constants.
+LARGE_VARIANTS: dict[str, dict[str, Any]] = {
+    "defaults": {},
+    "no evidence": {"_encoding._encoder._FEW_LEVELS": 10**9},
+    "no pairs": {"_encoding._evidence._MOST_PAIR_INPUTS": 0},
+    "no bins": {"_encoding._bins._MOST_PER_COLUMN": 0},
+    "full weights": {"weight_power": 1},
+    "no shorter steps or later epochs": {
+        "_training._stopping._STEP_CUT": 1,
+        "_training._settings._SLACK": 0,
+    },
+    "BN in place of WBN": {"normalization": "batch"},
+}
 
 
 def run(table: str, fold: int, rare_rows: Any, variant: str) -> dict[str, float]:
@@ -39,31 +58,57 @@ def run(table: str, fold: int, rare_rows: Any, variant: str) -> dict[str, float]
     return evaluate(model if model.preprocess else prepared(model), (X, y, X_test, y_test))
 
 
-def changes(runs: pd.DataFrame, metric: str) -> pd.DataFrame:
+def run_large(table: str, variant: str, seed: int, data_dir: Path) -> dict[str, float]:
+    """Score one variant on a large table."""
+    model = WBNMLPClassifier(random_state=seed)
+    with ExitStack() as stack:
+        for name, value in LARGE_VARIANTS[variant].items():
+            if "." in name:
+                stack.enter_context(patch(f"sk_wbn.{name}", value))
+            else:
+                model.set_params(**{name: value})
+        return _large.evaluate(model, _large.split(data_dir, table, seed))
+
+
+def changes(runs: pd.DataFrame, metric: str) -> pd.Series:
     """Give the defaults' mean score, and each variant's change from it with its standard error."""
-    columns = {}
-    for rare_rows, group in runs.groupby("rare_rows", sort=False):
-        score = group.pivot_table(metric, "table", "variant", sort=False)
-        change = score.sub(score["defaults"], axis=0)
-        column = change.apply(lambda values: f"{values.mean():+.3f} ± {values.sem():.3f}")
-        column["defaults"] = f"{score['defaults'].mean():.3f}"
-        columns[f"{rare_rows} rare rows"] = column
-    return pd.DataFrame(columns)
+    score = runs.pivot_table(metric, "table", "variant", sort=False)
+    change = score.sub(score["defaults"], axis=0)
+    column = change.apply(lambda values: f"{values.mean():+.3f} ± {values.sem():.3f}")
+    column["defaults"] = f"{score['defaults'].mean():.3f}"
+    return column
 
 
 def main() -> None:
-    """Run what is missing, and print the tables."""
-    args = arguments(__doc__).parse_args()
-    jobs = [
-        {"table": table, "fold": fold, "rare_rows": rare_rows, "variant": variant}
-        for table in MAIN
-        for fold in range(N_FOLDS)
-        for rare_rows in RARE_ROWS
-        for variant in VARIANTS
-    ]
-    runs = run_all(args.results / "ablation.log", jobs, run)
-    for metric in ("balanced accuracy", "average precision"):
-        show(f"Change in {metric}", changes(runs, metric))
+    """Run what is missing, and print the table."""
+    parser = arguments(__doc__)
+    parser.add_argument("--data-dir", type=Path, help="run the large tables, which are here")
+    parser.add_argument("--folds", type=int, default=N_FOLDS, help="of each small table")
+    args = parser.parse_args()
+    jobs: list[dict[str, Any]]
+    if args.data_dir:
+        jobs = [
+            {"table": t, "variant": v, "seed": 10} for v in LARGE_VARIANTS for t in _large.LARGE
+        ]
+        runs = run_all(
+            args.results / "ablation.log", jobs, partial(run_large, data_dir=args.data_dir)
+        )
+        columns = {metric: changes(runs, metric) for metric in _large.METRICS}
+    else:
+        jobs = [
+            {"table": table, "fold": fold, "rare_rows": rare_rows, "variant": variant}
+            for fold in range(args.folds)
+            for table in MAIN
+            for rare_rows in RARE_ROWS
+            for variant in VARIANTS
+        ]
+        runs = run_all(args.results / "ablation.log", jobs, run)
+        columns = {
+            f"{metric}, {rare_rows} rare rows": changes(group, metric)
+            for metric in ("balanced accuracy", "average precision")
+            for rare_rows, group in runs.groupby("rare_rows", sort=False)
+        }
+    show("Changes", pd.DataFrame(columns))
 
 
 if __name__ == "__main__":

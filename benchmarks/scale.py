@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import OneHotEncoder
 
-from benchmarks._protocol import prepared, scores, split, timed_fit
+from benchmarks._protocol import scores, timed_fit
 from benchmarks._runner import show
 from benchmarks.speed import medians
 from sk_wbn import WBNMLPClassifier
@@ -28,6 +30,16 @@ def dense(n_rows: int) -> tuple[Any, ...]:
     X = rng.standard_normal((n_rows + _TEST_ROWS, 50), dtype=np.float32)
     risk = X[:, 0] * X[:, 1] + np.abs(X[:, 2]) + np.sin(2 * X[:, 3]) + X[:, 4]
     return _labelled(X, risk + rng.standard_normal(len(X)), n_rows)
+
+
+def with_merchants(n_rows: int) -> tuple[Any, ...]:
+    """Make a frame of 20 float32 columns and a category of 100,000 levels, which matters."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.standard_normal((n_rows + _TEST_ROWS, 20), dtype=np.float32))
+    codes, effect = rng.integers(10**5, size=len(X)), rng.standard_normal(10**5)
+    risk = X[0] * X[1] + 2 * effect[codes] + rng.standard_normal(len(X))
+    X[20] = pd.Categorical.from_codes(codes, [f"m{level}" for level in range(10**5)])
+    return _labelled(X, risk.to_numpy(), n_rows)
 
 
 def wide_sparse(n_rows: int) -> tuple[Any, ...]:
@@ -48,6 +60,12 @@ def _megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
+def _size(X: Any) -> int:
+    if isinstance(X, pd.DataFrame):
+        return int(X.memory_usage(deep=True).sum())
+    return X.data.nbytes + X.indices.nbytes if sparse.issparse(X) else X.nbytes
+
+
 def measure(load: Callable[[], tuple[Any, ...]], model: Any) -> dict[str, float]:
     """Fit ``model``, and return its time, memory and scores."""
     WBNMLPClassifier().fit(*dense(1000)[:2])  # Finish torch's lazy imports.
@@ -57,8 +75,8 @@ def measure(load: Callable[[], tuple[Any, ...]], model: Any) -> dict[str, float]
     peak, score = _megabytes("VmHWM"), scores(model, X_test, y_test)
     return {
         "fit, s": seconds,
-        "peak, MiB": peak,
-        "beyond imports and input, MiB": peak - before,
+        "input, MiB": _size(X) / 2**20,
+        "peak beyond it, MiB": peak - before,
         "balanced accuracy": score["balanced accuracy"],
         "average precision": score["average precision"],
     }
@@ -69,21 +87,26 @@ def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     ours = WBNMLPClassifier(random_state=0)
     peer = HistGradientBoostingClassifier(class_weight="balanced", random_state=0)
+    linear = LogisticRegression(class_weight="balanced")
     cases = {
-        "100,000 × 50": (partial(dense, 10**5), ours),
-        "1,000,000 × 50 (191 MiB)": (partial(dense, 10**6), ours),
+        "1,000,000 × 50": (partial(dense, 10**6), ours),
         "the same, balanced boosting": (partial(dense, 10**6), peer),
-        "fars": (partial(split, "fars", 0), ours),
-        "fars, balanced boosting": (partial(split, "fars", 0), prepared(peer, scale=False)),
-        "sparse 100,000 × 50,000": (partial(wide_sparse, 10**5), ours),
+        "10,000,000 × 50": (partial(dense, 10**7), ours),
+        **{f"100,000 levels, run {n}": (partial(with_merchants, 10**6), ours) for n in (1, 2, 3)},
+        "wide sparse": (partial(wide_sparse, 10**5), ours),
+        "the same, balanced logistic": (partial(wide_sparse, 10**5), linear),
     }
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         rows = {name: pool.submit(measure, *case).result() for name, case in cases.items()}
     show("Default fits", pd.DataFrame(rows).T, digits=[0, 1, 0, 0, 3, 3])
 
-    one_pass = WBNMLPClassifier(early_stopping=False, max_epochs=1, batch_size=512)
-    took = medians({str(n): partial(one_pass.fit, *dense(n)[:2]) for n in (10**5, 10**6)}, 3)
-    print(f"\nOne epoch on 1,000,000 rows ÷ one on 100,000: {took.iloc[1] / took.iloc[0]:.1f}")
+    epochs = WBNMLPClassifier(early_stopping=False, max_epochs=2)
+    for n_levels in (30, 200):
+        codes = np.random.default_rng(0).integers(n_levels, size=(20_000, 10))
+        X, y = OneHotEncoder(dtype=np.float32).fit_transform(codes), codes[:, 0] < n_levels / 10
+        inputs = {"sparse": X, "dense": X.toarray()}
+        took = medians({name: partial(epochs.fit, X, y) for name, X in inputs.items()}, 3)
+        print(f"\n{X.shape[1]} one-hot columns, sparse ÷ dense: {took.iloc[0] / took.iloc[1]:.2f}")
 
 
 if __name__ == "__main__":

@@ -15,11 +15,14 @@ from sklearn.datasets import make_classification
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.neural_network import MLPClassifier
 from skorch import NeuralNetClassifier
+from threadpoolctl import threadpool_limits
 from torch import nn
 
 from benchmarks._runner import show
 from sk_wbn import WBNMLPClassifier
+from sk_wbn._ensemble import Architecture, EnsembleMLP, MemberCrossEntropy
 from sk_wbn.nn import WeightedBatchNorm1d, WeightedBatchNorm2d
+from sk_wbn.nn._functional import batch_shares
 
 
 class Workload(NamedTuple):
@@ -38,8 +41,8 @@ class Workload(NamedTuple):
         )
         return X.astype(np.float32), y
 
-    def ours(self, n_estimators: int = 1) -> WBNMLPClassifier:
-        """Return our estimator, otherwise at its defaults: preprocessing is timed too."""
+    def ours(self, n_estimators: int = 1, **params: Any) -> WBNMLPClassifier:
+        """Return our estimator, otherwise at its defaults."""
         return WBNMLPClassifier(
             self.layers,
             n_estimators=n_estimators,
@@ -47,6 +50,7 @@ class Workload(NamedTuple):
             batch_size=self.batch,
             max_epochs=self.epochs,
             random_state=0,
+            **params,
         )
 
     def scikit_learn(self) -> MLPClassifier:
@@ -104,8 +108,8 @@ def _training_row(work: Workload, repeats: int) -> dict[str, float]:
     X, y = work.data()
     took = medians(
         {
-            "ours": partial(work.ours().fit, X, y),
-            "eight": partial(work.ours(8).fit, X, y),
+            "ours": partial(work.ours(preprocess=False, learn_input_scale=False).fit, X, y),
+            "all steps": partial(work.ours().fit, X, y),
             "skorch": lambda: work.stock_skorch().fit(X, y),
             "MLP": partial(work.scikit_learn().fit, X, y),
             "matmuls": work.matmuls,
@@ -117,14 +121,52 @@ def _training_row(work: Workload, repeats: int) -> dict[str, float]:
         "stock skorch ÷ ours": took["skorch"] / took["ours"],
         "ours ÷ MLPClassifier": took["ours"] / took["MLP"],
         "ours ÷ bare matmuls": took["ours"] / took["matmuls"],
-        "eight networks ÷ MLPClassifier": took["eight"] / took["MLP"],
+        "with our inputs ÷ MLPClassifier": took["all steps"] / took["MLP"],
+        "stock skorch ÷ with our inputs": took["skorch"] / took["all steps"],
     }
 
 
 def training(repeats: int) -> None:
-    """Compare fits at equal layers, batch size and epochs."""
+    """Compare fits at equal inputs, layers, batch size and epochs."""
     rows = {name: _training_row(work, repeats) for name, work in WORKLOADS.items()}
     show("Training", pd.DataFrame(rows).T, digits=2)
+
+
+def _autograd_step(
+    module: EnsembleMLP, x: torch.Tensor, y: torch.Tensor, weight: torch.Tensor
+) -> None:
+    """Compute the ensemble's gradients with autograd, from the same batched equations."""
+    share, unbias = batch_shares(weight)
+    signal = x.expand(len(weight), -1, -1)
+    for hidden in module.hidden:
+        scale = 1 if hidden.input_scale is None else hidden.input_scale
+        signal = signal @ (hidden.weight * scale)
+        signal = signal - share @ signal
+        slope = hidden.gain * (share @ (signal * signal) * unbias + 1e-8).rsqrt()
+        signal = torch.addcmul(hidden.bias, signal, slope).relu_()
+    losses = MemberCrossEntropy()(torch.baddbmm(module.bias, module.weight, signal.mT), y)
+    torch.autograd.grad((losses * share).sum(), list(module.parameters()))
+
+
+def backward(repeats: int) -> None:
+    """Compare the default ensemble's written-out backward pass with autograd, on one thread."""
+    rows, hidden = {}, WBNMLPClassifier().get_params()["hidden_layer_sizes"]
+    for n_rows, width in [(128, 20), (256, 300)]:
+        module = EnsembleMLP(Architecture(8, width, hidden, 2, "relu", "weighted", True))
+        x, y, weight = (
+            torch.randn(n_rows, width),
+            torch.arange(n_rows) % 2,
+            torch.rand(8, 1, n_rows),
+        )
+        ours = partial(module.backpropagate, y, MemberCrossEntropy(), x, weight)
+        calls = {
+            "ours": torch.inference_mode()(ours),
+            "autograd": partial(_autograd_step, module, x, y, weight),
+        }
+        with threadpool_limits(1):
+            took = medians(calls, repeats, loops=100)
+        rows[f"{n_rows} × {width}"] = {"autograd ÷ ours": took["autograd"] / took["ours"]}
+    show("The backward pass", pd.DataFrame(rows).T, digits=2)
 
 
 def prediction(repeats: int) -> None:
@@ -182,7 +224,7 @@ def layer(repeats: int) -> None:
 
 def main() -> None:
     """Print the tables. Run nothing else on the machine meanwhile."""
-    parts = {part.__name__: part for part in (training, prediction, layer)}
+    parts = {part.__name__: part for part in (training, backward, prediction, layer)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--repeats", type=int, default=5)
