@@ -51,9 +51,9 @@ class WBNMLPClassifier(BaseWBNMLP):
     weight_power : float in [0, 1] or "auto", default="auto"
         The networks train with the class weights to this power, in the loss and the
         normalization alike, and the intercept supplies the rest. So it changes what is learned,
-        but not what ``class_weight``, ``beta`` and ``prior`` mean. ``"auto"`` is 0.3 where the
-        intercept is corrected on held-out rows, and 1 elsewhere. A model that goes on
-        training keeps what ``"auto"`` gave it.
+        but not what ``class_weight``, ``beta`` and ``prior`` mean. ``"auto"`` is 0.3, rising
+        to 1 as the second smallest class falls from 17 rows to 5. It is 1 if the intercept is not
+        corrected on held-out rows. A model that goes on training keeps what ``"auto"`` gave it.
     categorical_features : list of str, of int or of bool, default=None
         Names, positions or a mask of further columns to read as categories, such as integer
         codes. Text and categorical dtypes need no mention.

@@ -26,6 +26,7 @@ _TOLERANCE = 1.5e-3
 _SLACK, _MOST_SLACK = 0.6, 0.03
 _EPOCH_SCALE = 50
 _AUTO_POWER = 0.3
+_TINY_CLASS = 5
 _DECAY_ROWS = 100_000
 
 
@@ -88,7 +89,10 @@ class Settings:
         if power == "auto":
             if otherwise is not None:
                 return otherwise
-            power, weight = _AUTO_POWER, class_weight * sample.class_counts() / sample.class_rows()
+            rows = sample.class_rows()
+            # Under mild weights, the border between two tiny classes hardly counts in the loss.
+            power = np.clip(_TINY_CLASS / np.sort(rows)[1], _AUTO_POWER, 1)
+            weight = class_weight * sample.class_counts() / rows
         shift, seen = np.zeros(len(weight)), weight > 0
         shift[seen] = (1 - power) * (np.log(weight[seen]) - np.log(weight[seen]).mean())
         return shift
