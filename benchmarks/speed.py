@@ -132,9 +132,7 @@ def training(repeats: int) -> None:
     show("Training", pd.DataFrame(rows).T, digits=2)
 
 
-def _autograd_step(
-    module: EnsembleMLP, x: torch.Tensor, y: torch.Tensor, weight: torch.Tensor
-) -> None:
+def _autograd_step(module: Any, x: torch.Tensor, y: torch.Tensor, weight: torch.Tensor) -> None:
     """Compute the ensemble's gradients with autograd, from the same batched equations."""
     share, unbias = batch_shares(weight)
     signal = x.expand(len(weight), -1, -1)
@@ -159,7 +157,7 @@ def backward(repeats: int) -> None:
             torch.rand(8, 1, n_rows),
         )
         ours = partial(module.backpropagate, y, MemberCrossEntropy(), x, weight)
-        calls = {
+        calls: dict[str, Callable[[], Any]] = {
             "ours": torch.inference_mode()(ours),
             "autograd": partial(_autograd_step, module, x, y, weight),
         }

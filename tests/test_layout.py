@@ -1,6 +1,7 @@
 """A layer imports only from the layers below it."""
 
 import ast
+import inspect
 from pathlib import Path
 
 import pytest
@@ -44,3 +45,9 @@ def test_imports_go_one_way(height):
 
 def test_nn_knows_torch_alone():
     assert not {parts[0] for parts in imports("nn")} & {"numpy", "scipy", "sklearn", "skorch"}
+
+
+@pytest.mark.parametrize("module", [sk_wbn, sk_wbn.nn])
+def test_the_source_of_every_public_name_can_be_shown(module):
+    for name in module.__all__:
+        assert f" {name}(" in inspect.getsource(getattr(module, name)).replace(":", "(")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sk_wbn._columns._cells import Column, read_column
-from sk_wbn._columns._kinds import Category, Kind, Number, infer_kind
+from sk_wbn._columns._kinds import Category, Ignored, Kind, Number, infer_kind
 
 Matrix: TypeAlias = NDArray[Any] | sparse.csr_array
 Index = NDArray[np.intp] | slice
@@ -46,7 +46,8 @@ class Table:
         self.schema = schema
         self.n_rows: int = X.shape[0]
         self.codes: dict[int, NDArray[np.int32]] = {}
-        whole = _is_numeric(X) and len(schema.categories) == len(schema.kinds)
+        set_aside = all(isinstance(kind, Category | Ignored) for kind in schema.kinds.values())
+        whole = _is_numeric(X) and set_aside
         self._matrix: Matrix | None = X if whole else None
         self._vectors: list[NDArray[Any]] = []
         self._names: Any = []
@@ -60,8 +61,8 @@ class Table:
                 self._names.append(column.name)
         if whole:
             self._names = range(schema.n_columns)
-            if self.codes:
-                self._names = np.delete(self._names, list(self.codes)).tolist()
+            if schema.kinds:
+                self._names = np.delete(self._names, list(schema.kinds)).tolist()
 
     @classmethod
     def infer(
@@ -107,7 +108,7 @@ class Table:
         """Return these rows' numbers as floats. Unless they must be ``finite``, NaN is missing."""
         if self._matrix is not None:
             block = self._matrix[index]
-            if self.codes:
+            if self.schema.kinds:
                 block = block[:, self._names]
             if block.dtype not in (np.float32, np.float64):
                 block = block.astype(np.float64)

@@ -77,7 +77,7 @@ class Bins:
         return ramps.clip(-0.5, 0.5, out=ramps)
 
 
-def _cuts(weight: Floats, n_bins: int) -> NDArray[np.intp]:
+def _cuts(weight: NDArray[Any], n_bins: int) -> NDArray[np.intp]:
     """Choose edges among sorted distinct values of these weights: all of them, if they are few."""
     if len(weight) <= n_bins + 1:
         return np.arange(len(weight))

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -125,8 +126,7 @@ class Evidence:
         earlier = self if folds is None else self.empty(self.sources, sample.n_classes)
         mean = sample.class_counts() / sample.class_rows().clip(min=1)
         unit = np.where(earlier.unit > 0, earlier.unit, mean)
-        weight = (sample.sample_weight / unit[sample.y]).astype(np.float32)
-        sample = replace(sample, sample_weight=weight)
+        sample = replace(sample, sample_weight=sample.sample_weight / unit[sample.y])
         class_total = earlier.class_total + sample.class_counts()
 
         parts = content_folds(sample, _N_PARTS)
@@ -207,9 +207,7 @@ def _cross_fit(
         yield rows, _commonness(others, amounts), odds
 
 
-def _commonness(
-    count: NDArray[np.float32], amounts: sparse.csr_array | None
-) -> NDArray[np.float32]:
+def _commonness(count: NDArray[Any], amounts: sparse.csr_array | None) -> NDArray[Any]:
     """Map the keys' counts to one input for each row."""
     logarithm = np.log1p(count) / 2
     return logarithm if amounts is None else amounts @ logarithm / (1 + amounts.sum(axis=1))

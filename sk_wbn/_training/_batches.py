@@ -195,15 +195,15 @@ class Epoch:
             X: dict[str, Any] = {name: parts[batch] for name, parts in by_member.items()}
             X["x"] = self._torch(encoded[start:stop])
             if not self.sampler:
-                X["members"] = _covering_slice(uses[:, start:stop].any(axis=1))
+                X["members"] = _covering_slice(uses[:, start:stop])
             yield X, labels[batch]
 
     def _torch(self, matrix: Matrix) -> Tensor:
         return to_torch(matrix, self.device)
 
 
-def _covering_slice(wanted: NDArray[np.bool_]) -> slice:
-    """Return the shortest slice that holds every wanted position."""
-    positions = np.flatnonzero(wanted).tolist()
+def _covering_slice(uses: NDArray[np.bool_]) -> slice:
+    """Return the shortest slice of the members (members, rows) that holds all who use a row."""
+    positions = np.flatnonzero(uses.any(axis=1)).tolist()
     step = math.gcd(*(position - positions[0] for position in positions))
     return slice(positions[0], positions[-1] + 1, step or 1)

@@ -132,7 +132,8 @@ def test_a_row_of_nothing_encodes(frame, missing):
 
 
 def test_a_repeating_identifier_has_bounded_width():
-    assert fit(column([f"id-{i}" for i in range(100_000)] * 2))[1].width == 2
+    schema, encoder = fit(column([f"id-{i}" for i in range(100_000)] * 2))
+    assert (len(schema.kinds[0].levels), encoder.width) == (100_000, 2)
 
 
 def test_numeric_text_warns_and_is_read_as_numbers():

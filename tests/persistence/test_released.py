@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import sk_wbn
 
 VERSION_1 = Path(__file__).parent / "version_1"
+VERSION_2 = VERSION_1.with_name("version_2")
+MATRIX = sparse.csr_array((np.arange(3600).reshape(6, 600) % 97 < 3) * np.arange(600.0) / 100)
 ROWS = pd.DataFrame(
     {
         "amount": [1.5, None, 4e6, -3.0],
@@ -22,6 +25,11 @@ ROWS = pd.DataFrame(
         "blank": None,
     }
 )
+SHOPS = ROWS.assign(shop=["s3", "s40", None, "unseen"], area=[7, 21, 7, 999])
+
+
+def opened(path):
+    return sk_wbn.load(path) if path.suffix == ".wbn" else pickle.loads(path.read_bytes())
 
 
 @pytest.mark.parametrize(
@@ -34,7 +42,7 @@ ROWS = pd.DataFrame(
 )
 def test_version_1_opens_whole_and_trains_on(name, cls):
     path = VERSION_1 / name
-    model = sk_wbn.load(path) if path.suffix == ".wbn" else pickle.loads(path.read_bytes())
+    model = opened(path)
     wanted = json.loads((VERSION_1 / "expected.json").read_text())[path.stem]
     assert type(model) is cls
     assert (model.hidden_layer_sizes, model.prior) == ((4, 3), "observed")
@@ -42,3 +50,23 @@ def test_version_1_opens_whole_and_trains_on(name, cls):
     assert_allclose(model.predict_proba(ROWS), wanted["proba"], atol=1e-5)
     assert_allclose(np.nanmean(model.oob_decision_function_, 0), wanted["mean_oob"], atol=1e-6)
     assert model.partial_fit(ROWS, ["stay"] * 4).n_iter_ == wanted["n_iter"] + 1
+
+
+@pytest.mark.parametrize(
+    ("path", "X"),
+    [
+        (VERSION_1 / "sparse.wbn", MATRIX),
+        (VERSION_1 / "paper.pkl", MATRIX),
+        (VERSION_2 / "frame.wbn", SHOPS),
+        (VERSION_2 / "frame.pkl", SHOPS),
+        (VERSION_2 / "sparse.wbn", MATRIX),
+    ],
+    ids=lambda value: "/".join(value.parts[-2:]) if isinstance(value, Path) else "",
+)
+def test_a_stored_model_predicts_and_trains_on_as_it_did(path, X, tmp_path):
+    model, wanted = opened(path), json.loads(path.with_suffix(".json").read_text())
+    assert_allclose(model.predict_proba(X), wanted["proba"], atol=1e-5)
+    model.save(tmp_path / "again.wbn")
+    model = sk_wbn.load(tmp_path / "again.wbn")
+    model.partial_fit(X, model.classes_[np.arange(X.shape[0]) % 2])
+    assert_allclose(model.predict_proba(X), wanted["after partial_fit"], atol=1e-4)

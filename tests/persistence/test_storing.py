@@ -4,6 +4,7 @@ import pickle
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 import safetensors.numpy
 import torch
@@ -158,3 +159,21 @@ def test_a_newer_file_or_pickle(model, path, monkeypatch):
         sk_wbn.load(path)
     with pytest.raises(ValueError, match="newer sk_wbn"):
         pickle.loads(pickled)
+
+
+def test_a_record_from_a_later_release_asks_for_an_upgrade(model):
+    state = model.__getstate__()
+    state["fitted"]["encoder"]["novelty"] = 1
+    with pytest.raises(ValueError, match=r"'encoder' was written by a newer sk_wbn"):
+        type(model)().__setstate__(state)
+
+
+@each_way
+def test_evidence_and_declared_categories_are_stored(data, quick, path, round_trip):
+    X, y = pd.DataFrame({"a": np.arange(300) % 31, "b": np.arange(300) % 23}), data[1]
+    model = quick(categorical_features=X.columns, early_stopping=False).fit(X, y)
+    loaded = round_trip(model, path)
+    assert list(loaded.categorical_features) == ["a", "b"]
+    for each in (model, loaded):
+        each.partial_fit(X + 5, y)
+    assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))

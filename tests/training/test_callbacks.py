@@ -83,10 +83,11 @@ def test_checkpoint(data, quick, tmp_path):
     assert_array_equal(stored.predict_proba(rows), model.net_.predict_proba(rows))
 
 
-def test_each_member_keeps_its_own_best_epoch(data, quick):
+def test_each_member_keeps_its_own_last_epoch_near_the_best(data, quick):
     model = quick(callbacks=[Spy()]).fit(*data)
     spy = spy_of(model)
-    best = torch.stack(spy.member_losses_).argmin(0)
+    losses = torch.stack(spy.member_losses_)
+    best = ((losses < 1.03 * losses.min(0).values) * torch.arange(len(losses))[:, None]).argmax(0)
     assert len(best.unique()) > 1
     assert torch.equal(model.net_.module_.weight, torch.stack(spy.states_)[best, range(5)])
 
@@ -124,3 +125,10 @@ def test_only_automatic_weight_decay_is_relaxed_at_a_stall(data, quick, weight_d
     optimizer = quick(weight_decay=weight_decay).fit(*data).net_.optimizer_
     assert optimizer.defaults["weight_decay"] == 0.5
     assert (optimizer.param_groups[0]["weight_decay"] <= 0.125) == relaxed
+
+
+def test_a_stall_shortens_the_steps_but_not_those_of_later_training(data, quick):
+    model = quick().fit(*data)
+    assert model.net_.step_factor_ <= 0.25
+    net = model.partial_fit(*data).net_
+    assert (net.step_factor_, net.optimizer_.param_groups[0]["lr"]) == (1, model.learning_rate)

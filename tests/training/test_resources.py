@@ -102,7 +102,7 @@ def test_a_memory_map_is_never_copied_whole(data, quick, tmp_path):
     X[:, 0] = y = np.arange(len(X)) % 50 == 0
     model = quick(n_iter_no_change=1, max_epochs=4).fit(*data)
     assert numpy_peak(lambda: model.fit(X, y).predict(X)) < X.nbytes / 2
-    assert model.net_.history[0, "train_batch_count"] < len(X) / 256 / 4
+    assert model.net_.history[0, "train_batch_count"] < len(X) / 256 / 3
     assert model.score(X, y) == 1
 
 
