@@ -29,14 +29,19 @@ def run(table: str, method: str) -> dict[str, float]:
 
 def main() -> None:
     """Run what is missing, and print the table. Run nothing else on the machine meanwhile."""
-    args = arguments(__doc__).parse_args()
-    for method in list(MODELS)[:2]:
+    parser = arguments(__doc__)
+    parser.add_argument(
+        "--searches", action="store_true", help="also time the two ways to choose β"
+    )
+    args = parser.parse_args()
+    pairs = [list(MODELS)[:2], list(MODELS)[2:]][: 1 + args.searches]
+    for method in pairs[0]:
         run(MAIN[0], method)  # Warm up.
-    jobs = [{"table": table, "method": method} for table in MAIN for method in MODELS]
+    jobs = [{"table": t, "method": method} for t in MAIN for pair in pairs for method in pair]
     by_method = run_all(args.results / "fits.log", jobs, run).groupby("method", sort=False)
     table = by_method["seconds"].agg(["median", "mean"]).add_suffix(" s")
     show("Fits", table.join(by_method["balanced accuracy"].mean()))
-    for ours, peer in [list(MODELS)[:2], list(MODELS)[2:]]:
+    for ours, peer in pairs:
         ratio = table.loc[peer] / table.loc[ours]
         print(f"{peer} ÷ {ours}: {ratio.iloc[0]:.1f} by medians, {ratio.iloc[1]:.1f} by means")
 

@@ -58,24 +58,39 @@ class Folds:
 
 
 def stratified_folds(
-    y: NDArray[np.int16], n_members: int, rng: np.random.Generator, *, hold_out: bool
+    y: NDArray[np.int16],
+    n_members: int,
+    rng: np.random.Generator,
+    *,
+    hold_out: bool,
+    version: int = 2,
 ) -> Folds:
-    """Return the folds to train on. With ``hold_out``, each member leaves one out."""
+    """Return the folds to train on. With ``hold_out``, each member leaves one out.
+
+    A model from format ``version`` 1 shuffled otherwise, and needs its own folds to warm start.
+    """
     n_folds = min(max(n_members, _MIN_FOLDS), _MAX_FOLDS)
-    fold = (_rank_in_class(y, rng) % n_folds).astype(np.int8)
+    fold = ((_rank_in_class if version > 1 else _rank_as_version_1)(y, rng) % n_folds).astype(
+        np.int8
+    )
     fold[(np.bincount(y) == 1)[y]] = n_folds
     left_out = np.arange(n_members)[:, None] % n_folds == np.arange(n_folds + 1)
     return Folds(fold, ~(left_out & hold_out))
 
 
-def content_folds(sample: Sample, n_folds: int) -> Folds:
-    """Deal by content, so that a row gets the same fold whenever it comes. Copies take turns."""
+def content_folds(sample: Sample, n_folds: int, n_earlier: int = 0) -> Folds:
+    """Deal by content, so that a row gets the same fold whenever it comes. Copies take turns.
+
+    A single category says nothing of which row it is, so its turns start anew with ``n_earlier``.
+    """
     prints = np.empty(len(sample), dtype=np.uint64)
     for rows in blocks(len(sample), sample.table.values_per_row):
         prints[rows] = _fingerprints(sample.table, sample.index[rows])
     order = np.argsort(prints, kind="stable")
     prints = prints[order]
     turn = np.arange(len(prints)) - np.searchsorted(prints, prints)
+    if sample.table.n_numbers == 0 and len(sample.table.codes) == 1:
+        turn += np.random.default_rng(n_earlier).integers(n_folds)
     fold = np.empty(len(prints), dtype=np.int8)
     fold[order] = ((prints >> np.uint64(40)).astype(np.intp) + turn) % n_folds
     return Folds(fold, np.ones((1, n_folds), dtype=bool))
@@ -110,3 +125,8 @@ def _rank_in_class(y: NDArray[np.int16], rng: np.random.Generator) -> NDArray[np
     for rows in np.split(np.argsort(y, kind="stable"), np.cumsum(np.bincount(y))[:-1]):
         rank[rows] = rng.permutation(len(rows))
     return rank
+
+
+def _rank_as_version_1(y: NDArray[np.int16], rng: np.random.Generator) -> NDArray[np.intp]:
+    order = np.lexsort((np.argsort(rng.permutation(len(y))), y))
+    return np.argsort(order) - np.searchsorted(y[order], y)

@@ -18,6 +18,7 @@ Content = Literal["number", "date", "duration", "text", "category"]
 _NUMBERS = (Real, Decimal, np.bool_)
 _BOOLEANS = {"true": "1", "false": "0"}
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+_HUGE = (nw.Int128, nw.UInt128)
 _TEXT_BLOCK = 2**16
 _SECOND = np.timedelta64(1, "s")
 
@@ -104,26 +105,31 @@ def _level_name(value: Any) -> str | None:
     return str(value)
 
 
-def read_column(X: Any, position: int) -> Column:
-    """Read one column of a narwhals frame, a 2D array or a sparse matrix."""
+def read_column(X: Any, position: int, as_levels: bool) -> Column:
+    """Read one column of a narwhals frame, a 2D array or a sparse matrix.
+
+    ``as_levels`` keeps integers exact, where a missing one would turn them into floats.
+    """
     if isinstance(X, np.ndarray):
-        return _from_array(position, X[:, position])
+        return _from_array(position, X[:, position], as_levels)
     if sparse.issparse(X):
-        return _from_array(position, X[:, [position]].toarray()[:, 0])
+        return _from_array(position, X[:, [position]].toarray()[:, 0], as_levels)
     series = X[:, position]
-    return _from_series(series.name, series)
+    return _from_series(series.name, series, as_levels)
 
 
-def _from_series(name: Any, series: Any) -> Column:
+def _from_series(name: Any, series: Any, as_levels: bool) -> Column:
     dtype = series.dtype
     if dtype == nw.Datetime and dtype.time_zone is not None:
         series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-    if dtype in (nw.Int128, nw.UInt128):
+    if as_levels and dtype.is_integer() and (dtype in _HUGE or series.null_count()):
+        return _from_array(name, _objects(series.to_list()), as_levels)
+    if dtype in _HUGE:
         series = series.cast(nw.Float64)
     if dtype.is_numeric() or dtype in (nw.Boolean, nw.Datetime, nw.Duration):
-        return _from_array(name, series.to_numpy())
+        return _from_array(name, series.to_numpy(), as_levels)
     if dtype not in (nw.Categorical, nw.Enum, nw.String):
-        return _from_array(name, _objects(series.to_list()))
+        return _from_array(name, _objects(series.to_list()), as_levels)
     content: Content = "text" if dtype == nw.String else "category"
     if series.implementation.is_pandas():
         codes, distinct = series.to_native().factorize()  # Missing is -1.
@@ -144,7 +150,7 @@ def _factorize(cells: Iterable[Any]) -> tuple[NDArray[Any], NDArray[np.int32]]:
     return _objects(seen), codes
 
 
-def _from_array(name: Any, values: NDArray[Any]) -> Column:
+def _from_array(name: Any, values: NDArray[Any], as_levels: bool) -> Column:
     if values.dtype.kind in "biuf":
         return Column(name, "number", values)
     if values.dtype.kind == "M":
@@ -168,7 +174,7 @@ def _from_array(name: Any, values: NDArray[Any]) -> Column:
         return Column(name, "date", np.array([_seconds(value) for value in values]))
     if all(issubclass(kind, dt.timedelta | np.timedelta64 | dt.time) for kind in types):
         return Column(name, "duration", np.array([_seconds(value) for value in values]))
-    if all(issubclass(kind, _NUMBERS) for kind in types):
+    if all(issubclass(kind, _NUMBERS) for kind in types) and not as_levels:
         return Column(name, "number", values.astype(np.float64))
     return Column(name, "text", *_factorize(values))
 

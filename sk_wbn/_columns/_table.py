@@ -52,8 +52,10 @@ class Table:
         self._vectors: list[NDArray[Any]] = []
         self._names: Any = []
         for position in schema.kinds if whole else range(schema.n_columns):
-            column = (columns or {}).get(position) or read_column(X, position)
             kind = schema.kinds.get(position, Number())
+            column = (columns or {}).get(position) or read_column(
+                X, position, isinstance(kind, Category)
+            )
             if isinstance(kind, Category):
                 self.codes[position] = kind.codes(column)
             for vector in kind.numbers(column):
@@ -70,7 +72,7 @@ class Table:
     ) -> "Table":
         """Read ``X`` as its ``rows`` suggest, and the ``declared`` columns as categories."""
         positions = sorted(declared) if _is_numeric(X) else range(X.shape[1])
-        columns = {i: read_column(X, i) for i in positions}
+        columns = {i: read_column(X, i, i in declared) for i in positions}
         kinds = {
             i: infer_kind(column, rows, stream=stream, declared=i in declared)
             for i, column in columns.items()
@@ -83,7 +85,7 @@ class Table:
         cls, X: Any, rows: NDArray[np.intp], schema: Schema, growing: Collection[int]
     ) -> "Table":
         """Read ``X`` by ``schema``, with the new levels of the ``growing`` columns added."""
-        columns = {i: read_column(X, i) for i in growing}
+        columns = {i: read_column(X, i, True) for i in growing}
         grown = {i: schema.categories[i].extended(column, rows) for i, column in columns.items()}
         return cls(X, Schema(schema.n_columns, schema.kinds | grown), columns)
 

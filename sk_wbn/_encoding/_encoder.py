@@ -73,7 +73,7 @@ class Encoder:
         sources = choose_sources(sample, large, list(sizes) if stream else large)
         encoder = cls(table.n_numbers)
         if table.is_sparse and table.n_numbers > _NARROW:
-            own, rest = _split_sparse(sample)
+            own, rest = _split_sparse(sample, stream)
             encoder, sources = replace(encoder, own=own), [*sources, rest]
 
         def numbers(index: Index) -> NDArray[Any]:
@@ -187,7 +187,7 @@ def _n_levels(codes: NDArray[np.int32], fewest_rows: int, most: int) -> int:
     return int(((counts >= fewest_rows) & (counts < len(codes))).sum())
 
 
-def _split_sparse(sample: Sample) -> tuple[NDArray[np.intp], NonZeros]:
+def _split_sparse(sample: Sample, stream: bool) -> tuple[NDArray[np.intp], NonZeros]:
     """Return the fullest columns of a sparse matrix, and a source for all the others."""
     width = sample.table.n_numbers
     count, total = np.zeros((2, width))
@@ -199,6 +199,7 @@ def _split_sparse(sample: Sample) -> tuple[NDArray[np.intp], NonZeros]:
     fullest = np.argsort(-count, kind="stable")[:_OWN_INPUTS]
     enough = max(_ROWS_OF_ONE_HOT_LEVEL, _ROWS_OF_OWN_INPUT * len(sample))
     own = np.sort(fullest[count[fullest] >= enough])
-    factor = np.divide(count, total, out=np.ones(width), where=total > np.finfo(np.float64).tiny)
+    unseen = np.full(width, float(stream))
+    factor = np.divide(count, total, out=unseen, where=total > np.finfo(np.float64).tiny)
     factor[own] = 0
     return own, NonZeros(factor)

@@ -129,7 +129,7 @@ class Evidence:
         sample = replace(sample, sample_weight=sample.sample_weight / unit[sample.y])
         class_total = earlier.class_total + sample.class_counts()
 
-        parts = content_folds(sample, _N_PARTS)
+        parts = content_folds(sample, _N_PARTS, int(earlier.class_total.sum()))
         used = folds or parts
         used = Folds(used.fold, used.uses[:1]) if used.uses.all() else used
         fitted = CrossFit(

@@ -47,6 +47,7 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
     class_count_: Floats
     _schema: Schema
     _model: Model
+    _folds_version = 2
 
     def _scheme(self) -> tuple[Scheme, float | None]:
         """Return the ``class_weight`` and ``beta`` that the parameters ask for."""
@@ -104,7 +105,9 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
             self._counts_given = False
 
             validation = None if X_val is None else self._read_validation(X_val, y_val)
-            folds = deal_folds(self._settings(), sample, validation, self._seed)
+            folds = deal_folds(
+                self._settings(), sample, validation, self._seed, self._folds_version
+            )
             encoder, cross_fit = self._encoder_for(sample, stream=False).learn(sample, folds)
             if validation is not None:
                 encoder.check(validation)
@@ -271,7 +274,7 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
             self.__dict__.pop("_model", None)
             stream = stream_classes is not None
             self.classes_ = stream_classes if stream else check_several(find_classes(labels))
-            self._seed = draw_seed(self.random_state)
+            self._seed, self._folds_version = draw_seed(self.random_state), 2
             table = self._first_table(X, index, stream)
         else:
             evidence = self._model.encoder.evidence

@@ -22,7 +22,7 @@ from sk_wbn._training._settings import torch_optimizer
 
 _PLAIN = (
     "classes_", "class_count_", "class_weight_", "beta_", "betas_", "scores_", "n_features_in_",
-    "feature_names_in_", "_column_names", "_seed", "_seen", "_counts_given",
+    "feature_names_in_", "_column_names", "_seed", "_seen", "_counts_given", "_folds_version",
 )  # fmt: skip
 FITTED_ATTRIBUTES = (*_PLAIN, "_schema", "_model")
 

@@ -28,6 +28,7 @@ def _from_version_1(tree: Tree) -> Tree:
         encoder["scaler"] = {"record": "scaler", "fill": np.zeros_like(scaler["center"]), **scaler}
         encoder |= {"n_numbers": len(scaler["center"]), "one_hot": one_hot}
     return tree | {
+        "attributes": tree["attributes"] | {"_folds_version": 1},
         "schema": {"record": "schema", "n_columns": old["n_columns"], "kinds": kinds},
         "encoder": encoder,
         "shift": np.zeros_like(tree["intercept"]),

@@ -59,9 +59,6 @@ def prepare_net(
         )
     rng = np.random.default_rng([seed, 1 + epochs_run(previous)])
     module = EnsembleMLP(architecture, settings.dropout, seed=int(rng.integers(2**63)))
-    module.bias.detach().sub_(
-        torch.tensor(shift, device="cpu")[:, None]
-    )  # So that it starts undecided.
     net = make_net(
         module,
         max_epochs=settings.max_epochs,
@@ -74,6 +71,9 @@ def prepare_net(
     )
     if previous:
         resume(net, progress_of(previous.net))
+    # The biases cancel a new shift, so that training starts undecided or from where it was.
+    change = shift - previous.shift if previous else shift
+    module.bias.detach().sub_(torch.tensor(change, device="cpu").to(module.bias)[:, None])
     power = _OVERSAMPLING_POWER if settings.oversample else 0.0
     weight = rows.sample.row_weights(rows.class_sizes)
     rows.sampler = Sampler(weight, power, settings.rows_per_epoch(len(rows)), rng)

@@ -40,12 +40,16 @@ class Task:
     seed: int
 
 
-def deal_folds(settings: Settings, sample: Sample, validation: Sample | None, seed: int) -> Folds:
+def deal_folds(
+    settings: Settings, sample: Sample, validation: Sample | None, seed: int, version: int
+) -> Folds:
     """Return the folds to train on. They follow the seed alone, so a warm start keeps them."""
     check_memory(settings.architecture(1, sample.n_classes), 1)  # Before anything is dealt to them.
     validates = settings.early_stopping or any(map(needs_validation, settings.callbacks or []))
     rng, hold_out = np.random.default_rng(seed), bool(validates) and validation is None
-    return stratified_folds(sample.y, settings.n_estimators, rng, hold_out=hold_out)
+    return stratified_folds(
+        sample.y, settings.n_estimators, rng, hold_out=hold_out, version=version
+    )
 
 
 def train(settings: Settings, task: Task, class_weight: Floats, previous: Model | None) -> Model:

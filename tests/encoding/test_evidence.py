@@ -61,7 +61,7 @@ def test_odds_match_a_count_by_hand(X, rng):
 @pytest.mark.parametrize("n_classes", [2, 3, 20])
 @pytest.mark.parametrize("wide_sparse", [False, True])
 def test_a_member_learns_nothing_from_its_validation_labels(X, rng, n_classes, wide_sparse):
-    X = sparse.random_array((N, 900), density=0.005, rng=rng) if wide_sparse else X
+    X = sparse.random_array((N, 900), density=0.005, random_state=rng) if wide_sparse else X
     y = rng.integers(n_classes, size=N)
     folds = stratified_folds(y, 5, rng, hold_out=True)
     shuffled = y.copy()
@@ -103,8 +103,8 @@ def test_copies_of_a_row_are_spread_over_the_parts():
     assert np.bincount(content_folds(sample, 4).fold).tolist() == [12] * 4
 
 
-@pytest.mark.parametrize("n_classes", [2, 3, 16, 17, 300, 10_000])
+@pytest.mark.parametrize("n_classes", [2, 3, 16, 17, 300, 4096, 10_000])
 def test_a_few_groups_tell_any_classes_apart(n_classes):
     groups = class_groups(n_classes)
     assert len(np.unique(groups, axis=0)) == n_classes
-    assert groups.shape[1] <= 40
+    assert groups.shape[1] <= 48

@@ -123,7 +123,7 @@ def test_narrow_sparse_input_gives_the_dense_model(data, quick):
 @pytest.mark.parametrize("how", ["fit", "stream", "as it is"])
 def test_wide_sparse_input_matches_logistic_regression(quick, how):
     rng = np.random.default_rng(0)
-    X = sparse.random_array((2 * N, 3000), density=0.003, format="csr", rng=rng)
+    X = sparse.random_array((2 * N, 3000), density=0.003, format="csr", random_state=rng)
     X.data = np.ones_like(X.data)
     y = X[:, :40].sum(axis=1) + 0.2 * rng.normal(size=2 * N) > 0.7
     wanted = auc(LogisticRegression(class_weight="balanced").fit(X[:N], y[:N]), X[N:], y[N:])
@@ -188,3 +188,42 @@ def test_a_stream_after_a_fit_keeps_its_operating_point(overlapping, quick):
     model = quick().fit(X, y).partial_fit(X_more[:8000], y_more[:8000])
     rare = model.predict_proba(X)[:, 1]
     assert np.average(rare, weights=model.class_weight_[y]) == pytest.approx(0.5, abs=0.07)
+
+
+def test_changing_the_power_does_not_move_a_fitted_model(data, quick):
+    X, y = data
+    model = quick().fit(X, y)
+    before = model.decision_function(X)
+    model.set_params(weight_power=1, learning_rate=1e-30).partial_fit(X[:1], y[:1])
+    assert_allclose(model.decision_function(X), before, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        lambda ids: pl.DataFrame({"id": ids}),
+        lambda ids: pd.DataFrame({"id": pd.array(ids, "Int64")}),
+        lambda ids: np.array(ids, dtype=object)[:, None],
+    ],
+)
+def test_long_codes_stay_exact_beside_a_missing_one(quick, frame):
+    ids, y = [2**60 + i % 30 for i in range(300)], np.arange(300) % 30 < 5
+    model = quick(categorical_features=[0], early_stopping=False).fit(frame(ids), y)
+    wanted = model.predict_proba(frame(ids))
+    assert len(np.unique(wanted[:, 0].round(9))) > 1
+    assert_allclose(model.predict_proba(frame([*ids, None]))[:-1], wanted)
+
+
+def test_a_stream_of_one_category_learns_from_tiny_chunks(quick):
+    X = np.random.default_rng(0).integers(60, size=(400, 1))
+    model, y = quick(categorical_features=[0]), X[:, 0] % 3 == 0
+    for start in range(0, 400, 2):
+        model.partial_fit(X[start : start + 2], y[start : start + 2], [False, True])
+    assert auc(model, X, y) > 0.98
+
+
+def test_sparse_columns_that_were_empty_have_no_effect(quick):
+    X = sparse.random_array((300, 700), density=0.02, random_state=0)
+    zeros, ones = (sparse.hstack([X, np.full((300, 50), value)]) for value in (0.0, 1.0))
+    model = quick(early_stopping=False).fit(zeros, np.arange(300) % 5 == 0)
+    assert_allclose(model.predict_proba(ones), model.predict_proba(zeros), atol=1e-6)

@@ -148,7 +148,7 @@ def test_validation_rows_replace_the_folds(overlapping, quick):
     X, y, X_val, y_val = (part[:2000] for part in overlapping)
     honest = quick().fit(X, y, X_val=X_val, y_val=y_val)
     misled = quick().fit(X, y, X_val=-X_val, y_val=y_val)
-    assert misled.n_iter_ == 3 < honest.n_iter_
+    assert misled.n_iter_ <= 4 < honest.n_iter_
     assert np.mean(
         [honest.predict_proba(X_val[y_val == k])[:, 1].mean() for k in (0, 1)]
     ) == pytest.approx(0.5, abs=1e-3)

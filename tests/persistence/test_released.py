@@ -70,3 +70,11 @@ def test_a_stored_model_predicts_and_trains_on_as_it_did(path, X, tmp_path):
     model = sk_wbn.load(tmp_path / "again.wbn")
     model.partial_fit(X, model.classes_[np.arange(X.shape[0]) % 2])
     assert_allclose(model.predict_proba(X), wanted["after partial_fit"], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Training used all")
+def test_a_warm_start_of_version_1_holds_out_the_same_rows():
+    model, X = sk_wbn.load(VERSION_1 / "sparse.wbn"), MATRIX[np.arange(40) % 6]
+    model.set_params(warm_start=True).fit(X, np.arange(40) % 4 == 0)
+    held_out = np.flatnonzero(~np.isnan(model.oob_decision_function_[:, 0]))
+    assert held_out.tolist() == [4, 5, 6, 9, 10, 12, 20, 21, 22, 23, 27, 32, 33, 37, 38, 39]
