@@ -13,6 +13,7 @@ nav:
   - large-data.md
   - storing.md
   - benchmarks.md
+  - benchmark-data.md
   - api.md
   - contributing.md
 validation:
