@@ -148,7 +148,8 @@ def test_validation_rows_replace_the_folds(overlapping, quick):
     X, y, X_val, y_val = (part[:2000] for part in overlapping)
     honest = quick().fit(X, y, X_val=X_val, y_val=y_val)
     misled = quick().fit(X, y, X_val=-X_val, y_val=y_val)
-    assert misled.n_iter_ <= 4 < honest.n_iter_
+    lowest = [min(model.net_.history[:, "valid_loss"]) for model in (honest, misled)]
+    assert lowest[1] > 1.3 * lowest[0]
     assert np.mean(
         [honest.predict_proba(X_val[y_val == k])[:, 1].mean() for k in (0, 1)]
     ) == pytest.approx(0.5, abs=1e-3)
