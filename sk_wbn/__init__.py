@@ -1,5 +1,6 @@
 """Neural network classifiers for imbalanced classes, with weighted batch normalization."""
 
+from sk_wbn._columns import ColumnReport, ColumnWarning
 from sk_wbn._comparison._compare import compare_resamplers
 from sk_wbn._comparison._result import Comparison
 from sk_wbn._estimators._cv import WBNMLPClassifierCV
@@ -12,6 +13,8 @@ from sk_wbn._weighting import compute_class_weights
 __version__ = "0.1.0"
 
 __all__ = [
+    "ColumnReport",
+    "ColumnWarning",
     "Comparison",
     "WBNMLPClassifier",
     "WBNMLPClassifierCV",

@@ -1,6 +1,7 @@
 """Labelled rows, in the one form that every step of a fit takes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,14 +19,29 @@ class Sample:
     y: NDArray[np.int16]
     sample_weight: Floats
     n_classes: int
+    kin: NDArray[np.intp] | None = None
+    """A number that is the same for rows that must share a fold."""
 
     def __len__(self) -> int:
         return len(self.y)
 
     @property
     def n_rare(self) -> int:
-        """The number of rows outside the largest class."""
-        return len(self) - int(self.class_rows().max())
+        """The number of `cases` outside the largest class."""
+        return len(self.cases) - int(self.cases.class_rows().max())
+
+    @property
+    def cases(self) -> "Sample":
+        """The independent rows: of kin that all have one label, only the first."""
+        return self if self.kin is None else self._first_of_kin
+
+    @cached_property
+    def _first_of_kin(self) -> "Sample":
+        assert self.kin is not None
+        _, first, kin = np.unique(self.kin, return_index=True, return_inverse=True)
+        kept = (np.bincount(kin, self.y != self.y[first][kin]) > 0)[kin]
+        kept[first] = True
+        return self.subset(np.flatnonzero(kept))
 
     def subset(self, rows: NDArray[np.intp]) -> "Sample":
         """Keep only these rows."""

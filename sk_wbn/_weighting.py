@@ -76,7 +76,9 @@ def by_class(values: Any, classes: NDArray[Any], name: str, default: float | Non
     labels = classes.tolist()
     if hasattr(values, "items"):  # A pandas Series too, whose order need not be the labels'.
         values = dict(values.items())
-        if unknown := [key for key in values if key not in labels]:
+        # As in scikit-learn, a spare key is a slip only if a label has none: a fold may lack it.
+        unknown = [key for key in values if key not in labels]
+        if unknown and not all(label in values for label in labels):
             raise ValueError(
                 f"{name} has keys that are no label of y: {unknown}. The labels are {labels}."
             )

@@ -1,10 +1,11 @@
 """Take one column out of its container, as floats or as distinct values with codes."""
 
 import datetime as dt
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
-from functools import cached_property
+from functools import cache, cached_property
 from numbers import Real
 from typing import Any, Literal
 
@@ -13,11 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-Content = Literal["number", "date", "duration", "text", "category"]
+from sk_wbn._columns._spellings import EPOCH, is_marker, since_epoch, tidy
 
-_NUMBERS = (Real, Decimal, np.bool_)
-_BOOLEANS = {"true": "1", "false": "0"}
-_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+Content = Literal["number", "date", "duration", "text", "category"]
+Reader = Callable[[str], Sequence[float]]
+
+NUMBERS = (Real, Decimal, np.bool_)
 _HUGE = (nw.Int128, nw.UInt128)
 _TEXT_BLOCK = 2**16
 _SECOND = np.timedelta64(1, "s")
@@ -39,70 +41,56 @@ class Column:
     content: Content
     values: NDArray[Any]
     codes: NDArray[np.int32] | None = None
+    notes: list[str] = field(default_factory=list)
+    """What the user should hear of how it was read."""
 
-    def quantity(self, content: str) -> NDArray[Any]:
-        """Return the rows as floats, provided that they have this content or are all missing."""
-        if self.content == content:
-            return self.values
-        present = [value for value in self.values.tolist() if not is_missing(value)]
-        numbers = self.codes is not None and all(isinstance(v, _NUMBERS) for v in present)
-        if not present or (content == "number" and numbers):
-            values = self.values.astype(np.float64)
-            return values if self.codes is None else values[self.codes]
-        found = f"{self.content}s"
-        if self.codes is not None:
-            example = next((value for value in present if parse_number(value) is None), present[0])
-            found = f"text, such as {example!r}"
-        raise ValueError(
-            f"Column {self.name!r} must hold {content}s, but it holds {found}. "
-            f"Convert the column to {content}s, with a missing value where there is none."
-        )
-
-    def parsed(self) -> NDArray[Any]:
-        """Return the numbers that the rows spell, with NaN where they spell none."""
-        if self.codes is None:
-            return self.quantity("number")
-        return np.array([parse_number(v) for v in self.values], dtype=np.float64)[self.codes]
-
-    def counts(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
-        """Count how many of ``rows`` have each of the `levels`."""
-        names, codes = self.levels
-        return np.bincount(codes[rows], minlength=len(names))
+    _readings: dict[tuple[Reader, str], NDArray[np.float64]] = field(default_factory=dict)
 
     @cached_property
-    def levels(self) -> tuple[list[str | None], NDArray[np.int32]]:
-        """A name for each distinct value, and each row's position among them."""
-        values, codes = self.values, self.codes
-        if codes is None:
-            values = np.unique(self.values)
-            codes = np.searchsorted(values, self.values).astype(np.int32)
-        return [_level_name(value) for value in values.tolist()], codes
+    def distinct(self) -> tuple[NDArray[Any], NDArray[np.int32]]:
+        """The distinct values, and each row's position among them."""
+        if self.codes is not None:
+            return self.values, self.codes
+        values = np.unique(self.values)
+        return values, np.searchsorted(values, self.values).astype(np.int32)
+
+    def counts(self, rows: NDArray[np.intp] | slice = slice(None)) -> NDArray[np.intp]:
+        """Count how many of ``rows`` have each `distinct` value."""
+        values, codes = self.distinct
+        return np.bincount(codes[rows], minlength=len(values))
+
+    @cached_property
+    def texts(self) -> list[str]:
+        """Each `distinct` value as tidy text, which is empty if it stands for no value."""
+        return [as_text(value) for value in self.distinct[0].tolist()]
+
+    @cached_property
+    def filled(self) -> NDArray[np.bool_]:
+        """Whether each of `texts` says anything."""
+        return np.fromiter(map(bool, self.texts), bool)
+
+    def readings(self, content: str, read: Reader, unit: str = "") -> NDArray[np.float64]:
+        """Return (distinct values, conventions): what ``read`` makes of `texts`, less a ``unit``.
+
+        An object that has this ``content`` already is the same under every convention.
+        """
+        if (read, unit) not in self._readings:
+            found = np.array([read(text.removesuffix(unit).rstrip()) for text in self.texts])
+            for position, value in enumerate(self.distinct[0].tolist()):
+                if _content_of(type(value)) == content:
+                    found[position] = _measure(value)
+            self._readings[read, unit] = found
+        return self._readings[read, unit]
 
 
-def parse_number(value: Any) -> float | None:
-    """Return the number that ``value`` spells: NaN if it is blank, None if it is no number."""
-    if value is None or (isinstance(value, str) and not value.strip()):
-        return np.nan
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        return None
-
-
-def _level_name(value: Any) -> str | None:
-    """Name a category so that 1, 1.0, True and "01" agree: dtypes drift between files."""
-    if is_missing(value):
-        return None
+def as_text(value: Any) -> str:
+    """Return a cell as tidy text, which is empty if the cell stands for no value."""
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
-    if isinstance(value, str):
-        whole = value.removesuffix(".0")
-        if whole.removeprefix("-").isdigit():
-            return whole.lstrip("0") or "0"
-        return _BOOLEANS.get(value.lower(), value)
-    if isinstance(value, _NUMBERS) and float(value).is_integer():
-        return str(int(value))  # type: ignore[arg-type]
-    return str(value)
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    text = tidy(str(value))
+    return "" if is_marker(text) else text
 
 
 def read_column(X: Any, position: int, as_levels: bool) -> Column:
@@ -119,6 +107,8 @@ def read_column(X: Any, position: int, as_levels: bool) -> Column:
 
 
 def _from_series(name: Any, series: Any, as_levels: bool) -> Column:
+    if series.implementation.is_pandas() and hasattr(series.to_native().dtype, "fill_value"):
+        series = nw.from_native(series.to_native().sparse.to_dense(), series_only=True)
     dtype = series.dtype
     if dtype == nw.Datetime and dtype.time_zone is not None:
         series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
@@ -167,30 +157,34 @@ def _from_array(name: Any, values: NDArray[Any], as_levels: bool) -> Column:
                 "a real number or a date. Split the column into simple ones, or drop it."
             )
     values[[is_missing(value) for value in values]] = None
-    types = set(map(type, values)) - {type(None)}
-    if not types:
-        return Column(name, "number", values.astype(np.float64))
-    if all(issubclass(kind, dt.date | np.datetime64) or _is_period(kind) for kind in types):
-        return Column(name, "date", np.array([_seconds(value) for value in values]))
-    if all(issubclass(kind, dt.timedelta | np.timedelta64 | dt.time) for kind in types):
-        return Column(name, "duration", np.array([_seconds(value) for value in values]))
-    if all(issubclass(kind, _NUMBERS) for kind in types) and not as_levels:
-        return Column(name, "number", values.astype(np.float64))
-    return Column(name, "text", *_factorize(values))
+    contents = {_content_of(kind) for kind in set(map(type, values)) - {type(None)}} or {"number"}
+    content = contents.pop()
+    if contents or content == "text" or (content == "number" and as_levels):
+        return Column(name, "text", *_factorize(values))
+    return Column(name, content, np.fromiter(map(_measure, values), np.float64, len(values)))
 
 
-def _is_period(kind: type) -> bool:
-    return hasattr(kind, "start_time")
+@cache
+def _content_of(kind: type) -> Content:
+    if issubclass(kind, dt.date | np.datetime64) or hasattr(kind, "start_time"):
+        return "date"
+    if issubclass(kind, dt.timedelta | np.timedelta64 | dt.time):
+        return "duration"
+    return "number" if issubclass(kind, NUMBERS) else "text"
 
 
-def _seconds(value: Any) -> float:
-    """Measure a duration, a time of day or a date from 1970, in UTC unless it has a zone."""
+def _measure(value: Any) -> float:
+    """Return a number as a float, and a duration, a time of day or a date in seconds."""
     if value is None:
         return np.nan
-    if _is_period(type(value)):
-        value = value.start_time
+    if _content_of(type(value)) == "number":
+        try:
+            return float(value)
+        except OverflowError:
+            return math.inf if value > 0 else -math.inf
+    value = getattr(value, "start_time", value)  # A period.
     if isinstance(value, dt.time):
-        value = dt.datetime.combine(_EPOCH, value)
+        value = dt.datetime.combine(EPOCH, value)
     if isinstance(value, np.datetime64):
         value = value - np.datetime64(0, "s")
     if isinstance(value, np.timedelta64):
@@ -199,4 +193,4 @@ def _seconds(value: Any) -> float:
         return value.total_seconds()
     if not isinstance(value, dt.datetime):
         value = dt.datetime.combine(value, dt.time())
-    return (value.replace(tzinfo=value.tzinfo or dt.UTC) - _EPOCH).total_seconds()
+    return since_epoch(value)

@@ -1,5 +1,6 @@
 """Sort what users pass as X into three forms: a frame, an array or a CSR matrix."""
 
+import sys
 from typing import Any
 
 import narwhals.stable.v1 as nw
@@ -20,6 +21,8 @@ def as_table(X: Any) -> Any:
         )
     if sparse.issparse(X):
         return sparse.csr_array(check_array(X, accept_sparse="csr", ensure_all_finite=False))
+    if (arrow := sys.modules.get("pyarrow")) and isinstance(X, arrow.RecordBatch):
+        X = arrow.Table.from_batches([X])
     frame = nw.from_native(X, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError("X is a lazy frame. Load it first, with X.collect() or X.compute().")
@@ -40,4 +43,4 @@ def is_frame(table: Any) -> bool:
 def as_indexable(X: Any) -> Any:
     """Return ``X`` in a form that scikit-learn can take rows of: a frame stays the user's own."""
     table = as_table(X)
-    return X if is_frame(table) else table
+    return table.to_native() if is_frame(table) else table

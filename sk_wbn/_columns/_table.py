@@ -1,20 +1,24 @@
 """A whole table, read column by column as its schema says."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sk_wbn._columns._cells import Column, read_column
-from sk_wbn._columns._kinds import Category, Ignored, Kind, Number, infer_kind
+from sk_wbn._columns._category import Category
+from sk_wbn._columns._cells import Column, is_missing, read_column
+from sk_wbn._columns._inference import infer_kind
+from sk_wbn._columns._kind import Ignored, Kind
+from sk_wbn._columns._quantities import Number
 
 Matrix: TypeAlias = NDArray[Any] | sparse.csr_array
 Index = NDArray[np.intp] | slice
 
 BLOCK_VALUES = 2**20
+_NUMBER = Number()
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
@@ -32,6 +36,20 @@ class Schema:
     kinds: dict[int, Kind]
     """By position, for each column that is not plain numbers."""
 
+    missing: NDArray[np.float64] | None = None
+    """Each column's share of missing cells at fit, where that is known."""
+
+    def kind(self, position: int) -> Kind:
+        """Return how this column is read."""
+        return self.kinds.get(position, _NUMBER)
+
+    @property
+    def sources(self) -> NDArray[np.intp]:
+        """The column that each of a table's numbers comes from."""
+        repeats = np.ones(self.n_columns, dtype=np.intp)
+        repeats[list(self.kinds)] = [kind.n_numbers for kind in self.kinds.values()]
+        return np.repeat(np.arange(self.n_columns), repeats)
+
     @property
     def categories(self) -> dict[int, Category]:
         """The categorical columns, by position."""
@@ -46,13 +64,18 @@ class Table:
         self.schema = schema
         self.n_rows: int = X.shape[0]
         self.codes: dict[int, NDArray[np.int32]] = {}
+        self.notes: list[tuple[Any, str]] = []
+        """What the user should hear, each with the name of its column."""
+
         set_aside = all(isinstance(kind, Category | Ignored) for kind in schema.kinds.values())
         whole = _is_numeric(X) and set_aside
         self._matrix: Matrix | None = X if whole else None
         self._vectors: list[NDArray[Any]] = []
-        self._names: Any = []
+        self.names: Any = []
+        """The name of the column behind each of the `numbers`."""
+
         for position in schema.kinds if whole else range(schema.n_columns):
-            kind = schema.kinds.get(position, Number())
+            kind = schema.kind(position)
             column = (columns or {}).get(position) or read_column(
                 X, position, isinstance(kind, Category)
             )
@@ -60,11 +83,12 @@ class Table:
                 self.codes[position] = kind.codes(column)
             for vector in kind.numbers(column):
                 self._vectors.append(vector)
-                self._names.append(column.name)
+                self.names.append(column.name)
+            self.notes += [(column.name, note) for note in column.notes]
         if whole:
-            self._names = range(schema.n_columns)
+            self.names = range(schema.n_columns)
             if schema.kinds:
-                self._names = np.delete(self._names, list(schema.kinds)).tolist()
+                self.names = np.delete(self.names, list(schema.kinds)).tolist()
 
     @classmethod
     def infer(
@@ -77,8 +101,10 @@ class Table:
             i: infer_kind(column, rows, stream=stream, declared=i in declared)
             for i, column in columns.items()
         }
-        schema = Schema(X.shape[1], {i: kind for i, kind in kinds.items() if kind != Number()})
-        return cls(X, schema, columns)
+        schema = Schema(X.shape[1], {i: kind for i, kind in kinds.items() if kind != _NUMBER})
+        table = cls(X, schema, columns)
+        table.schema = replace(schema, missing=table._missing_shares(rows, columns))
+        return table
 
     @classmethod
     def extend(
@@ -87,12 +113,12 @@ class Table:
         """Read ``X`` by ``schema``, with the new levels of the ``growing`` columns added."""
         columns = {i: read_column(X, i, True) for i in growing}
         grown = {i: schema.categories[i].extended(column, rows) for i, column in columns.items()}
-        return cls(X, Schema(schema.n_columns, schema.kinds | grown), columns)
+        return cls(X, replace(schema, kinds=schema.kinds | grown), columns)
 
     @property
     def n_numbers(self) -> int:
         """The width of `numbers`."""
-        return len(self._names)
+        return len(self.names)
 
     @property
     def is_sparse(self) -> bool:
@@ -111,25 +137,42 @@ class Table:
         if self._matrix is not None:
             block = self._matrix[index]
             if self.schema.kinds:
-                block = block[:, self._names]
+                block = block[:, self.names]
             if block.dtype not in (np.float32, np.float64):
                 block = block.astype(np.float64)
         elif self._vectors:
             block = np.array([vector[index] for vector in self._vectors], dtype=np.float64).T
         else:
             return np.empty((self.n_rows, 0))[index]
-        self._check(block, finite)
+        if finite:
+            self._check(block)
         return block
 
-    def _check(self, block: Any, finite: bool) -> None:
+    def _missing_shares(self, rows: NDArray[np.intp], columns: dict[int, Column]) -> NDArray[Any]:
+        by_number, counts = np.zeros(self.n_numbers), np.zeros(self.schema.n_columns)
+        for part in blocks(len(rows), self.values_per_row):
+            block = self.numbers(rows[part])
+            if sparse.issparse(block):
+                np.add.at(by_number, block.indices[np.isnan(block.data)], 1)
+            elif (missing := np.isnan(block)).any():
+                by_number += missing.sum(axis=0)
+        counts[self.schema.sources] = by_number
+        for position, kind in self.schema.kinds.items():
+            if not kind.n_numbers:
+                column = columns[position]
+                absent = list(map(is_missing, column.distinct[0].tolist()))
+                counts[position] = column.counts(rows)[absent].sum()
+        return counts / len(rows)
+
+    def _check(self, block: Any) -> None:
         values = block if isinstance(block, np.ndarray) else block.data
-        invalid = ~(np.abs(values) <= _FLOAT32_MAX) if finite else np.isinf(values)
+        invalid = ~(np.abs(values) <= _FLOAT32_MAX)
         if not invalid.any():
             return
         first = tuple(np.argwhere(invalid)[0])
-        name = self._names[first[1] if values.ndim == 2 else block.indices[first]]
+        name = self.names[first[1] if values.ndim == 2 else block.indices[first]]
         if np.isinf(values[first]):
-            fault = "infinity. Replace it with a finite value, or with NaN if preprocess=True"
+            fault = "infinity. Replace it with a finite value, or set preprocess=True"
         elif np.isnan(values[first]):
             fault = "NaN. Impute it, or set preprocess=True"
         else:

@@ -15,11 +15,10 @@ from sklearn.utils import _safe_indexing, check_consistent_length
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm import tqdm
 
-from sk_wbn._columns import Table, as_indexable, as_table
-from sk_wbn._comparison._methods import make_methods
+from sk_wbn._columns import ColumnWarning, Table, as_indexable, as_table, warn_of
+from sk_wbn._comparison._methods import groups_argument, make_methods
 from sk_wbn._comparison._metrics import class_scores, named_scorers, standard_metrics
 from sk_wbn._comparison._result import FIT_TIME, Comparison
-from sk_wbn._encoding import Encoder
 from sk_wbn._estimators._parameters import draw_seed
 from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
 from sk_wbn._weighting import Floats
@@ -62,7 +61,7 @@ def compare_resamplers(
         scikit-learn scorers to use in place of the standard metrics: balanced accuracy, average
         precision (of the rarer class, or the one-vs-rest mean), macro F1, G-mean and log loss.
     groups : array-like of shape (n_samples,), default=None
-        Rows of one group stay in one fold.
+        Rows of one group stay in one fold, also in the internal folds of our estimators.
     n_jobs : int, default=None
         The number of fits to run at once, through joblib.
     random_state : int, RandomState or None, default=None
@@ -86,7 +85,7 @@ def compare_resamplers(
     check_consistent_length(X, labels, groups)
     classes = check_several(find_classes(labels))
     # A fault in X is the user's to mend, not a failure of every method.
-    Encoder.plain(Table.infer(as_table(X), np.arange(len(labels))))
+    warn_of(Table.infer(as_table(X), np.arange(len(labels))).notes, stacklevel=2)
 
     seed = draw_seed(random_state) % 2**32
     methods = make_methods(estimators, seed)
@@ -98,7 +97,9 @@ def compare_resamplers(
     if not splits:
         raise ValueError("cv gives no splits. If it is a generator, it may have been used up.")
 
-    trial = _Trial(X, codes, classes, int(np.bincount(codes).argmin()), named_scorers(scoring))
+    trial = _Trial(
+        X, codes, classes, int(np.bincount(codes).argmin()), named_scorers(scoring), groups
+    )
     jobs = [delayed(trial.run)(model, *split) for model in methods.values() for split in splits]
     running = Parallel(n_jobs=n_jobs, return_as="generator")(jobs)
     outcomes = list(
@@ -128,6 +129,7 @@ class _Trial:
     classes: NDArray[Any]
     rarest: int
     scorers: dict[str, Any] | None
+    groups: Any
 
     def run(self, model: Any, train: Any, test: Any) -> tuple[dict[str, float], Floats] | str:
         """Return a fold's metrics and the rarest class's scores, or the reason for failing."""
@@ -137,7 +139,13 @@ class _Trial:
             with warnings.catch_warnings():
                 # MLPClassifier nearly always uses up its epochs.
                 warnings.filterwarnings("ignore", category=ConvergenceWarning, module="sklearn")
-                model = clone(model).fit(_safe_indexing(self.X, train), self.classes[self.y[train]])
+                warnings.filterwarnings("ignore", category=ColumnWarning)  # They were given once.
+                groups = None if self.groups is None else np.asarray(self.groups)[train]
+                model = clone(model).fit(
+                    _safe_indexing(self.X, train),
+                    self.classes[self.y[train]],
+                    **groups_argument(model, groups),
+                )
             seconds = time.perf_counter() - start
             scores = class_scores(model, X, self.classes)
             if self.scorers is None:

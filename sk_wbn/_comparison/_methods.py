@@ -14,6 +14,7 @@ from imblearn.over_sampling import (
 )
 from imblearn.under_sampling import EditedNearestNeighbours, RandomUnderSampler
 from numpy.typing import NDArray
+from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import Pipeline
@@ -124,6 +125,18 @@ def make_methods(estimators: Any, seed: int) -> dict[str, Any]:
     if not methods:
         raise ValueError("estimators removes every method. Keep or add at least one.")
     return methods
+
+
+def groups_argument(model: Any, groups: Any) -> dict[str, Any]:
+    """Return what hands ``groups`` to the fit of one of our estimators, alone or in a Pipeline."""
+    key = "groups"
+    while isinstance(model, Pipeline):
+        if any(hasattr(step, "fit_resample") for _, step in model.steps):  # The rows change.
+            return {}
+        name, model = model.steps[-1]
+        if not get_config()["enable_metadata_routing"]:
+            key = f"{key.removesuffix('groups')}{name}__groups"
+    return {key: groups} if groups is not None and isinstance(model, BaseWBNMLP) else {}
 
 
 def _named(estimators: Any, taken: set[str]) -> dict[str, Any]:

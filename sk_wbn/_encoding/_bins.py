@@ -48,6 +48,7 @@ class Bins:
         n_bins = min(_MOST_PER_COLUMN, sample.n_rare // _RARE_ROWS_PER_BIN)
         if n_bins < 2:
             return cls.between({})
+        sample = sample.cases
         part = sample.subset(
             bounded_sample(sample.y, quantile_rows(width), np.random.default_rng(0))
         )

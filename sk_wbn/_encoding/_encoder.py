@@ -8,15 +8,13 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
-from sk_wbn._columns import Index, Matrix, Table, blocks
+from sk_wbn._columns import FEW_LEVELS, Index, Matrix, Table, blocks
 from sk_wbn._encoding._bins import Bins
 from sk_wbn._encoding._evidence import CrossFit, Evidence, NonZeros, choose_sources
 from sk_wbn._encoding._scaling import Scaler, squash
 from sk_wbn._folds import Folds
 from sk_wbn._sample import Sample
 
-# A category of more levels than this is large, and gets evidence.
-_FEW_LEVELS = 20
 _ONE_HOT_LEVELS = 32
 _ROWS_OF_ONE_HOT_LEVEL = 10
 _PLAIN_ONE_HOT_LEVELS = 256
@@ -69,7 +67,7 @@ class Encoder:
         """Learn all but the tallies of evidence. A ``stream`` keeps what may vary later."""
         table = sample.table
         sizes = {i: len(kind.levels) for i, kind in table.schema.categories.items()}
-        large = [i for i, size in sizes.items() if size > _FEW_LEVELS]
+        large = [i for i, size in sizes.items() if size > FEW_LEVELS]
         sources = choose_sources(sample, large, list(sizes) if stream else large)
         encoder = cls(table.n_numbers)
         if table.is_sparse and table.n_numbers > _NARROW:
@@ -123,8 +121,9 @@ class Encoder:
 
     def check(self, sample: Sample) -> None:
         """Raise now whatever `encode` would raise for these rows."""
-        for rows in blocks(len(sample), sample.table.values_per_row):
-            sample.table.numbers(sample.index[rows], finite=self.scaler is None)
+        if self.scaler is None:
+            for rows in blocks(len(sample), sample.table.values_per_row):
+                sample.table.numbers(sample.index[rows], finite=True)
 
     def encode(
         self,
@@ -193,7 +192,7 @@ def _split_sparse(sample: Sample, stream: bool) -> tuple[NDArray[np.intp], NonZe
     count, total = np.zeros((2, width))
     for rows in blocks(len(sample), sample.table.values_per_row):
         block = sample.table.numbers(sample.index[rows])
-        magnitude = np.nan_to_num(np.abs(block.data))
+        magnitude = np.nan_to_num(np.abs(block.data), posinf=1)
         count += np.bincount(block.indices, magnitude > 0, width)
         total += np.bincount(block.indices, magnitude, width)
     fullest = np.argsort(-count, kind="stable")[:_OWN_INPUTS]

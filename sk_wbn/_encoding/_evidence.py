@@ -54,7 +54,7 @@ class NonZeros:
         """Return the keys, and (rows, keys): how much each counts in its row."""
         block = sparse.csr_array(table.numbers(index), copy=True)
         block.sum_duplicates()
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             amount = np.nan_to_num(np.abs(block.data) * self.factor[block.indices])
         keys = np.where(amount > 0, 2 * block.indices.astype(np.int64) + (block.data < 0), -1)
         layout = amount.clip(max=_LARGEST_MULTIPLE), np.arange(len(keys)), block.indptr
@@ -131,7 +131,7 @@ class Evidence:
 
         parts = content_folds(sample, _N_PARTS, int(earlier.class_total.sum()))
         used = folds or parts
-        used = Folds(used.fold, used.uses[:1]) if used.uses.all() else used
+        used = replace(used, uses=used.uses[:1]) if used.uses.all() else used
         fitted = CrossFit(
             np.empty((len(sample), len(self.sources)), dtype=np.float16),
             np.empty((used.n_members, len(sample), self.n_odds), dtype=np.float16),
@@ -200,7 +200,7 @@ def _cross_fit(
         cells = tally.weight.take(tally.find(keys), axis=2)
         others = np.maximum(cells[0].sum(axis=0) - weight, 0)
         cells *= np.arange(n_folds)[:, None] != folds.fold[rows][owner]
-        if stream:  # The row may have been counted before.
+        if stream or folds.grouped:  # The row may have been counted before, or its kin are.
             others = cells[0].sum(axis=0) * (n_folds / (n_folds - 1))
         ratio = log_odds_ratio(folds.uses.astype(np.float32) @ cells, class_total)
         odds = np.stack([_summaries(member.T, amounts) for member in ratio.swapaxes(0, 1)])

@@ -43,22 +43,25 @@ class Scaler:
         """Learn from the numbers (rows, columns) that ``take`` returns."""
         width = take(rows[:1]).shape[1]
         low, high = np.full((2, width), np.nan)
-        has_missing = np.zeros(width, dtype=bool)
+        has_missing, has_infinite = np.zeros((2, width), dtype=bool)
         for part in blocks(len(rows), width):
             block = take(rows[part])
+            if not np.isfinite(block).all():
+                has_missing |= np.isnan(block).any(axis=0)
+                has_infinite |= np.isinf(block).any(axis=0)
+                block = _finite(block)
             low = np.fmin(low, np.fmin.reduce(block))
             high = np.fmax(high, np.fmax.reduce(block))
-            has_missing |= np.isnan(block).any(axis=0)
 
         size = min(len(rows), quantile_rows(width))
         sample = take(np.sort(np.random.default_rng(0).choice(rows, size, replace=False)))
-        ordered = np.sort(np.ascontiguousarray(sample.T))
+        ordered = np.sort(np.ascontiguousarray(_finite(sample).T))
         with np.errstate(over="ignore", invalid="ignore"):
             median, center, spread = np.reshape([_locate(v) for v in ordered], (width, 3)).T
             center = np.nan_to_num(np.where(np.isnan(center), low, center))
             spread = np.where((spread > 0) & (spread < np.inf), spread, high / 2 - low / 2)
             # A constant column is silenced: its weights in the network would be untrained.
-            fallback = np.maximum(np.abs(center), 1.0) if stream else np.inf
+            fallback = np.where(stream | has_infinite, np.maximum(np.abs(center), 1.0), np.inf)
             factor = 1 / np.where(spread > _TINY, spread, fallback)
             fill = np.nan_to_num((median - center) * factor).clip(-_FAR, _FAR)
         return cls(center, factor, fill, np.flatnonzero(has_missing & ~np.isnan(low)))
@@ -67,7 +70,7 @@ class Scaler:
     def fit_sparse(cls, X: sparse.csr_array) -> "Scaler":
         """Divide by the largest magnitude, which keeps zeros at zero."""
         zeros, largest = np.zeros((2, X.shape[1]))
-        np.fmax.at(largest, X.indices, np.abs(X.data))
+        np.fmax.at(largest, X.indices, np.abs(_finite(X.data)))
         factor = 1 / np.where(largest > _TINY, largest, np.inf)
         return cls(zeros, factor, zeros, np.empty(0, dtype=np.intp))
 
@@ -88,6 +91,11 @@ def squash(z: NDArray[Any]) -> NDArray[Any]:
     damping *= 1 / _CLIP**2
     damping += 1
     return np.divide(z, np.sqrt(damping, out=damping), out=damping)
+
+
+def _finite(values: NDArray[Any]) -> NDArray[Any]:
+    """Hide infinite values, which have no say in the scale and end up at its extremes."""
+    return np.where(np.isinf(values), np.nan, values)
 
 
 def _locate(ordered: NDArray[Any]) -> tuple[float, float, float]:

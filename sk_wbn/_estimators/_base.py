@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,11 +14,18 @@ from sklearn.utils.validation import check_is_fitted
 from skorch import NeuralNetClassifier
 
 from sk_wbn._calibration import prior_shift
-from sk_wbn._columns import Schema, Table
+from sk_wbn._columns import ColumnReport, Schema, Table, warn_of
 from sk_wbn._decision import LogitClassifier, softmax
 from sk_wbn._encoding import Encoder
 from sk_wbn._estimators._inputs import check_rows, check_table, declared_categories
 from sk_wbn._estimators._parameters import check_parameters, draw_seed
+from sk_wbn._estimators._cautions import (
+    has_classes,
+    note_distance,
+    warn_of_lone_classes,
+    warn_of_small_counts,
+)
+from sk_wbn._folds import count_folds, encode_groups, find_copies
 from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
 from sk_wbn._persistence._public_name import PickledByPublicName
 from sk_wbn._persistence._state import pickled_state, restore_pickled, save
@@ -26,6 +33,7 @@ from sk_wbn._sample import Sample
 from sk_wbn._training._model import Model
 from sk_wbn._training._resources import check_device
 from sk_wbn._training._settings import Settings
+from sk_wbn._training._setup import epochs_run
 from sk_wbn._training._stream import train_on_chunk
 from sk_wbn._training._whole_table import Task, deal_folds
 from sk_wbn._weighting import Floats, Scheme, by_class, check_scheme, weights_from_counts
@@ -39,6 +47,7 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
     """
 
     prior: Any
+    n_estimators: int
     preprocess: bool
     categorical_features: Any
     device: Any
@@ -48,6 +57,8 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
     _schema: Schema
     _model: Model
     _folds_version = 2
+    # So a search that routes groups to its splitter routes them here too, unasked.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
     def _scheme(self) -> tuple[Scheme, float | None]:
         """Return the ``class_weight`` and ``beta`` that the parameters ask for."""
@@ -65,6 +76,7 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
         *,
         X_val: Any = None,
         y_val: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
     ) -> Self:
         """Compute the class weights from ``y`` and train the networks.
 
@@ -81,9 +93,12 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
             weight zero is as good as absent, and so is a class that has only such rows.
         X_val : array-like, sparse matrix or DataFrame, default=None
             Rows to stop on and to correct the intercepts with, in place of random folds
-            of ``X``. Use them for grouped or time-ordered data.
+            of ``X``. Use them for time-ordered data.
         y_val : array-like, default=None
             The labels of ``X_val``.
+        groups : array-like of shape (n_samples,), default=None
+            Rows of one group, such as a customer, stay in one internal fold. Without groups,
+            copies of a row do.
 
         Returns
         -------
@@ -103,11 +118,14 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
                 )
             self._seen = (len(sample), float(self.class_count_.sum()))
             self._counts_given = False
+            warn_of_small_counts(sample, *self._scheme())
 
-            validation = None if X_val is None else self._read_validation(X_val, y_val)
+            validation = self._read_validation(X_val, y_val, sample)
+            sample = replace(sample, kin=self._kin(sample, groups))
             folds = deal_folds(
                 self._settings(), sample, validation, self._seed, self._folds_version
             )
+            warn_of_lone_classes(sample, folds, self.classes_)
             encoder, cross_fit = self._encoder_for(sample, stream=False).learn(sample, folds)
             if validation is not None:
                 encoder.check(validation)
@@ -175,6 +193,7 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
             elif not self._counts_given:
                 self.class_count_ = self.class_count_ + counts
 
+            warn_of(sample.table.notes, stacklevel=2)
             self._set_weights(*self._scheme())
             n_rows, total = self._seen
             self._model = train_on_chunk(
@@ -209,9 +228,15 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
         return self._fitted_model().net
 
     @property
+    def columns_(self) -> ColumnReport:
+        """How each column was read."""
+        self._fitted_model()
+        return ColumnReport(self._schema, self._column_names or range(self._schema.n_columns))
+
+    @property
     def n_iter_(self) -> int:
         """The number of epochs run, warm starts and calls to `partial_fit` included."""
-        return len(self.net_.history)
+        return epochs_run(self._fitted_model())
 
     @property
     def effective_class_size_(self) -> Floats:
@@ -240,7 +265,9 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
         X = check_table(self, X, reset=False)
         # In float64 unless asked otherwise, so that a row's result does not depend on its batch.
         dtype = np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64
-        return model.mean_logits(Table(X, self._schema), dtype) + self._offset()
+        table = Table(X, self._schema)
+        warn_of(table.notes, stacklevel=3)
+        return model.mean_logits(table, dtype) + self._offset()
 
     def _offset(self) -> Floats:
         """Return the intercept and the prior's shift, of shape (classes, 1)."""
@@ -274,7 +301,7 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
             self.__dict__.pop("_model", None)
             stream = stream_classes is not None
             self.classes_ = stream_classes if stream else check_several(find_classes(labels))
-            self._seed, self._folds_version = draw_seed(self.random_state), 2
+            self._seed, self._folds_version = draw_seed(self.random_state), 3
             table = self._first_table(X, index, stream)
         else:
             evidence = self._model.encoder.evidence
@@ -296,11 +323,26 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
             )
         return Table(X, Schema(X.shape[1], {}))
 
-    def _read_validation(self, X: Any, y: Any) -> Sample:
+    def _read_validation(self, X: Any, y: Any, sample: Sample) -> Sample | None:
+        """Return the user's validation rows if they are of use. Warn of both tables' columns."""
+        if X is None:
+            warn_of(sample.table.notes, stacklevel=3)
+            return None
         X = check_table(self, X, reset=False)
         index, labels, weight = check_rows(X.shape[0], y, None, "_val")
         codes = encode_labels(labels, self.classes_, "y_val").astype(np.int16)
-        return Sample(Table(X, self._schema), index, codes, weight, len(self.classes_))
+        validation = Sample(Table(X, self._schema), index, codes, weight, len(self.classes_))
+        note_distance(sample, validation)
+        notes = [(name, f"(X_val) {note}") for name, note in validation.table.notes]
+        warn_of(sample.table.notes + notes, stacklevel=3)
+        return validation if has_classes(validation, self.classes_) else None
+
+    def _kin(self, sample: Sample, groups: Any) -> NDArray[np.intp] | None:
+        if groups is not None:
+            return encode_groups(groups, sample.table.n_rows)[sample.index]
+        # A stored model whose folds parted copies needs those same folds to warm start.
+        together = self._folds_version >= 3
+        return find_copies(sample, count_folds(self.n_estimators)) if together else None
 
     def _encoder_for(self, sample: Sample, *, stream: bool) -> Encoder:
         """Return the fitted encoder or a new one, having checked the numbers against it."""

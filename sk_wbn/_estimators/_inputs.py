@@ -27,7 +27,9 @@ def check_table(estimator: Any, X: Any, *, reset: bool) -> Any:
         given, wanted = next((a, b) for a, b in zip(names, expected, strict=True) if a != b)
         mismatch = f"Column {given!r} stands where {wanted!r} did. Select the columns as in fit."
     try:
-        validate_data(estimator, X if names else table, reset=reset, skip_check_array=True)
+        validate_data(
+            estimator, table.to_native() if names else table, reset=reset, skip_check_array=True
+        )
     except ValueError as error:
         raise ValueError(f"{error}{mismatch}") from None
     if mismatch:

@@ -122,6 +122,8 @@ class WBNMLPClassifier(BaseWBNMLP):
         ``class_count_ * class_weight_``.
     beta_ : float or None
         The beta in force, or None if the weights are not CBL.
+    columns_ : ColumnReport
+        How each column was read: its kind, format, levels and missing share.
     net_ : skorch.NeuralNetClassifier
         The trained net, with its ``history``. It takes preprocessed rows.
     n_iter_ : int

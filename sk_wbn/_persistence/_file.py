@@ -6,9 +6,10 @@ The tree is JSON, in the tensor ``tree``. Each array in it points to another ten
 import json
 import os
 import secrets
-import shutil
+import stat
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,14 +23,22 @@ FORMAT_VERSION = 2
 _KEY = "sk_wbn"
 # A safetensors file is eight bytes of header length, and then the header.
 _SIGNATURE = b'{"__metadata__":{"%s":' % _KEY.encode()
+_FAULTS = (
+    safetensors.SafetensorError, ArithmeticError, AttributeError, LookupError, RuntimeError,
+    TypeError, ValueError,
+)  # fmt: skip
 
 Tensors = dict[str, NDArray[np.uint8]]
+
+
+class NewerFormat(ValueError):
+    """What was stored needs a later release."""
 
 
 def check_version(version: int, source: str) -> None:
     """Refuse a format from the future."""
     if version > FORMAT_VERSION:
-        raise ValueError(
+        raise NewerFormat(
             f"{source} was written by a newer sk_wbn, in format version {version}; this one "
             f"reads up to version {FORMAT_VERSION}. Upgrade sk_wbn."
         )
@@ -56,16 +65,41 @@ def write(tree: Any, path: str | os.PathLike[str]) -> None:
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
     draft = target.with_name(f".sk_wbn-{secrets.token_hex(8)}.tmp")
+    old = target.stat() if target.is_file() else None
     try:
-        with draft.open("xb") as file:
+        # Closed to others from the start: a chmod would not shut out who has opened it by then.
+        mode = 0o600 if old else 0o666
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
+        if old:
+            _inherit_access(draft, old)
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _inherit_access(draft: Path, old: os.stat_result) -> None:
+    """Give ``draft`` the old file's mode, but no other group the rights of that file's."""
+    if draft.stat().st_gid != old.st_gid:
+        with suppress(OSError):
+            os.chown(draft, -1, old.st_gid)
+    same_group = draft.stat().st_gid == old.st_gid
+    draft.chmod(stat.S_IMODE(old.st_mode) & ~(0 if same_group else stat.S_IRWXG))
+
+
+@contextmanager
+def reading(source: str) -> Iterator[None]:
+    """Turn whatever malformed content makes a block raise into one clear error."""
+    try:
+        yield
+    except NewerFormat:
+        raise
+    except _FAULTS as error:
+        raise ValueError(
+            f"{source} is truncated or damaged ({error}). Copy it or save the model again."
+        ) from error
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Any, int]:
@@ -79,18 +113,15 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, int]:
             f"{name} is not an sk_wbn model file. load reads only what estimator.save wrote; "
             "open a pickle with pickle or joblib."
         )
-    damaged = ValueError(f"{name} is truncated or damaged. Copy it or save the model again.")
-    try:
+    with reading(name):
         with safetensors.safe_open(name, framework="np") as stored:
             header = json.loads(stored.metadata()[_KEY])
             check_version(header["version"], name)
             tensors = {key: stored.get_tensor(key) for key in stored.keys()}  # noqa: SIM118
         text = header["tree"].encode() if header["version"] == 1 else tensors.pop("tree").tobytes()
         if header["crc32"] != _checksum(text, tensors):
-            raise damaged
+            raise ValueError("its checksum is wrong")
         return _unpack(json.loads(text), tensors), header["version"]
-    except (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError) as error:
-        raise damaged from error
 
 
 def _checksum(text: bytes, tensors: Tensors) -> int:

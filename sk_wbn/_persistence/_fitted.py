@@ -14,7 +14,8 @@ import torch
 from sk_wbn._columns import KINDS, Schema
 from sk_wbn._encoding import Bins, Encoder, Evidence, Levels, NonZeros, Scaler, Tally
 from sk_wbn._ensemble import Architecture, EnsembleMLP
-from sk_wbn._persistence._file import is_storable
+from sk_wbn._persistence._file import NewerFormat, is_storable
+from sk_wbn._persistence._sizes import check_sizes
 from sk_wbn._training._model import Model
 from sk_wbn._training._net import make_net
 from sk_wbn._training._progress import progress_of, resume
@@ -57,13 +58,16 @@ def to_plain(estimator: Any) -> dict[str, Any]:
 
 def from_plain(estimator: Any, tree: dict[str, Any]) -> None:
     """Give ``estimator``, whose parameters are set, the fitted state in ``tree``."""
+    schema, encoder = _dicts_to_records(tree["schema"]), _dicts_to_records(tree["encoder"])
+    architecture = Architecture(**tree["architecture"])
+    check_sizes(tree, schema, encoder, architecture)
     progress = _map_leaves(tree["progress"], np.ndarray, lambda a: torch.from_numpy(np.array(a)))
     progress["history"] = [{**epoch, "batches": []} for epoch in tree["progress"]["history"]]
     optimizer = estimator.optimizer
     if getattr(optimizer, "__name__", None) != progress["optimizer"]:
         optimizer = torch_optimizer(progress["optimizer"])
     net = make_net(
-        EnsembleMLP(Architecture(**tree["architecture"])).eval(),
+        EnsembleMLP(architecture).eval(),
         optimizer=optimizer,
         lr=progress["initial_lr"],
         device=estimator.device,
@@ -72,8 +76,7 @@ def from_plain(estimator: Any, tree: dict[str, Any]) -> None:
     resume(net, progress)
 
     vars(estimator).update({name: v for name, v in tree["attributes"].items() if name in _PLAIN})
-    estimator._schema = _dicts_to_records(tree["schema"])
-    encoder = _dicts_to_records(tree["encoder"])
+    estimator._schema = schema
     estimator._model = Model(
         encoder, net, tree["shift"], tree["correction"], tree["held_out_logits"]
     )
@@ -97,7 +100,7 @@ def _dicts_to_records(node: Any) -> Any:
     try:
         return values if name is None else _RECORDS[name](**values)
     except (KeyError, TypeError):
-        raise ValueError(
+        raise NewerFormat(
             f"This model's {name!r} was written by a newer sk_wbn. Upgrade sk_wbn."
         ) from None
 

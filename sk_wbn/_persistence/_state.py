@@ -6,7 +6,15 @@ import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from sk_wbn._persistence._file import FORMAT_VERSION, check_version, is_storable, read, write
+from sk_wbn._persistence._file import (
+    FORMAT_VERSION,
+    NewerFormat,
+    check_version,
+    is_storable,
+    read,
+    reading,
+    write,
+)
 from sk_wbn._persistence._fitted import FITTED_ATTRIBUTES, from_plain, to_plain
 from sk_wbn._persistence._migrations import migrate
 from sk_wbn._persistence._public_name import is_public
@@ -59,11 +67,15 @@ def save(estimator: Any, path: str | os.PathLike[str]) -> None:
 def load_one_of(classes: Iterable[type], path: str | os.PathLike[str]) -> Any:
     """Undo `save`, for a file that holds one of ``classes``."""
     tree, version = read(path)
-    parameters = tree["parameters"]
-    if isinstance(parameters.get("optimizer"), dict):
-        parameters["optimizer"] = torch_optimizer(parameters["optimizer"]["torch.optim"])
-    estimator = {cls.__name__: cls for cls in classes}[tree["class"]](**parameters)
-    _restore_fitted(estimator, migrate(tree["fitted"], version))
+    with reading(os.fspath(path)):
+        parameters = tree["parameters"]
+        if isinstance(parameters.get("optimizer"), dict):
+            parameters["optimizer"] = torch_optimizer(parameters["optimizer"]["torch.optim"])
+        cls = {cls.__name__: cls for cls in classes}[tree["class"]]
+        if unknown := sorted(parameters.keys() - inspect.signature(cls).parameters.keys()):
+            raise NewerFormat(f"The parameters {unknown} are of a newer sk_wbn. Upgrade sk_wbn.")
+        estimator = cls(**parameters)
+        _restore_fitted(estimator, migrate(tree["fitted"], version))
     return estimator
 
 

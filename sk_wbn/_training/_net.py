@@ -54,6 +54,11 @@ class EnsembleNet(InterruptibleNet):
         super().__init__(*args, **kwargs)
         self.stopper = stopper
 
+    @property
+    def n_epochs(self) -> int:
+        """The number of epochs run, including those that a stream's history has dropped."""
+        return self.history[-1].get("epoch", len(self.history)) if self.history else 0
+
     def get_default_callbacks(self) -> list[tuple[str, Any]]:
         callbacks = [("epoch_timer", EpochTimer())]
         if self.stopper is not None:
@@ -128,7 +133,9 @@ class EnsembleNet(InterruptibleNet):
         # Not at the end of the last epoch, which every callback must get to see.
         if self.stopper is not None and self.stopper.converged:
             raise StopTraining
+        epoch = self.n_epochs + 1
         super().on_epoch_begin(net, **kwargs)
+        self.history.record("epoch", epoch)
 
     def on_batch_begin(self, net: Any, **kwargs: Any) -> None:
         """Keep a history of batches only if there is a callback to read it."""

@@ -82,14 +82,14 @@ class Settings:
     def shift(self, sample: Sample, class_weight: Floats, otherwise: Floats | None) -> Floats:
         """Resolve ``weight_power``: return the log of each class weight's part in the intercept.
 
-        "auto" gives ``otherwise`` if there is one. If not, it also softens sample weights that
-        differ between the classes, as those are class weights by another name.
+        "auto" gives ``otherwise`` if there is one. If not, it also softens sample weights and
+        copies of rows that differ between the classes: they are class weights by another name.
         """
         power, weight = self.weight_power, class_weight
         if power == "auto":
             if otherwise is not None:
                 return otherwise
-            rows = sample.class_rows()
+            rows = sample.cases.class_rows()
             # Under mild weights, the border between two tiny classes hardly counts in the loss.
             power = np.clip(_TINY_CLASS / np.sort(rows)[1], _AUTO_POWER, 1)
             weight = class_weight * sample.class_counts() / rows
@@ -102,17 +102,16 @@ class Settings:
         automatic = 128 if n_rows < 10_000 else 256 if n_rows < 200_000 else 512
         return min(n_rows, automatic if self.batch_size == "auto" else int(self.batch_size))
 
-    def rows_per_epoch(self, n_rows: int) -> int:
+    def rows_per_epoch(self, sample: Sample) -> int:
         """Count an epoch's draws: the table, or under early stopping what lies between checks.
 
         Checks need a few steps between them to differ, and a large table needs no full pass.
         """
         if not self.early_stopping:
-            return n_rows
-        batch = self.rows_per_batch(n_rows)
-        return batch * max(
-            _MIN_STEPS, math.ceil(min(n_rows, _EPOCH_SCALE * math.sqrt(n_rows)) / batch)
-        )
+            return len(sample)
+        batch, n_cases = self.rows_per_batch(len(sample)), len(sample.cases)
+        n_draws = min(n_cases, _EPOCH_SCALE * math.sqrt(n_cases))
+        return batch * max(_MIN_STEPS, math.ceil(n_draws / batch))
 
     def stopper(self, class_sizes: Floats, n_rare: int) -> MemberEarlyStopping | None:
         """Return the early-stopping callback, if it is wanted."""

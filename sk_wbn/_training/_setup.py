@@ -32,7 +32,7 @@ def needs_validation(callback: Any) -> bool:
 
 def epochs_run(model: Model | None) -> int:
     """Count the epochs behind ``model``."""
-    return len(model.net.history) if model else 0
+    return model.net.n_epochs if model else 0
 
 
 def prepare_net(
@@ -76,7 +76,7 @@ def prepare_net(
     module.bias.detach().sub_(torch.tensor(change, device="cpu").to(module.bias)[:, None])
     power = _OVERSAMPLING_POWER if settings.oversample else 0.0
     weight = rows.sample.row_weights(rows.class_sizes)
-    rows.sampler = Sampler(weight, power, settings.rows_per_epoch(len(rows)), rng)
+    rows.sampler = Sampler(weight, power, settings.rows_per_epoch(rows.sample), rng)
     return net
 
 

@@ -13,6 +13,7 @@ from sk_wbn._training._settings import Settings
 from sk_wbn._training._setup import guarded, needs_validation, prepare_net
 from sk_wbn._weighting import Floats
 
+_KEPT_EPOCHS = 1000
 _MIN_STREAM_BATCH = 64
 _FULL_STREAM_BATCH = 128
 # Adam's usual rule is 0.5, but then each rare row that arrives alone throws the network off.
@@ -53,4 +54,5 @@ def train_on_chunk(
     net.step_factor_ = fullness**_DAMPING_POWER
     with guarded(net, rows):
         net.partial_fit((rows, None))
+    del net.history[:-_KEPT_EPOCHS]
     return Model(encoder, net, shift, previous.correction if previous else zeros, None)

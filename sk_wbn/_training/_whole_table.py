@@ -43,12 +43,12 @@ class Task:
 def deal_folds(
     settings: Settings, sample: Sample, validation: Sample | None, seed: int, version: int
 ) -> Folds:
-    """Return the folds to train on. They follow the seed alone, so a warm start keeps them."""
+    """Return the folds to train on. A warm start on the same rows gets the same ones."""
     check_memory(settings.architecture(1, sample.n_classes), 1)  # Before anything is dealt to them.
     validates = settings.early_stopping or any(map(needs_validation, settings.callbacks or []))
     rng, hold_out = np.random.default_rng(seed), bool(validates) and validation is None
     return stratified_folds(
-        sample.y, settings.n_estimators, rng, hold_out=hold_out, version=version
+        sample.y, settings.n_estimators, rng, hold_out=hold_out, kin=sample.kin, version=version
     )
 
 
@@ -63,7 +63,8 @@ def train(settings: Settings, task: Task, class_weight: Floats, previous: Model 
     sizes = class_weight * sample.class_counts()
     rows = Rows(sample, task.encoder, task.folds, task.cross_fit, sizes / np.exp(shift))
     lone = task.folds.lone_rows()
-    rows.lone = lone if len(lone) and settings.oversample else None
+    single = lone[sample.class_rows()[sample.y[lone]] == 1]
+    rows.lone = single if len(single) and settings.oversample else None
     stopper = settings.stopper(rows.class_sizes, sample.n_rare)
     net = prepare_net(settings, rows, shift, len(rows), task.seed, previous, stopper=stopper)
     if not validates:
@@ -75,7 +76,7 @@ def train(settings: Settings, task: Task, class_weight: Floats, previous: Model 
     rng = np.random.default_rng([task.seed, 0, 1])
     held_out = _held_out(task, rows)
     used = held_out.folds.used_rows()
-    limit = max(_MIN_VALIDATION_ROWS, settings.rows_per_epoch(len(rows)))
+    limit = max(_MIN_VALIDATION_ROWS, settings.rows_per_epoch(sample))
     checked = held_out.subset(used[bounded_sample(held_out.sample.y[used], limit, rng)])
     with guarded(net, rows):
         net.partial_fit((rows, checked))
@@ -83,11 +84,7 @@ def train(settings: Settings, task: Task, class_weight: Floats, previous: Model 
             _average_final_statistics(net, rows)
         rows.sampler = None
         logits = _logits_by_row(net, held_out, used)
-    if (
-        stopper
-        and not stopper.converged
-        and len(net.history) - epochs_run(previous) == net.max_epochs
-    ):
+    if stopper and not stopper.converged and net.n_epochs - epochs_run(previous) == net.max_epochs:
         warnings.warn(
             f"Training used all {settings.max_epochs} epochs while the validation loss was still "
             "improving. Raise max_epochs or learning_rate.",

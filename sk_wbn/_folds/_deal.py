@@ -1,15 +1,16 @@
-"""Deal folds: decide which members train on a row and which hold it out."""
+"""Share rows out among folds, evenly by class."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from sk_wbn._columns import Table, blocks
+from sk_wbn._folds._kin import fingerprints
 from sk_wbn._sample import Sample
 
 _MIN_FOLDS, _MAX_FOLDS = 5, 10
+_PLACED_SINGLY = 100
+_NOTABLE_SHARE = 0.05
 
 
 @dataclass
@@ -18,6 +19,8 @@ class Folds:
 
     fold: NDArray[np.int8]
     uses: NDArray[np.bool_]
+    grouped: bool = False
+    """Whether a notable share of the rows have kin, which share their fold."""
 
     @classmethod
     def shared(cls, n_rows: int, n_members: int) -> "Folds":
@@ -35,16 +38,16 @@ class Folds:
 
     def subset(self, rows: NDArray[np.intp]) -> "Folds":
         """Keep only these rows."""
-        return Folds(self.fold[rows], self.uses)
+        return replace(self, fold=self.fold[rows])
 
     def held_out(self) -> "Folds":
         """Return the folds to validate on: those left out, and that of the `lone_rows`."""
         validates = ~self.uses
         validates[:, -1] = True
-        return Folds(self.fold, validates)
+        return replace(self, uses=validates)
 
     def lone_rows(self) -> NDArray[np.intp]:
-        """Return the rows that are alone in their class, which are in the last stratified fold.
+        """Return the rows that, with their kin, are all of a class. They are in the last fold.
 
         They cannot be spared, yet validation would ignore their classes without them. So every
         member both trains and validates on them.
@@ -57,25 +60,64 @@ class Folds:
         return np.concatenate([np.flatnonzero(self.fold == fold) for fold in used])
 
 
+def count_folds(n_members: int) -> int:
+    """Choose how many folds an ensemble of this size holds out."""
+    return min(max(n_members, _MIN_FOLDS), _MAX_FOLDS)
+
+
 def stratified_folds(
     y: NDArray[np.int16],
     n_members: int,
     rng: np.random.Generator,
     *,
     hold_out: bool,
+    kin: NDArray[np.intp] | None = None,
     version: int = 2,
 ) -> Folds:
     """Return the folds to train on. With ``hold_out``, each member leaves one out.
 
-    A model from format ``version`` 1 shuffled otherwise, and needs its own folds to warm start.
+    Rows with the same number in ``kin`` share a fold. A model from format ``version`` 1
+    shuffled otherwise, and needs its own folds to warm start.
     """
-    n_folds = min(max(n_members, _MIN_FOLDS), _MAX_FOLDS)
-    fold = ((_rank_in_class if version > 1 else _rank_as_version_1)(y, rng) % n_folds).astype(
-        np.int8
-    )
-    fold[(np.bincount(y) == 1)[y]] = n_folds
+    n_folds, grouped = count_folds(n_members), False
+    if kin is None:
+        rank = _rank_in_class(y, rng) if version > 1 else _rank_as_version_1(y, rng)
+        fold = (rank % n_folds).astype(np.int8)
+        fold[(np.bincount(y) == 1)[y]] = n_folds
+    else:
+        sizes = np.bincount(kin)
+        n_folds = min(n_folds, np.count_nonzero(sizes))
+        grouped = bool(sizes[sizes > 1].sum() > _NOTABLE_SHARE * len(y))
+        fold = _deal_kin(y, kin, n_folds, rng)
     left_out = np.arange(n_members)[:, None] % n_folds == np.arange(n_folds + 1)
-    return Folds(fold, ~(left_out & hold_out))
+    return Folds(fold, ~(left_out & hold_out), grouped)
+
+
+def _deal_kin(
+    y: NDArray[np.int16], kin: NDArray[np.intp], n_folds: int, rng: np.random.Generator
+) -> NDArray[np.int8]:
+    """Even out one class after another, the rarest first, with the kin that are not yet placed.
+
+    The largest go one by one to the fold that has least, and the others fill what is left.
+    """
+    fold = np.full(kin.max() + 1, -1, dtype=np.int8)
+    classes = [np.unique(kin[rows], return_counts=True) for rows in _rows_by_class(y) if len(rows)]
+    for units, sizes in sorted(classes, key=lambda found: len(found[0])):
+        if len(units) == 1:
+            fold[units] = n_folds
+            continue
+        placed = fold[units] >= 0
+        load = np.bincount(fold[units[placed]], sizes[placed], n_folds + 1)[:n_folds]
+        order = rng.permutation(np.flatnonzero(~placed))
+        order = order[np.argsort(-sizes[order], kind="stable")]
+        for position in order[:_PLACED_SINGLY]:
+            fold[units[position]] = lightest = load.argmin()
+            load[lightest] += sizes[position]
+        if len(rest := rng.permutation(order[_PLACED_SINGLY:])):
+            room = np.cumsum((sizes.sum() / n_folds - load).clip(min=0))
+            middles = np.cumsum(sizes[rest]) - sizes[rest] / 2
+            fold[units[rest]] = np.searchsorted(room[:-1] / room[-1], middles / sizes[rest].sum())
+    return fold[kin]
 
 
 def content_folds(sample: Sample, n_folds: int, n_earlier: int = 0) -> Folds:
@@ -83,9 +125,7 @@ def content_folds(sample: Sample, n_folds: int, n_earlier: int = 0) -> Folds:
 
     A single category says nothing of which row it is, so its turns start anew with ``n_earlier``.
     """
-    prints = np.empty(len(sample), dtype=np.uint64)
-    for rows in blocks(len(sample), sample.table.values_per_row):
-        prints[rows] = _fingerprints(sample.table, sample.index[rows])
+    prints = fingerprints(sample)
     order = np.argsort(prints, kind="stable")
     prints = prints[order]
     turn = np.arange(len(prints)) - np.searchsorted(prints, prints)
@@ -94,21 +134,6 @@ def content_folds(sample: Sample, n_folds: int, n_earlier: int = 0) -> Folds:
     fold = np.empty(len(prints), dtype=np.int8)
     fold[order] = ((prints >> np.uint64(40)).astype(np.intp) + turn) % n_folds
     return Folds(fold, np.ones((1, n_folds), dtype=bool))
-
-
-def _fingerprints(table: Table, index: NDArray[np.intp]) -> NDArray[np.uint64]:
-    """Hash each row, as a sum of its cells' bits times fixed odd numbers that wraps around."""
-    with np.errstate(over="ignore"):
-        bits = table.numbers(index).astype(np.float32)
-    if sparse.issparse(bits):
-        bits.data = bits.data.view(np.uint32).astype(np.uint64)
-    else:
-        bits = bits.view(np.uint32).astype(np.uint64)
-    odd = np.random.PCG64(0).random_raw(len(table.codes) + table.n_numbers) | np.uint64(1)
-    prints = bits @ odd[len(table.codes) :]
-    for codes, factor in zip(table.codes.values(), odd, strict=False):
-        prints += codes[index].astype(np.uint64) * factor
-    return prints
 
 
 def bounded_sample(y: NDArray[np.int16], limit: int, rng: np.random.Generator) -> NDArray[np.intp]:
@@ -122,9 +147,13 @@ def bounded_sample(y: NDArray[np.int16], limit: int, rng: np.random.Generator) -
 def _rank_in_class(y: NDArray[np.int16], rng: np.random.Generator) -> NDArray[np.int32]:
     """Rank the rows of each class from zero, in random order."""
     rank = np.empty(len(y), dtype=np.int32)
-    for rows in np.split(np.argsort(y, kind="stable"), np.cumsum(np.bincount(y))[:-1]):
+    for rows in _rows_by_class(y):
         rank[rows] = rng.permutation(len(rows))
     return rank
+
+
+def _rows_by_class(y: NDArray[np.int16]) -> list[NDArray[np.intp]]:
+    return np.split(np.argsort(y, kind="stable"), np.cumsum(np.bincount(y))[:-1])
 
 
 def _rank_as_version_1(y: NDArray[np.int16], rng: np.random.Generator) -> NDArray[np.intp]:

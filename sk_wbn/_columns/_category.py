@@ -1,0 +1,148 @@
+"""The kind of column that has levels, and how a value finds its level."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sk_wbn._columns._cells import NUMBERS, Column, as_text, is_missing
+from sk_wbn._columns._kind import Kind, far_more
+from sk_wbn._columns._spellings import tidy
+
+Level = str | None
+
+_UNSEEN = -1
+_BOOLEANS = {"true": "1", "false": "0"}
+_READ_AS_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")
+_WHOLE = re.compile(r"(-?)\+?0*(\d+)(?:\.0*)?")
+_FRACTION = re.compile(r"[-+]?\d{0,30}[.,]\d+")
+_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[ t](?:00:00:00|([\d:]+))(?:\.0+)?")
+
+
+@dataclass(frozen=True)
+class Category(Kind):
+    """Named levels. Missing is the level None."""
+
+    content = "category"
+
+    levels: list[Level]
+    exact: bool = False
+    """False in stored models that gave 38, "38.0" and "038" one name."""
+
+    unseen: float = 1.0
+    """The share of new rows that is expected to have a new level."""
+
+    def codes(self, column: Column) -> NDArray[np.int32]:
+        """Return each row's position in ``levels``, or -1."""
+        names, rows = self._names(column), column.distinct[1]
+        found = [self._positions.get(name, _UNSEEN) for name in names]
+        if _UNSEEN in found:
+            found = [self._match(n) if i < 0 else i for n, i in zip(names, found, strict=True)]
+        codes = np.array(found, dtype=np.int32)[rows]
+        # A missing value is no sign of another spelling.
+        lost = np.array([i < 0 and n is not None for n, i in zip(names, found, strict=True)])
+        if lost.any() and far_more(count := int(lost[rows].sum()), len(rows), self.unseen):
+            column.notes.append(
+                f"{count:,} of {len(rows):,} cells have a level that training did not, such as "
+                f"{names[lost.argmax()]!r}, where {self.unseen:.0%} were expected. Spell them as "
+                f"in training, such as {self.levels[0]!r}, or fit again."
+            )
+        if self.exact and column.content == "number":
+            twins = (n for n in names if n and self._by_value.get(_by_value(n)) == _UNSEEN)
+            if twin := next(twins, None):
+                column.notes.append(
+                    f"the number {twin} stands for several levels that were spelled differently "
+                    "in training. Read the column as text."
+                )
+        return codes
+
+    def extended(self, column: Column, rows: NDArray[np.intp]) -> Self:
+        """Append the new levels of ``rows``, the most frequent first."""
+        new: dict[Level, int] = {}
+        for name, count in zip(self._names(column), column.counts(rows).tolist(), strict=True):
+            if count and name not in self._positions:
+                new[name] = new.get(name, 0) + count
+        if self.exact and column.codes is None:  # Numbers have lost their spelling.
+            new = {name: count for name, count in new.items() if self._match(name) == _UNSEEN}
+        order = sorted(new, key=lambda level: (-new[level], level is None, level or ""))
+        return replace(self, levels=self.levels + order) if order else self
+
+    def _names(self, column: Column) -> list[Level]:
+        values = column.distinct[0]
+        if not self.exact:
+            return [_merged_name(value) for value in values.tolist()]
+        if column.content == "date":
+            values = np.where(np.isnan(values), None, values.astype("datetime64[s]"))
+        # A float32 keeps its short spelling only while it is NumPy's.
+        return [_name(value) for value in (values if values.dtype == "f4" else values.tolist())]
+
+    def _match(self, name: Level) -> int:
+        """Find the one level that differs from ``name`` only in spelling, or only in dtype."""
+        if (position := self._by_spelling.get(_by_spelling(name))) is not None:
+            return position
+        if (position := self._by_value.get(_by_value(name))) is not None:
+            return position
+        return _UNSEEN if as_text(name) else self._positions.get(None, _UNSEEN)
+
+    @cached_property
+    def _positions(self) -> dict[Level, int]:
+        return {level: position for position, level in enumerate(self.levels)}
+
+    @cached_property
+    def _by_spelling(self) -> dict[Level, int]:
+        return self._index(_by_spelling)
+
+    @cached_property
+    def _by_value(self) -> dict[Level, int]:
+        return self._index(_by_value)
+
+    def _index(self, key: Callable[[Level], Level]) -> dict[Level, int]:
+        index: dict[Level, int] = {}
+        for position, name in enumerate(map(key, self.levels)):
+            index[name] = _UNSEEN if name in index else position
+        return index
+
+
+def _name(value: Any) -> Level:
+    if type(value) is str:
+        return value
+    if is_missing(value):
+        return None
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, NUMBERS) and (isinstance(value, Integral) or float(value).is_integer()):
+        return str(int(value))  # type: ignore[arg-type]
+    return str(value)
+
+
+def _merged_name(value: Any) -> Level:
+    name = _name(value)
+    if name is None:
+        return None
+    whole = name.removesuffix(".0")
+    if whole.removeprefix("-").isdigit():
+        return whole.lstrip("0") or "0"
+    return _BOOLEANS.get(name.lower(), name)
+
+
+def _by_spelling(name: Level) -> Level:
+    return name and tidy(name).casefold()
+
+
+def _by_value(name: Level) -> Level:
+    """Name what is left of a level after a change of dtype, or a trip through a CSV file."""
+    text = _by_spelling(name)
+    if text is None or text in _READ_AS_MISSING:
+        return None
+    if whole := _WHOLE.fullmatch(text):
+        return "".join(whole.groups())
+    if _FRACTION.fullmatch(text):
+        return str(np.float32(text.replace(",", "."))).removesuffix(".0")
+    if moment := _MOMENT.fullmatch(text):
+        return " ".join(moment.groups("")).strip()
+    return _BOOLEANS.get(text, text)

@@ -1,0 +1,173 @@
+"""Recognize a column's kind at fit, and tell the user where that was a guess or lost something."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sk_wbn._columns._category import Category
+from sk_wbn._columns._cells import Column, as_text
+from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind
+from sk_wbn._columns._quantities import Counts, Date, Duration, Number, NumericText, Quantity
+
+KINDS: dict[str, type[Kind]] = {
+    "ignored": Ignored,
+    "number": Number,
+    "numeric text": NumericText,
+    "duration": Duration,
+    "date": Date,
+    "category": Category,
+}
+
+_GLANCE = 64
+# Up to this many other words in a column of values are its own markers for missing ones.
+_FEW_WORDS = 5
+_CODE_LENGTH = 5
+_UNIT = re.compile(r".*\d ?([^\W\d]{1,12}|°[CF]|[a-z]+/[a-zA-Z]+)")
+_LOOKS_LIKE_DATE = re.compile(r"\d\d?\W+(de )?[^\W\d]{3,}\W+(de )?(19|20)\d\d\b.*")
+
+
+def infer_kind(column: Column, rows: NDArray[np.intp], *, stream: bool, declared: bool) -> Kind:
+    """Choose a kind from ``rows``, unless the user has ``declared`` the column a category.
+
+    A ``stream`` keeps what may vary in later chunks.
+    """
+    if column.codes is None and not declared:
+        values = column.values[rows]
+        if np.isnan(values).all():
+            return _empty(column, stream)
+        if not stream and values.min() == values.max():
+            column.notes.append("it is constant, and so has no effect. Drop it.")
+        return KINDS[column.content]()
+
+    counts = column.counts(rows)
+    if column.content == "text" and not declared:
+        present = np.flatnonzero(counts)
+        glance = column.values[present[:: 1 + len(present) // _GLANCE]]
+        few = Column(column.name, "text", glance, np.arange(len(glance), dtype=np.int32))
+        if not few.filled.any() and not counts[column.filled].any():
+            return _empty(column, stream)
+        if quantity := _spelled_quantity(column, counts, few):
+            return quantity
+    return _category(column, rows, counts, stream)
+
+
+def _empty(column: Column, stream: bool) -> Kind:
+    if not stream:
+        column.notes.append("it is empty, and so is ignored. Drop it, or check how it was read.")
+        return Ignored()
+    column.notes.append(
+        "it is empty in the first chunk, which fixes its kind and scale. It will be read as "
+        "unscaled numbers, and other text will be lost. Start with a chunk that has values in "
+        "it or, if it is a category, name it in categorical_features."
+    )
+    return (
+        NumericText(unreadable=0.0)
+        if column.content in ("number", "text")
+        else (KINDS[column.content]())
+    )
+
+
+def _category(column: Column, rows: NDArray[np.intp], counts: Counts, stream: bool) -> Kind:
+    # Good and Turing: new levels will be about as frequent as those that have been seen once.
+    n_once = int((counts == 1).sum())
+    unseen = (n_once + 1) / (len(rows) + 1)
+    category = Category([], exact=True, unseen=unseen).extended(column, rows)
+    if len(category.levels) == 1 and not stream:
+        column.notes.append("it is constant, and so has no effect. Drop it.")
+    if len(category.levels) <= FEW_LEVELS or 2 * n_once <= len(rows) - _n_missing(column, counts):
+        return category
+    ignored = len(category.levels) == len(rows) and not stream
+    fate = "it is ignored, as no value repeats" if ignored else "most of its values occur only once"
+    column.notes.append(
+        f"{fate}, so {'nothing' if ignored else 'little'} can be learned from it. Drop it if it "
+        "is an identifier or free text, or convert it if it holds numbers or dates."
+    )
+    return Ignored() if ignored else category
+
+
+def _n_missing(column: Column, counts: Counts) -> int:
+    """Count the rows of the most frequent value, if that stands for no value."""
+    top = counts.argmax()
+    return 0 if as_text(column.distinct[0][top]) else int(counts[top])
+
+
+def _spelled_quantity(column: Column, counts: Counts, few: Column) -> Quantity | None:
+    """Return the quantity that a column of text spells. A ``few`` of its values rule out most."""
+    texts = [text for text in few.texts if text]
+    units = {match[1] for text in texts if (match := _UNIT.fullmatch(text))}
+    candidates: list[Quantity] = [Date(), Duration(), NumericText()]
+    if len(units) == 1 and len(texts) > FEW_LEVELS:  # It comes first if it may be metres.
+        candidates.insert(0 if units == {"m"} else len(candidates), NumericText(unit=units.pop()))
+    for candidate in candidates:
+        if 2 * (~np.isnan(candidate.parse(few))).sum() < len(texts):
+            continue
+        kind = candidate.settled(column, counts)
+        read = ~np.isnan(kind.parse(column)) & (counts > 0)
+        faults = ~read & column.filled & (counts > 0)
+        if _mostly(column, counts, read, faults, kind) and not (
+            kind.content == "number" and _are_codes(column, counts, read)
+        ):
+            if faults.any():
+                column.notes.append(
+                    f"it is read as {kind.content}s, so {counts[faults].sum():,} cells such as "
+                    f"{column.texts[faults.argmax()]!r} count as missing. Correct them, or name "
+                    "the column in categorical_features."
+                )
+            return replace(kind, unreadable=float(counts[faults].sum() / counts.sum()))
+        column.notes.clear()
+    if len(texts) > FEW_LEVELS and 2 * (~np.isnan(NumericText().parse(few))).sum() > len(texts):
+        if not any(_has_leading_zero(text) for text in column.texts):
+            column.notes.append(
+                "it is read as categories, as its numbers look like codes. Convert it to a "
+                "numeric dtype, or name it in categorical_features, to say which you mean."
+            )
+    elif texts and all(map(_LOOKS_LIKE_DATE.fullmatch, texts)):
+        column.notes.append(
+            f"it is read as categories, as the month in {texts[0]!r} or others is not English. "
+            "Convert the column to dates."
+        )
+    return None
+
+
+def _mostly(
+    column: Column, counts: Counts, read: NDArray[np.bool_], faults: NDArray[np.bool_], kind: Kind
+) -> bool:
+    """Tell whether the values that could not be read are stray ones, rather than levels."""
+    n_read, n_faults = counts[read].sum(), counts[faults].sum()
+    if not n_faults or read.sum() <= FEW_LEVELS:
+        return bool(n_read and not n_faults)
+    n_codes = sum(bool(re.search(r"\d", column.texts[i])) for i in np.flatnonzero(faults))
+    if n_codes > _FEW_WORDS and kind.content == "number":  # Such as V57 among diagnoses.
+        return bool(n_faults < n_read * (0.1 if 2 * read.sum() > n_read else 0.01))
+    return bool(faults.sum() <= _FEW_WORDS or n_faults < n_read)
+
+
+def _are_codes(column: Column, counts: Counts, read: NDArray[np.bool_]) -> bool:
+    """Tell whether numbers name things. Where it cannot be told, say so."""
+    values = [column.texts[i] for i in np.flatnonzero(read)]
+    if not any(char.isdigit() for char in values[0]) and len(values) <= FEW_LEVELS:
+        return True
+    if not all(map(str.isdigit, values)):
+        return False
+    if any(map(_has_leading_zero, values)):
+        return True
+    if any(isinstance(value, str) for value in column.values[~read & (counts > 0)]):
+        return False  # Its markers explain why the column is text.
+    repeats = 2 * len(values) < counts[read].sum()
+    lengths = set(map(len, values))
+    if len(values) <= FEW_LEVELS or (
+        repeats and len(lengths) == 1 and max(lengths) >= _CODE_LENGTH
+    ):
+        return True
+    if repeats:
+        column.notes.append(
+            "it is text, but is read as numbers. If they are codes, name it in "
+            "categorical_features; if not, convert it to a numeric dtype."
+        )
+    return False
+
+
+def _has_leading_zero(text: str) -> bool:
+    return len(text) > 1 and text[0] == "0" and text.isdigit()

@@ -1,0 +1,78 @@
+"""Show the user how the columns were read: in one warning, and in `columns_`."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from sk_wbn._columns._category import Category
+from sk_wbn._columns._table import Schema
+from sk_wbn._display import Tabular
+
+_MOST_NOTES = 20
+
+
+class ColumnWarning(UserWarning):
+    """A column was dropped, partly lost or read by a guess, or is not as it was in training.
+
+    One call gives one such warning, which names each column and the remedy.
+    """
+
+
+def warn_of(notes: Iterable[tuple[Any, str]], stacklevel: int) -> None:
+    """Gather notes, each with the name of its column, into one warning."""
+    names: dict[str, list[str]] = {}
+    for name, note in dict.fromkeys(notes):
+        names.setdefault(note, []).append(repr(name))
+    lines = [
+        f"Column {group[0]}: {note}"
+        if len(group) == 1
+        else f"Columns {', '.join(_at_most(group))}, each: {note}"
+        for note, group in names.items()
+    ]
+    if lines:
+        warnings.warn("\n".join(_at_most(lines)), ColumnWarning, stacklevel=stacklevel + 1)
+
+
+def _at_most(items: list[str]) -> list[str]:
+    n_more = len(items) - _MOST_NOTES
+    return [*items[:_MOST_NOTES], f"and {n_more:,} more"] if n_more > 0 else items
+
+
+class ColumnReport(Tabular):
+    """How each column was read. Print it, call ``to_frame``, or index it by a column's name.
+
+    A column's entry is a dict. ``kind`` is number, date, duration, category or ignored.
+    ``format`` tells how text was parsed. ``levels`` lists a category's levels, the most frequent
+    first. ``missing`` is the share of missing cells in the fit or a stream's first chunk.
+    """
+
+    def __init__(self, schema: Schema, names: Sequence[Any]) -> None:
+        self._entries = {}
+        for position, name in enumerate(names):
+            kind = schema.kind(position)
+            self._entries[name] = {
+                "kind": kind.content,
+                "format": kind.format,
+                "levels": list(kind.levels) if isinstance(kind, Category) else None,
+                "missing": None if schema.missing is None else float(schema.missing[position]),
+            }
+
+    def __getitem__(self, name: Any) -> dict[str, Any]:
+        return self._entries[name]
+
+    def __iter__(self) -> Any:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [{"column": name, **entry} for name, entry in self._entries.items()]
+
+    def _cell(self, key: str, value: Any) -> str:
+        if value is None:
+            return ""
+        if key == "levels":
+            shown = ", ".join(map(repr, value[:3]))
+            return f"{len(value):,}: {shown[:40]}{'…' * (len(value) > 3 or len(shown) > 40)}"
+        return f"{value:.1%}" if key == "missing" else str(value)

@@ -1,0 +1,161 @@
+"""What a cell of text may mean: nothing, a number, a date or a duration.
+
+Each reader returns the cell's value under every convention that it knows, and NaN where the cell
+does not fit. A cell seldom shows its convention, so that choice is made for a whole column.
+"""
+
+import datetime as dt
+import re
+import unicodedata
+from functools import lru_cache
+from math import nan
+
+DECIMAL_MARKS = (".", ",")
+DATE_ORDERS = ("mdy", "dmy", "ymd")
+DAY = 86_400
+EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+
+_LOOKALIKES = str.maketrans("\u2212\u2013\u2014\u2019", "---'", "\ufeff\u200b\u200e\u200f")
+_MISSING = re.compile(
+    r"[-?.*_#]*|-?nan|nat|null|none|nil|missing|unknown|undefined|<na>|\\n|[nk][./]? ?[ad]\.?"
+    r"|\((blank|empty|null)\)|not (available|applicable)|#[a-z][a-z/0 ]*[!?]|#n/?[av]|0000-00-00.*",
+    re.IGNORECASE,
+)
+
+CURRENCY = re.compile(
+    r"[A-Z]{0,2}[$¢£¥฿\u20a0-\u20bf]|zł|Kč|Ft|lei|(?:kr|Rs|Fr)\.?"
+    r"|USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|ZAR|SGD|HKD|KRW"
+)
+_NUMERAL = re.compile(
+    rf"((?:[-+(%' ]|{CURRENCY.pattern})*)([.,]?\d(?:[\d.,' ]*\d)?\.?|∞|(?i:inf(?:inity)?))"
+    rf"([eE][-+]?\d+)?((?:[-)% ]|{CURRENCY.pattern})*)"
+)
+_ACCOUNTING_ZERO = re.compile(rf"(?:{CURRENCY.pattern}) *-|- *(?:{CURRENCY.pattern})")
+# Groups of three digits, or of two and then three as in India.
+_GROUPED = re.compile(r"(\d*|[1-9]\d{0,2}([,' ]\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?")
+_SWAP_MARKS = str.maketrans(".,", ",.")
+_UNGROUP = str.maketrans("", "", ",' ")
+
+_CLOCK = r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([ap])\.?m\b\.?)?"
+_TIME_OF_DAY = re.compile(rf"(?<=[ t]){_CLOCK}(?: ?[a-z]{{1,4}}\b)? ?(?:([-+]\d\d):?(\d\d)?)?")
+_MONTHS = (
+    "january", "february", "march", "april", "may", "june", "july", "august", "september",
+    "october", "november", "december",
+)  # fmt: skip
+_FILLERS = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th|t)\b|\b(of|at)\b")
+_NUMERIC_DAY = re.compile(r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{4}[-/]\d\d|\d\d?/\d{4}")
+_COMPACT_DAY = re.compile(r"(19|20)\d{6}")
+_NAMED_DAY = re.compile(r"(?:(\d+)[-/., ]*)?([a-z]{3,9})[-/., ]*(\d+)(?:[-/., ]+(\d+))?")
+
+_UNITS = {
+    7 * DAY: "w|weeks?", DAY: "d|days?", 3600: "h|hrs?|hours?", 60: "m|mins?|minutes?",
+    1: "s|secs?|seconds?", 1e-3: "ms",
+}  # fmt: skip
+_DURATION = re.compile(
+    r"(-?)p?"
+    + "".join(rf"(?:t?(\d+(?:[.,]\d+)?) ?(?:{names})[, ]*)?" for names in _UNITS.values())
+    + rf"(?:\+?{_CLOCK})?"
+)
+
+
+def tidy(text: str) -> str:
+    """Give ``text`` one Unicode form, plain dashes and spaces, and no outer spaces."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
+    return " ".join(text.split())
+
+
+def is_marker(text: str) -> bool:
+    """Tell whether tidy ``text`` is a usual way to write that there is no value."""
+    return _MISSING.fullmatch(text) is not None
+
+
+def read_number(text: str) -> tuple[float, float]:
+    """Return the number in tidy ``text`` under each of `DECIMAL_MARKS`."""
+    if not (match := _NUMERAL.fullmatch(text)):
+        return (0.0, 0.0) if _ACCOUNTING_ZERO.fullmatch(text) else (nan, nan)
+    before, digits, exponent, after = match.groups("")
+    signs = before + after
+    if ("(" in signs) != (")" in signs):
+        return nan, nan
+    divisor = (-1 if "-" in signs or "(" in signs else 1) * (100 if "%" in signs else 1)
+    if digits[0] in "∞iI":
+        return (divisor * float("inf"),) * 2
+    point, comma = (
+        float(spelled.translate(_UNGROUP) + exponent) if _GROUPED.fullmatch(spelled) else nan
+        for spelled in (digits, digits.translate(_SWAP_MARKS))
+    )
+    return point / divisor, comma / divisor
+
+
+def read_date(text: str) -> tuple[float, ...]:
+    """Return the seconds since 1970 in tidy ``text`` under each of `DATE_ORDERS`."""
+    if len(text) >= 10 and text[4] == text[7] == "-":
+        try:
+            return (since_epoch(dt.datetime.fromisoformat(text)),) * len(DATE_ORDERS)
+        except ValueError:
+            pass
+    text, seconds = text.lower(), 0.0
+    if time := _TIME_OF_DAY.search(text):
+        *clock, hours, minutes = time.groups("")
+        zone = 3600 * int(hours) + 60 * int(hours[0] + (minutes or "0")) if hours else 0
+        text, seconds = f"{text[: time.start()]} {text[time.end() :]}", _clock(*clock) - zone
+    return tuple(day + seconds for day in _read_day(text))
+
+
+def since_epoch(moment: dt.datetime) -> float:
+    """Count the seconds since 1970, in UTC unless ``moment`` has a zone."""
+    return (moment.replace(tzinfo=moment.tzinfo or dt.UTC) - EPOCH).total_seconds()
+
+
+@lru_cache(2**14)
+def _read_day(text: str) -> tuple[float, ...]:
+    """Put the year, the month and the day in that order, for `strptime` to judge."""
+    text = _FILLERS.sub("", text).strip(" ,.")
+    orders: list[tuple[str, ...]] = [("", "", "")]
+    if _COMPACT_DAY.fullmatch(text):
+        orders = [(text[:4], text[4:6], text[6:])]
+    elif _NUMERIC_DAY.fullmatch(text):
+        a, b, c = [*re.findall(r"\d+", text), ""][:3]
+        if len(a) == 4:
+            orders = [(a, b, c or "1")]
+        else:
+            orders = [(c, a, b), (c, b, a), (a, b, c)] if c else [(b, a, "1")]
+    elif named := _NAMED_DAY.fullmatch(text):
+        before, name, *after = named.groups("")
+        month = next((str(i) for i, m in enumerate(_MONTHS, 1) if m.startswith(name)), "")
+        day, *year = sorted(filter(None, [before, *after]), key=lambda part: len(part) == 4)
+        if len(year) == 1 or (not year and len(day) == 4):
+            orders = [(year[0], month, day) if year else (day, month, "1")]
+    return tuple(_midnight(*order) for order in orders) * (len(DATE_ORDERS) // len(orders))
+
+
+def _midnight(year: str, month: str, day: str) -> float:
+    pattern = "%Y-%m-%d" if len(year) == 4 else "%y-%m-%d"
+    try:
+        return since_epoch(dt.datetime.strptime(f"{year}-{month}-{day}", pattern))
+    except ValueError:
+        return nan
+
+
+def read_duration(text: str) -> tuple[float]:
+    """Return the seconds in tidy ``text``: a time of day, "2 days 03:00:00", "1h 5m" or "PT5M"."""
+    match = _DURATION.fullmatch(text.lower())
+    if not match or not any(match.groups()[1:]):
+        return (nan,)
+    minus, *parts = match.groups("")
+    amounts, clock = parts[: len(_UNITS)], parts[len(_UNITS) :]
+    named = sum(unit * _decimal(amount) for unit, amount in zip(_UNITS, amounts, strict=True))
+    if not minus:
+        return (named + _clock(*clock),)
+    # Python and pandas write minus one hour as minus one day, plus 23:00.
+    return (_clock(*clock) - named if named else -_clock(*clock),)
+
+
+def _clock(hours: str, minutes: str, seconds: str, half: str) -> float:
+    hour = _decimal(hours) % 12 + 12 * (half == "p") if half else _decimal(hours)
+    return 3600 * hour + 60 * _decimal(minutes) + _decimal(seconds)
+
+
+def _decimal(digits: str) -> float:
+    return float(digits.replace(",", ".") or 0)

@@ -1,0 +1,56 @@
+"""What results share in order to be shown: as text, as HTML, as a frame and in a plot."""
+
+import html
+from importlib import import_module
+from typing import Any
+
+from tabulate import tabulate
+
+_MOST_ROWS = 60
+
+
+def optional(module: str, purpose: str, extra: str | None = None) -> Any:
+    """Import a module that is no dependency, or say how to get it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        hint = f", or install sk-wbn with its extra [{extra}]" if extra else ""
+        raise ImportError(f"{purpose} needs {package}. Run: pip install {package}{hint}") from error
+
+
+class Tabular:
+    """A result that is a table, with notes below it."""
+
+    def to_frame(self) -> Any:
+        """Return the table as a pandas DataFrame."""
+        return optional("pandas", "to_frame").DataFrame(self._records())
+
+    def _records(self) -> list[dict[str, Any]]:
+        raise NotImplementedError
+
+    def _shown(self) -> list[dict[str, Any]]:
+        return self._records()
+
+    def _cell(self, key: str, value: Any) -> str:
+        return f"{value:.3f}" if isinstance(value, float) else str(value)
+
+    def _notes(self) -> list[str]:
+        return []
+
+    def _render(self, style: str) -> tuple[str, list[str]]:
+        records, notes = self._shown(), self._notes()
+        if len(records) > _MOST_ROWS:
+            notes = [f"{len(records) - _MOST_ROWS:,} more rows are in to_frame().", *notes]
+        rows = [[self._cell(*item) for item in row.items()] for row in records[:_MOST_ROWS]]
+        # The "html" style escapes every cell.
+        table = tabulate(rows, list(records[0]), style, disable_numparse=True) if rows else ""
+        return str(table), notes
+
+    def __repr__(self) -> str:
+        table, notes = self._render("simple")
+        return "\n".join([table, "", *notes]).strip("\n")
+
+    def _repr_html_(self) -> str:
+        table, notes = self._render("html")
+        return table + "".join(f"<p>{html.escape(note)}</p>" for note in notes)

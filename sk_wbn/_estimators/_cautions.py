@@ -1,0 +1,92 @@
+"""Warn where the rows, their weights or the validation rows would mislead a fit."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sk_wbn._folds import Folds
+from sk_wbn._sample import Sample
+from sk_wbn._weighting import Scheme
+
+_ROWS, _COLUMNS = 2000, 512
+_FEWEST_ROWS = 30
+# In widths of the middle four fifths of a training column.
+_OTHER_SCALE, _REMOTE = 4, 10
+
+
+def warn_of_small_counts(sample: Sample, scheme: Scheme, beta: float | None) -> None:
+    """Warn where small sample weights leave beta with no effect."""
+    uses_beta = scheme == "cbl" or (scheme == "auto" and beta is not None)
+    counts = sample.class_counts()
+    if uses_beta and counts.min() < 1 and counts.sum() < len(sample) / 2:
+        warnings.warn(
+            "beta reads a class's total sample_weight as its number of rows, and the smallest "
+            f"is {counts.min():.2g}. So all values above 0 act alike, and a grid of betas "
+            "shrinks. Divide sample_weight by its mean.",
+            stacklevel=3,
+        )
+
+
+def warn_of_lone_classes(sample: Sample, folds: Folds, classes: NDArray[Any]) -> None:
+    """Warn of classes that no member can hold out."""
+    lone = np.bincount(sample.y[folds.lone_rows()], minlength=len(classes)) == sample.class_rows()
+    if lone.any() and not folds.uses.all():
+        warnings.warn(
+            f"Each of the classes {classes[lone].tolist()} has only one row, its copies or one "
+            "group, which cannot be held out. So stopping and the intercept are unchecked for "
+            "them, and their scores unreliable. Add rows, use finer groups, or merge the classes.",
+            stacklevel=3,
+        )
+
+
+def has_classes(validation: Sample, classes: NDArray[Any]) -> bool:
+    """Warn of classes that ``validation`` lacks, and tell whether it is still of use."""
+    present = validation.class_rows() > 0
+    if not present.all():
+        effect = (
+            "Stopping and the intercept correction leave those classes out"
+            if present.sum() > 1
+            else "One class cannot show when to stop, so X_val is ignored and folds of X are used"
+        )
+        warnings.warn(
+            f"y_val lacks the classes {classes[~present].tolist()}. {effect}. Split the rows so "
+            "that X_val has every class, for example with stratify=y.",
+            stacklevel=4,
+        )
+    return bool(present.sum() > 1)
+
+
+def note_distance(sample: Sample, validation: Sample) -> None:
+    """Note the columns of ``validation`` that lie far from those of ``sample``.
+
+    One column may move a little, as time does. Half of them moving is no accident.
+    """
+    schema = sample.table.schema
+    sources = schema.sources[:_COLUMNS]
+    (low, high), (low_val, high_val) = _middle(sample), _middle(validation)
+    with np.errstate(all="ignore"):
+        width = high - low
+        gap = np.maximum(low_val - high, low - high_val) / width
+        ratio = (high_val - low_val) / width
+    numeric = np.array([schema.kind(i).content == "number" for i in sources], dtype=bool)
+    judged, enough = numeric & (width > 0), len(validation) >= _FEWEST_ROWS
+    narrow = (ratio > 0) & (ratio < 1 / _OTHER_SCALE)
+    moved = judged & ((gap > 0) | (ratio > _OTHER_SCALE) | narrow) & enough
+    remote = judged & ((gap > _REMOTE) | (enough & (ratio > _REMOTE)))
+    far = moved | remote if 2 * moved.sum() >= max(judged.sum(), 1) else remote
+    note = (
+        "its values in X_val lie far from those in X, which misleads stopping and the intercept. "
+        "A Pipeline does not transform X_val unless its transform_input names it."
+    )
+    validation.table.notes += [(sample.table.names[i], note) for i in np.flatnonzero(far)]
+
+
+def _middle(sample: Sample) -> NDArray[Any]:
+    """Return the first and the last decile of each number."""
+    numbers = sample.table.numbers(sample.index[:: 1 + len(sample) // _ROWS])[:, :_COLUMNS]
+    ordered = np.sort(numbers.toarray() if sparse.issparse(numbers) else numbers, axis=0)
+    last = (~np.isnan(ordered)).sum(axis=0).clip(min=1) - 1
+    return np.take_along_axis(ordered, np.outer([0.1, 0.9], last).round().astype(int), axis=0)

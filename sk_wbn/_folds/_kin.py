@@ -1,0 +1,100 @@
+"""Find the rows that must share a fold: those of one group, or copies of one row."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sk_wbn._columns import BLOCK_VALUES, blocks, is_missing
+from sk_wbn._sample import Sample
+
+_SHUFFLED_ROWS = 20_000
+_WIDEST_SHUFFLE = 1024
+
+
+def encode_groups(groups: Any, n_rows: int) -> NDArray[np.intp]:
+    """Give each of the user's groups a number. A row without a group is one of its own."""
+    values = np.asarray(groups)
+    if values.shape not in ((n_rows,), (n_rows, 1)):
+        raise ValueError(
+            f"groups has shape {values.shape}, expected ({n_rows},): one group for each row."
+        )
+    values = values.ravel()
+    if values.dtype != object:
+        return np.unique(values, return_inverse=True, equal_nan=False)[1]
+    seen: dict[Any, int] = {}
+    keys = (object() if is_missing(value) else value for value in values)
+    return np.fromiter((seen.setdefault(key, len(seen)) for key in keys), np.intp, n_rows)
+
+
+def find_copies(sample: Sample, n_folds: int) -> NDArray[np.intp] | None:
+    """Give identical rows one number. Return None if no rows need to stay together.
+
+    Rows that agree only because the columns have few values are separate observations, and a
+    member that lacked all of them could learn nothing of their kind. They may part, and so may
+    a row that fills more than a fold, unless it is one of only a few in its class.
+    """
+    prints = fingerprints(sample)
+    order = np.argsort(prints)
+    prints = prints[order]
+    starts = np.append(True, prints[1:] != prints[:-1])
+    if starts.all():
+        return None
+    kin = np.empty(len(sample), dtype=np.intp)
+    kin[order] = np.cumsum(starts) - 1
+    first = order[starts]
+    if _disagree(kin, first, sample) or _agree_by_chance(kin, sample):
+        return None
+    varied = np.bincount(sample.y[first], minlength=sample.n_classes) >= n_folds
+    crowded = ((np.bincount(kin) * n_folds > len(kin)) & varied[sample.y[first]])[kin]
+    kin[crowded] = len(first) + np.arange(crowded.sum())
+    return kin
+
+
+def _disagree(kin: NDArray[np.intp], first: NDArray[np.intp], sample: Sample) -> bool:
+    """Tell whether most rows recur, and often with another label, as copies would not."""
+    mixed = np.bincount(kin, sample.y != sample.y[first][kin]) > 0
+    rare = np.bincount(kin, sample.y != np.bincount(sample.y[first]).argmax()) > 0
+    return bool(3 * len(first) < len(kin) and 4 * mixed.sum() > rare.sum())
+
+
+def _agree_by_chance(kin: NDArray[np.intp], sample: Sample) -> bool:
+    """Tell whether half as many rows agree once each column is shuffled by itself."""
+    table, rng = sample.table, np.random.default_rng(0)
+    width = table.n_numbers + len(table.codes)
+    if not 0 < width <= _WIDEST_SHUFFLE:
+        return not width
+    size = min(len(sample), _SHUFFLED_ROWS, BLOCK_VALUES // width)
+    rows = np.sort(rng.choice(len(sample), size, replace=False))
+    index = sample.index[rows]
+    numbers = table.numbers(index)
+    numbers = numbers.toarray() if sparse.issparse(numbers) else numbers
+    codes = [rng.permutation(codes[index]) for codes in table.codes.values()]
+    by_chance = size - len(np.unique(_hash(rng.permuted(numbers, axis=0), codes)))
+    return 2 * by_chance > size - len(np.unique(kin[rows]))
+
+
+def fingerprints(sample: Sample) -> NDArray[np.uint64]:
+    """Hash the content of each row."""
+    table = sample.table
+    prints = np.empty(len(sample), dtype=np.uint64)
+    for rows in blocks(len(sample), table.values_per_row):
+        index = sample.index[rows]
+        prints[rows] = _hash(table.numbers(index), [codes[index] for codes in table.codes.values()])
+    return prints
+
+
+def _hash(numbers: Any, codes: list[NDArray[np.int32]]) -> NDArray[np.uint64]:
+    """Sum the bits of each row's cells times fixed odd numbers, wrapping around."""
+    with np.errstate(over="ignore"):
+        bits = numbers.astype(np.float32)
+    if sparse.issparse(bits):
+        bits.data = bits.data.view(np.uint32).astype(np.uint64)
+    else:
+        bits = bits.view(np.uint32).astype(np.uint64)
+    odd = np.random.PCG64(0).random_raw(len(codes) + bits.shape[1]) | np.uint64(1)
+    prints = bits @ odd[len(codes) :]
+    for column, factor in zip(codes, odd, strict=False):
+        prints += column.astype(np.uint64) * factor
+    return prints
