@@ -23,6 +23,7 @@ from sklearn.neural_network import MLPClassifier
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from benchmarks._tables import load_table
+from sk_wbn import ColumnWarning
 
 N_FOLDS = 3
 Split = tuple[pd.DataFrame, np.ndarray, pd.DataFrame, np.ndarray]
@@ -87,6 +88,7 @@ def timed_fit(model: Any, X: Any, y: np.ndarray) -> float:
     """Fit ``model``, and return the seconds that it took."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", ColumnWarning)
         start = time.perf_counter()
         model.fit(X, y)
     return time.perf_counter() - start

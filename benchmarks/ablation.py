@@ -35,9 +35,10 @@ RARE_ROWS = ["all", 5]
 # A step that has no parameter is taken out through one of the package's constants.
 LARGE_VARIANTS: dict[str, dict[str, Any]] = {
     "defaults": {},
-    "no evidence": {"_encoding._encoder._FEW_LEVELS": 10**9},
+    "no evidence": {"_encoding._encoder.FEW_LEVELS": 10**9},
     "no pairs": {"_encoding._evidence._MOST_PAIR_INPUTS": 0},
     "no bins": {"_encoding._bins._MOST_PER_COLUMN": 0},
+    "no contrasts": {"_encoding._contrasts._WIDEST": 0},
     "full weights": {"weight_power": 1},
     "no shorter steps or later epochs": {
         "_training._stopping._STEP_CUT": 1,

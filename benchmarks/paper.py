@@ -4,9 +4,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from sklearn.metrics import recall_score
+from sklearn.metrics import recall_score, roc_auc_score
 
 from benchmarks._images import TASKS, draw_task
 from benchmarks._runner import arguments, mean_and_error, run_all, show
@@ -53,7 +54,25 @@ def run(task: str, method: str, draw: int, epochs: int, data_dir: Path | None) -
     predicted = model.fit(X, y).predict(X_test)
     recalls = 100 * recall_score(y_test, predicted, average=None)
     by_class = dict(zip(_class_names(task), recalls, strict=True))
-    return by_class | {"overall": 100 * (predicted == y_test).mean()}
+    logits, codes = model.predict_log_proba(X_test), np.searchsorted(model.classes_, y_test)
+    return by_class | {
+        "overall": 100 * (predicted == y_test).mean(),
+        "AUC": 100 * roc_auc_score(codes, np.exp(logits), multi_class="ovr"),
+        "shifted": 100 * shifted_accuracy(logits, codes),
+    }
+
+
+def shifted_accuracy(logits: np.ndarray, y: np.ndarray) -> float:
+    """Find the best intercepts on every other test row, and score the rest with them."""
+
+    def accuracy(shift: np.ndarray, rows: slice) -> float:
+        return float(((logits[rows] + shift).argmax(axis=1) == y[rows]).mean())
+
+    shift = -logits[::2].mean(axis=0)
+    for axis in np.tile(np.eye(len(shift)), (5, 1)):
+        moves = shift + np.linspace(-5, 5, 201)[:, None] * axis
+        shift = max(moves, key=partial(accuracy, rows=slice(0, None, 2)))
+    return accuracy(shift, slice(1, None, 2))
 
 
 def _class_names(task: str) -> list[str]:
@@ -64,7 +83,7 @@ def table(runs: pd.DataFrame, task: str) -> pd.DataFrame:
     """Lay out one task's means and standard errors, with the paper's figures in brackets."""
     columns = [*_class_names(task), "overall"]
     ours = runs[runs["task"] == task].groupby("method")[columns].agg(mean_and_error)
-    published = pd.DataFrame(PUBLISHED[task], index=ours.index, columns=columns)
+    published = pd.DataFrame(PUBLISHED[task], index=list(METHODS), columns=columns).loc[ours.index]
     return ours + " (" + published.astype(str) + ")"
 
 
@@ -76,7 +95,7 @@ def plot(runs: pd.DataFrame, path: Path) -> None:
     for axes, (task, group) in zip(panels, tasks, strict=True):
         ours = group.groupby("method")["overall"].agg(["mean", "sem"])
         axes.errorbar(ours["mean"], ours.index, xerr=ours["sem"], fmt="o", label="ours ± s.e.")
-        axes.plot([row[-1] for row in PUBLISHED[task]], ours.index, "kx", label="paper")
+        axes.plot([row[-1] for row in PUBLISHED[task]], list(METHODS), "kx", label="paper")
         axes.set(title=TASKS[task].title, xlabel="overall test accuracy, %")
         axes.grid(alpha=0.3)
     panels[0].invert_yaxis()
@@ -90,6 +109,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=10, help="training draws for each method")
     parser.add_argument("--epochs", type=int, default=200)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--methods", default="abcde", help="the paper's letters for them")
     parser.add_argument("--plot", type=Path, help="where to write the picture")
     args = parser.parse_args()
     jobs = [
@@ -97,10 +117,13 @@ def main() -> None:
         for draw in range(args.runs)
         for task in args.tasks
         for method in METHODS
+        if method[1] in args.methods
     ]
     runs = run_all(args.results / "paper.log", jobs, partial(run, data_dir=args.data_dir))
     for task in args.tasks:
         show(TASKS[task].title, table(runs, task))
+    ranking = runs.groupby(["task", "method"], sort=False)[["overall", "AUC", "shifted"]]
+    show("Accuracy, AUC and accuracy after the best shift, %", ranking.agg(mean_and_error))
     if args.plot:
         plot(runs, args.plot)
 

@@ -4,7 +4,7 @@ The encoding is that of Gorishniy, Rubachev and Babenko (2022).
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,26 +45,20 @@ class Bins:
 
         The edges are quantiles under equal classes, so they crowd where the rare rows are.
         """
-        n_bins = min(_MOST_PER_COLUMN, sample.n_rare // _RARE_ROWS_PER_BIN)
+        n_bins, sample = count_bins(sample), sample.cases
         if n_bins < 2:
             return cls.between({})
-        sample = sample.cases
         part = sample.subset(
             bounded_sample(sample.y, quantile_rows(width), np.random.default_rng(0))
         )
         weight = part.row_weights(np.ones(sample.n_classes))
-        edges, chance = {}, {}
-        for position, z in enumerate(np.ascontiguousarray(take(part.index).T, dtype=np.float32)):
-            values, inverse = np.unique(z, return_inverse=True)
-            if len(values) > 2:
-                cuts = _cuts(np.bincount(inverse, weight), n_bins)
-                edges[position] = values[cuts].astype(np.float64)
-                bin_of_value = np.searchsorted(cuts, np.arange(len(values)))
-                chance[position] = _chance_of_no_link(bin_of_value[inverse], part)
-        if len(edges) * n_bins <= _FEW:
-            return cls.between(edges)
-        telling = sorted((i for i in edges if chance[i] < _SIGNIFICANCE), key=chance.__getitem__)
-        return cls.between({i: edges[i] for i in sorted(telling[: _MOST_IN_ALL // n_bins])})
+        columns = enumerate(np.ascontiguousarray(take(part.index).T, dtype=np.float32))
+        cuts = {i: found for i, z in columns if (found := cut(z, part, weight, n_bins))}
+        if len(cuts) * n_bins > _FEW:
+            telling = [i for i in cuts if cuts[i].chance < _SIGNIFICANCE]
+            telling.sort(key=lambda i: cuts[i].chance)
+            cuts = {i: cuts[i] for i in sorted(telling[: _MOST_IN_ALL // n_bins])}
+        return cls.between({i: found.edges for i, found in cuts.items()})
 
     def __len__(self) -> int:
         return len(self.column)
@@ -78,6 +72,39 @@ class Bins:
         return ramps.clip(-0.5, 0.5, out=ramps)
 
 
+class Cut(NamedTuple):
+    """A column's edges, and a G-test that its bins and the class are independent."""
+
+    edges: Floats
+    statistic: float
+    freedom: int
+
+    @property
+    def chance(self) -> float:
+        """The p-value."""
+        return float(chdtrc(self.freedom, self.statistic))
+
+    @property
+    def strength(self) -> float:
+        """How many standard deviations the statistic lies above what chance gives."""
+        return (self.statistic - self.freedom) / max(1, 2 * self.freedom) ** 0.5
+
+
+def count_bins(sample: Sample) -> int:
+    """Choose how many bins a column may have."""
+    return min(_MOST_PER_COLUMN, sample.n_rare // _RARE_ROWS_PER_BIN)
+
+
+def cut(column: NDArray[Any], sample: Sample, weight: Floats, n_bins: int) -> Cut | None:
+    """Cut a column of ``sample`` at its weighted quantiles, if it has more than two values."""
+    values, inverse = np.unique(column, return_inverse=True)
+    if len(values) <= 2:
+        return None
+    cuts = _cuts(np.bincount(inverse, weight), n_bins)
+    bin_of_value = np.searchsorted(cuts, np.arange(len(values)))
+    return Cut(values[cuts].astype(np.float64), *_g_test(bin_of_value[inverse], sample))
+
+
 def _cuts(weight: NDArray[Any], n_bins: int) -> NDArray[np.intp]:
     """Choose edges among sorted distinct values of these weights: all of them, if they are few."""
     if len(weight) <= n_bins + 1:
@@ -87,11 +114,10 @@ def _cuts(weight: NDArray[Any], n_bins: int) -> NDArray[np.intp]:
     return np.unique(np.searchsorted(cumulative, shares * cumulative[-1]))
 
 
-def _chance_of_no_link(bin_of_row: NDArray[np.intp], sample: Sample) -> float:
-    """Return the p-value of a G-test that bin and class are independent."""
+def _g_test(bin_of_row: NDArray[np.intp], sample: Sample) -> tuple[float, int]:
     shape = bin_of_row.max() + 1, sample.n_classes
     found = np.bincount(bin_of_row * shape[1] + sample.y, minlength=np.prod(shape)).reshape(shape)
     found = found[found.any(axis=1)][:, found.any(axis=0)]
     expected = np.outer(found.sum(axis=1), found.sum(axis=0)) / found.sum()
     freedom = (found.shape[0] - 1) * (found.shape[1] - 1)
-    return float(chdtrc(freedom, 2 * xlogy(found, found / expected).sum()))
+    return float(2 * xlogy(found, found / expected).sum()), freedom

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from sk_wbn._columns import FEW_LEVELS, Index, Matrix, Table, blocks
 from sk_wbn._encoding._bins import Bins
+from sk_wbn._encoding._contrasts import Contrasts
 from sk_wbn._encoding._evidence import CrossFit, Evidence, NonZeros, choose_sources
 from sk_wbn._encoding._scaling import Scaler, squash
 from sk_wbn._folds import Folds
@@ -28,8 +29,8 @@ _ROWS_OF_OWN_INPUT = 0.005
 class Encoder:
     """What ``fit`` learned of the columns.
 
-    The inputs are, in order: scaled numbers, indicators of missing ones, one-hot levels, bins,
-    and evidence.
+    The inputs are, in order: scaled numbers and their contrasts, indicators of missing ones,
+    one-hot levels, bins, and evidence.
     """
 
     n_numbers: int
@@ -47,6 +48,7 @@ class Encoder:
 
     bins: Bins = field(default_factory=lambda: Bins.between({}))
     evidence: Evidence | None = None
+    contrasts: Contrasts | None = None
 
     @classmethod
     def as_is(cls, table: Table) -> "Encoder":
@@ -77,6 +79,7 @@ class Encoder:
         def numbers(index: Index) -> NDArray[Any]:
             return encoder._dense(table.numbers(index))
 
+        encoder = replace(encoder, contrasts=Contrasts.fit(numbers, sample))
         scaler = Scaler.fit_dense(numbers, sample.index, stream)
         bins = Bins.fit(
             lambda index: scaler.standardize(numbers(index)), sample, len(scaler.center)
@@ -177,7 +180,8 @@ class Encoder:
 
     def _dense(self, block: Any) -> NDArray[Any]:
         block = block if self.own is None else block[:, self.own]
-        return block if isinstance(block, np.ndarray) else block.toarray()
+        block = block if isinstance(block, np.ndarray) else block.toarray()
+        return self.contrasts.append_to(block) if self.contrasts else block
 
 
 def _n_levels(codes: NDArray[np.int32], fewest_rows: int, most: int) -> int:

@@ -17,14 +17,14 @@ from sk_wbn._calibration import prior_shift
 from sk_wbn._columns import ColumnReport, Schema, Table, warn_of
 from sk_wbn._decision import LogitClassifier, softmax
 from sk_wbn._encoding import Encoder
-from sk_wbn._estimators._inputs import check_rows, check_table, declared_categories
-from sk_wbn._estimators._parameters import check_parameters, draw_seed
 from sk_wbn._estimators._cautions import (
     has_classes,
     note_distance,
     warn_of_lone_classes,
     warn_of_small_counts,
 )
+from sk_wbn._estimators._inputs import check_rows, check_table, declared_categories
+from sk_wbn._estimators._parameters import check_parameters, draw_seed
 from sk_wbn._folds import count_folds, encode_groups, find_copies
 from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
 from sk_wbn._persistence._public_name import PickledByPublicName

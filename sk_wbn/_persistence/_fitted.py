@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from sk_wbn._columns import KINDS, Schema
-from sk_wbn._encoding import Bins, Encoder, Evidence, Levels, NonZeros, Scaler, Tally
+from sk_wbn._encoding import Bins, Contrasts, Encoder, Evidence, Levels, NonZeros, Scaler, Tally
 from sk_wbn._ensemble import Architecture, EnsembleMLP
 from sk_wbn._persistence._file import NewerFormat, is_storable
 from sk_wbn._persistence._sizes import check_sizes
@@ -29,7 +29,7 @@ FITTED_ATTRIBUTES = (*_PLAIN, "_schema", "_model")
 
 _RECORDS: dict[str, type] = {
     "schema": Schema, "encoder": Encoder, "scaler": Scaler, "bins": Bins, "evidence": Evidence,
-    "levels": Levels, "non-zeros": NonZeros, "tally": Tally, **KINDS,
+    "levels": Levels, "non-zeros": NonZeros, "tally": Tally, "contrasts": Contrasts, **KINDS,
 }  # fmt: skip
 _RECORD_NAMES = {cls: name for name, cls in _RECORDS.items()}
 

@@ -32,7 +32,8 @@ def check_sizes(
     if encoder.own is not None and encoder.evidence:
         _agree("the sparse columns", n_numbers, len(encoder.evidence.sources[-1].factor))  # type: ignore[union-attr]
     elif encoder.scaler:
-        _agree("the scaled numbers", n_numbers, len(encoder.scaler.center))
+        n_contrasts = len(encoder.contrasts.left) if encoder.contrasts else 0
+        _agree("the scaled numbers", n_numbers + n_contrasts, len(encoder.scaler.center))
     by_class = [attributes[name] for name in ("classes_", "class_count_", "class_weight_")]
     for array in [*by_class, tree["shift"], tree["correction"]]:
         _agree("the classes", (n_classes,), array.shape)

@@ -1,0 +1,86 @@
+"""Differences between columns that nearly agree, such as a price and its estimate.
+
+Scaled apart, two such columns give almost the same input, and a network is slow to find what
+lies in the gap. Their difference, scaled and binned by itself, shows it.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sk_wbn._encoding._bins import count_bins, cut
+from sk_wbn._encoding._scaling import Take
+from sk_wbn._folds import bounded_sample
+from sk_wbn._sample import Sample
+
+_MOST, _MOST_PER_COLUMN = 16, 3
+_MOST_COMPARED, _MOST_TESTED = 512, 128
+_COMPARED_ROWS, _TESTED_ROWS = 500, 5000
+_WIDEST = 512
+_FEW_VALUES = 12
+# A difference must spread less than this share of either column's spread.
+_CLOSE = 0.7
+# In standard deviations of the G statistic under chance.
+_TELLING = 4.0
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Further numbers, each the column ``left`` less the column ``right``."""
+
+    left: NDArray[np.intp]
+    right: NDArray[np.intp]
+
+    @classmethod
+    def fit(cls, take: Take, sample: Sample) -> "Contrasts | None":
+        """Choose the close pairs, among the numbers from ``take``, that tell most of the class."""
+        n_bins, sample, rng = count_bins(sample), sample.cases, np.random.default_rng(0)
+        if n_bins < 2 or not 1 < take(sample.index[:1]).shape[1] <= _WIDEST:
+            return None
+        part = sample.subset(bounded_sample(sample.y, _TESTED_ROWS, rng))
+        numbers = take(part.index).astype(np.float64)
+        weight, strength = part.row_weights(np.ones(sample.n_classes)), {}
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            for left, right in _close_pairs(numbers[rng.permutation(len(part))[:_COMPARED_ROWS]]):
+                gap = numbers[:, left] - numbers[:, right]
+                known = np.flatnonzero(np.isfinite(gap))
+                if found := cut(gap[known], part.subset(known), weight[known], n_bins):
+                    strength[left, right] = found.strength
+
+        chosen: list[tuple[int, int]] = []
+        uses: Counter[int] = Counter()
+        for pair in sorted(strength, key=strength.__getitem__, reverse=True):
+            if strength[pair] > _TELLING and max(uses[i] for i in pair) < _MOST_PER_COLUMN:
+                chosen.append(pair)
+                uses.update(pair)
+        return cls(*np.array(chosen[:_MOST], dtype=np.intp).T) if chosen else None
+
+    def append_to(self, numbers: NDArray[Any]) -> NDArray[Any]:
+        """Map (rows, numbers) to (rows, numbers + contrasts)."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.hstack([numbers, numbers[:, self.left] - numbers[:, self.right]])
+
+
+def _close_pairs(numbers: NDArray[np.float64]) -> list[tuple[int, int]]:
+    """Return pairs of columns, the closest first. Correlation narrows the search."""
+    ordered = np.sort(np.where(np.isfinite(numbers), numbers, np.nan), axis=0)
+    varied = np.flatnonzero((np.diff(ordered, axis=0) > 0).sum(axis=0) >= _FEW_VALUES)
+    median = ordered[(~np.isnan(ordered)).sum(axis=0)[varied] // 2, varied]
+    x = np.where(np.isfinite(numbers[:, varied]), numbers[:, varied], median)
+    spread = _spread(x)
+    z = np.nan_to_num(np.tanh((x - median) / spread))
+    z /= np.sqrt((z * z).sum(axis=0))
+    left, right = np.triu_indices(len(varied), 1)
+    similar = np.argsort(-(z.T @ z)[left, right], kind="stable")[:_MOST_COMPARED]
+    left, right = left[similar], right[similar]
+    ratio = _spread(x[:, left] - x[:, right]) / np.minimum(spread[left], spread[right])
+    closest = [i for i in np.argsort(ratio, kind="stable")[:_MOST_TESTED] if ratio[i] < _CLOSE]
+    return [(int(varied[left[i]]), int(varied[right[i]])) for i in closest]
+
+
+def _spread(x: NDArray[np.float64]) -> NDArray[np.float64]:
+    ordered = np.sort(x, axis=0)
+    return ordered[len(x) * 4 // 5] - ordered[len(x) // 5]
