@@ -72,6 +72,11 @@ class Category(Kind):
         order = sorted(new, key=lambda level: (-new[level], level is None, level or ""))
         return replace(self, levels=self.levels + order) if order else self
 
+    def twins(self) -> list[Level]:
+        """Return some levels that differ only in case, spaces or Unicode form, if any do."""
+        keys = [key for key, position in self._by_spelling.items() if position == _UNSEEN]
+        return [level for level in self.levels if keys and _by_spelling(level) == keys[0]]
+
     def _names(self, column: Column) -> list[Level]:
         values = column.distinct[0]
         if not self.exact:
@@ -87,7 +92,12 @@ class Category(Kind):
             return position
         if (position := self._by_value.get(_by_value(name))) is not None:
             return position
-        return _UNSEEN if as_text(name) else self._positions.get(None, _UNSEEN)
+        return _UNSEEN if as_text(name) else self._missing
+
+    @cached_property
+    def _missing(self) -> int:
+        """The level None, or else the one level that is a marker for no value."""
+        return self._positions.get(None, self._index(as_text).get("", _UNSEEN))
 
     @cached_property
     def _positions(self) -> dict[Level, int]:

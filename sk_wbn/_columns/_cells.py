@@ -59,6 +59,12 @@ class Column:
         values, codes = self.distinct
         return np.bincount(codes[rows], minlength=len(values))
 
+    def absent(self) -> NDArray[np.bool_]:
+        """Tell of each row whether it holds None or the like. A marker in text does not count."""
+        if self.codes is None:
+            return np.isnan(self.values)
+        return np.fromiter(map(is_missing, self.values), bool)[self.codes]
+
     @cached_property
     def texts(self) -> list[str]:
         """Each `distinct` value as tidy text, which is empty if it stands for no value."""

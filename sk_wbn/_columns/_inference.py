@@ -24,6 +24,8 @@ _GLANCE = 64
 # Up to this many other words in a column of values are its own markers for missing ones.
 _FEW_WORDS = 5
 _CODE_LENGTH = 5
+# Among more levels, which are likely codes, two may well differ only in case.
+_SPELLED_LEVELS = 1000
 _UNIT = re.compile(r".*\d ?([^\W\d]{1,12}|°[CF]|[a-z]+/[a-zA-Z]+)")
 _LOOKS_LIKE_DATE = re.compile(r"\d\d?\W+(de )?[^\W\d]{3,}\W+(de )?(19|20)\d\d\b.*")
 
@@ -76,6 +78,10 @@ def _category(column: Column, rows: NDArray[np.intp], counts: Counts, stream: bo
     category = Category([], exact=True, unseen=unseen).extended(column, rows)
     if len(category.levels) == 1 and not stream:
         column.notes.append("it is constant, and so has no effect. Drop it.")
+    if len(category.levels) <= _SPELLED_LEVELS and (twins := category.twins()):
+        column.notes.append(
+            f"{twins[0]!r} and {twins[1]!r} are separate levels. If they are one, spell them alike."
+        )
     if len(category.levels) <= FEW_LEVELS or 2 * n_once <= len(rows) - _n_missing(column, counts):
         return category
     ignored = len(category.levels) == len(rows) and not stream
@@ -147,7 +153,7 @@ def _mostly(
 def _are_codes(column: Column, counts: Counts, read: NDArray[np.bool_]) -> bool:
     """Tell whether numbers name things. Where it cannot be told, say so."""
     values = [column.texts[i] for i in np.flatnonzero(read)]
-    if not any(char.isdigit() for char in values[0]) and len(values) <= FEW_LEVELS:
+    if all(map(str.isalpha, values)):  # Such as "yes" and "no".
         return True
     if not all(map(str.isdigit, values)):
         return False

@@ -22,6 +22,7 @@ from sk_wbn._columns._spellings import (
 Counts = NDArray[np.intp]
 
 _YEAR = 365.2425 * DAY
+_GLANCE, _ENOUGH = 500, 5
 _BOOLEANS = {"true": 1, "yes": 1, "false": 0, "no": 0}
 _ORDER_NAMES = dict(zip(DATE_ORDERS, ("month first", "day first", "year first"), strict=True))
 # strptime reads a two-digit year as 1969 to 2068. From this year on, that is likely wrong.
@@ -88,11 +89,32 @@ class Number(Quantity):
 
     content = "number"
 
+    def numbers(self, column: Column) -> list[NDArray[Any]]:
+        if column.content == "number" and _lost_thousands(column.values[:_GLANCE]):
+            column.notes.append(
+                "it mixes whole numbers with smaller ones of three decimals, as when 1.234 stood "
+                "for 1234. If so, read the column as text, or tell the reader the thousands mark."
+            )
+        return super().numbers(column)
+
     def settled(self, column: Column, counts: Counts) -> Any:
         return replace(NumericText().settled(column, counts), percent=False)
 
     def parse(self, column: Column) -> NDArray[np.float64]:
         return NumericText().parse(column)
+
+
+def _lost_thousands(values: NDArray[Any]) -> bool:
+    """Recognize whole numbers whose thousands mark a CSV reader took for a decimal one."""
+    if len(values) < 2 * _ENOUGH or values.dtype != np.float64:
+        return False
+    size = np.abs(values[np.abs(values) < 1000])
+    is_whole = size == size.round()
+    whole, other = np.unique(size[is_whole]), size[~is_whole]
+    if min(len(whole), len(other)) < _ENOUGH or (np.abs(values) >= 1000).any():
+        return False
+    three_decimals = (other == other.round(3)).all() and (other != other.round(2)).any()
+    return bool(three_decimals and other.min() > 1 and np.median(whole) > 3 * np.median(other))
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ _UNITS = {
     1: "s|secs?|seconds?", 1e-3: "ms",
 }  # fmt: skip
 _DURATION = re.compile(
-    r"(-?)p?"
+    r"(-?)(?:p(-?))?"
     + "".join(rf"(?:t?(\d+(?:[.,]\d+)?) ?(?:{names})[, ]*)?" for names in _UNITS.values())
     + rf"(?:\+?{_CLOCK})?"
 )
@@ -141,14 +141,16 @@ def _midnight(year: str, month: str, day: str) -> float:
 def read_duration(text: str) -> tuple[float]:
     """Return the seconds in tidy ``text``: a time of day, "2 days 03:00:00", "1h 5m" or "PT5M"."""
     match = _DURATION.fullmatch(text.lower())
-    if not match or not any(match.groups()[1:]):
+    if not match or not any(match.groups()[2:]):
         return (nan,)
-    minus, *parts = match.groups("")
+    minus, minus_days, *parts = match.groups("")
     amounts, clock = parts[: len(_UNITS)], parts[len(_UNITS) :]
     named = sum(unit * _decimal(amount) for unit, amount in zip(_UNITS, amounts, strict=True))
+    # Python and pandas write minus one hour as minus one day, plus 23 hours.
+    if minus_days:
+        return (named - 2 * DAY * _decimal(amounts[1]),)
     if not minus:
         return (named + _clock(*clock),)
-    # Python and pandas write minus one hour as minus one day, plus 23:00.
     return (_clock(*clock) - named if named else -_clock(*clock),)
 
 

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sk_wbn._columns._category import Category
-from sk_wbn._columns._cells import Column, is_missing, read_column
+from sk_wbn._columns._cells import Column, read_column
 from sk_wbn._columns._inference import infer_kind
-from sk_wbn._columns._kind import Ignored, Kind
+from sk_wbn._columns._kind import Ignored, Kind, far_more
 from sk_wbn._columns._quantities import Number
 
 Matrix: TypeAlias = NDArray[Any] | sparse.csr_array
@@ -19,6 +19,7 @@ Index = NDArray[np.intp] | slice
 
 BLOCK_VALUES = 2**20
 _NUMBER = Number()
+_FEWEST_ROWS = 20
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
@@ -81,7 +82,10 @@ class Table:
             )
             if isinstance(kind, Category):
                 self.codes[position] = kind.codes(column)
-            for vector in kind.numbers(column):
+            vectors = kind.numbers(column)
+            if schema.missing is not None and not isinstance(kind, Ignored):
+                _note_emptiness(column, vectors, schema.missing[position])
+            for vector in vectors:
                 self._vectors.append(vector)
                 self.names.append(column.name)
             self.notes += [(column.name, note) for note in column.notes]
@@ -159,9 +163,7 @@ class Table:
         counts[self.schema.sources] = by_number
         for position, kind in self.schema.kinds.items():
             if not kind.n_numbers:
-                column = columns[position]
-                absent = list(map(is_missing, column.distinct[0].tolist()))
-                counts[position] = column.counts(rows)[absent].sum()
+                counts[position] = columns[position].absent()[rows].sum()
         return counts / len(rows)
 
     def _check(self, block: Any) -> None:
@@ -178,6 +180,19 @@ class Table:
         else:
             fault = f"{values[first]:g}, too large for float32. Scale it, or set preprocess=True"
         raise ValueError(f"Column {name!r} of X contains {fault}.")
+
+
+def _note_emptiness(column: Column, vectors: list[NDArray[Any]], usual: float) -> None:
+    """Note a column that has lost most of the values that it used to have."""
+    n_rows = len(column.values if column.codes is None else column.codes)
+    if n_rows < _FEWEST_ROWS or column.notes:
+        return
+    count = np.count_nonzero(np.isnan(vectors[0]) if vectors else column.absent())
+    if 2 * count > n_rows * (1 + usual) and far_more(count, n_rows, usual):
+        column.notes.append(
+            f"it is missing in {count:,} of {n_rows:,} rows, against {usual:.0%} at fit. Check "
+            "how it was read."
+        )
 
 
 def _is_numeric(X: Any) -> bool:

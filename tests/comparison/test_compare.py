@@ -120,8 +120,8 @@ def test_sparse_input_and_progress(data, capsys, monkeypatch):
 
 
 def test_a_fault_in_the_table_is_raised_once(frame):
-    with pytest.raises(ValueError, match="'amount' of X contains infinity"):
-        compare_resamplers(frame[0].assign(amount=np.inf), frame[1])
+    with pytest.raises(TypeError, match="'amount' holds a complex"):
+        compare_resamplers(frame[0].assign(amount=1j), frame[1])
 
 
 @pytest.fixture

@@ -1,5 +1,4 @@
 import datetime as dt
-import warnings
 from decimal import Decimal
 
 import numpy as np
@@ -136,29 +135,11 @@ def test_a_repeating_identifier_has_bounded_width():
     assert (len(schema.kinds[0].levels), encoder.width) == (100_000, 2)
 
 
-def test_numeric_text_warns_and_is_read_as_numbers():
-    text = column([*(f"{i}.5" for i in range(50)), " ", "n/a"])
-    with pytest.warns(UserWarning, match="Column 'c' is text.*read as numbers"):
-        encoder = fit(text)
-    numbers = column([*(np.arange(50) + 0.5), np.nan, np.nan])
-    assert_allclose(encode(encoder, text), encode(fit(numbers), numbers))
-    assert_allclose(encode(encoder, numbers), encode(encoder, text))
-
-
-def test_a_few_numeric_codes_stay_categories():
-    with pytest.warns(UserWarning, match="read as categories"):
-        assert fit(column(["01", "02", "03"] * 5))[1].width == 3
-    with warnings.catch_warnings(action="error"):
-        fit(column(["01", "02", "03"] * 5, "category"))
-
-
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("amount", np.inf, "'amount' of X contains infinity"),
-        ("amount", "n/a", "'amount' must hold numbers.*'n/a'"),
         ("amount", pd.Timestamp(0), "'amount' must hold numbers.*dates"),
-        ("since", "2020-01-01", "'since' must hold dates"),
+        ("since", pd.Timedelta(1), "'since' must hold dates.*durations"),
     ],
 )
 def test_bad_values_name_their_column(frame, name, value, message):
@@ -169,12 +150,11 @@ def test_bad_values_name_their_column(frame, name, value, message):
 
 @pytest.mark.parametrize("container", [np.array, sparse.csr_array])
 @pytest.mark.parametrize(
-    ("value", "preprocess", "message"),
-    [(-np.inf, True, "infinity"), (np.nan, False, "NaN"), (1e39, False, "1e.39, too large")],
+    ("value", "message"), [(-np.inf, "infinity"), (np.nan, "NaN"), (1e39, "1e.39, too large")]
 )
-def test_bad_numbers_are_found_at_fit(container, value, preprocess, message):
+def test_bad_numbers_are_found_at_fit(container, value, message):
     with pytest.raises(ValueError, match=f"Column 1 of X contains {message}"):
-        fit(container(np.array([[1, 2], [3, value]])), preprocess)
+        fit(container(np.array([[1, 2], [3, value]])), preprocess=False)
 
 
 @pytest.mark.parametrize("values", [[[1], [2]], [1j, 2j]])
@@ -211,9 +191,3 @@ def test_a_period_is_its_first_day():
     assert_allclose(
         encode(fit(days), days.assign(c=days["c"].dt.to_period("M"))), encode(fit(days), days)
     )
-
-
-def test_an_identifier_is_ignored_with_a_warning():
-    with pytest.warns(UserWarning, match="'c' is ignored"):
-        encoder = fit(column([f"id-{i}" for i in range(100_000)]))
-    assert encode(encoder, column(["id-1"])).tolist() == [[0]]

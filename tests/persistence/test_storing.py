@@ -1,6 +1,7 @@
 import io
 import os
 import pickle
+from functools import reduce
 
 import joblib
 import numpy as np
@@ -177,3 +178,45 @@ def test_evidence_and_declared_categories_are_stored(data, quick, path, round_tr
     for each in (model, loaded):
         each.partial_fit(X + 5, y)
     assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
+
+
+@pytest.mark.parametrize(
+    ("path", "value"),
+    [
+        (["architecture", "n_members"], 10**9),
+        (["architecture", "hidden_sizes"], (10**6, 10**6)),
+        (["architecture", "n_inputs"], 10**10),
+        (["architecture", "n_classes"], 10**9),
+        (["schema", "n_columns"], 10**10),
+        (["encoder", "n_numbers"], 10**10),
+        (["progress", "moments", "weight", "exp_avg"], np.zeros(1, "f4")),
+        (["progress", "weights", "bias"], np.zeros(1, "f4")),
+        (["shift"], None),
+    ],
+)
+def test_sizes_that_no_array_backs_are_refused(data, quick, tmp_path, path, value):
+    quick(early_stopping=False).fit(*data).save(tmp_path / "m")
+    tree, _ = _file.read(tmp_path / "m")
+    reduce(dict.get, path[:-1], tree["fitted"])[path[-1]] = value
+    _file.write(tree, tmp_path / "m")
+    with pytest.raises(ValueError, match=r"m is truncated or damaged.*save the model again"):
+        sk_wbn.load(tmp_path / "m")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows has no such modes")
+def test_a_private_file_has_a_private_draft(data, quick, tmp_path, monkeypatch):
+    model, path, modes = quick(early_stopping=False).fit(*data), tmp_path / "m", []
+    path.touch(0o640)
+    monkeypatch.setattr(os, "fsync", lambda file: modes.append(os.fstat(file).st_mode & 0o777))
+    model.save(path)
+    assert (modes, path.stat().st_mode & 0o777) == ([0o600], 0o640)
+
+
+def test_a_streams_history_is_bounded_and_its_count_goes_on(data, quick, tmp_path, monkeypatch):
+    monkeypatch.setattr("sk_wbn._training._stream._KEPT_EPOCHS", 3)
+    model = quick()
+    for _ in range(5):
+        model.partial_fit(*data, classes=[0, 1])
+    model.save(tmp_path / "m")
+    model = sk_wbn.load(tmp_path / "m").partial_fit(*data)
+    assert (model.n_iter_, model.net_.history[:, "epoch"]) == (6, [4, 5, 6])

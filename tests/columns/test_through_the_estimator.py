@@ -1,0 +1,95 @@
+import io
+import warnings
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+import sk_wbn
+from sk_wbn import ColumnWarning
+
+pytestmark = pytest.mark.filterwarnings("error::sk_wbn.ColumnWarning")
+
+
+@pytest.fixture
+def clean(frame):
+    return frame[0].drop(columns=["constant", "blank"]), frame[1]
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"na_rep": "?"}, {"decimal": ","}, {"date_format": "%d/%m/%Y %H:%M", "na_rep": "#N/A"}],
+)
+def test_a_trip_through_a_csv_file_changes_nothing(clean, quick, library, options):
+    X, y = clean
+    back = library.read_csv(io.StringIO(X.to_csv(index=False, **options)))
+    wanted = quick(early_stopping=False).fit(X, y)
+    assert_allclose(wanted.predict_proba(back), wanted.predict_proba(X), atol=1e-9)
+    refitted = quick(early_stopping=False).fit(back, y)
+    assert_allclose(refitted.predict_proba(X), refitted.predict_proba(back), atol=1e-9)
+    assert refitted.columns_.to_frame()["kind"].equals(wanted.columns_.to_frame()["kind"])
+
+
+def test_columns_shows_how_each_was_read_and_is_stored(clean, quick, tmp_path):
+    X, y = clean
+    X = X.assign(amount=X["amount"].map("{:.2f} €".format).str.replace(".", ","))
+    quick(early_stopping=False).fit(X.rename(columns={"age": "<b>"}), y).save(tmp_path / "m")
+    columns = sk_wbn.load(tmp_path / "m").columns_
+    assert columns["amount"] == {
+        "kind": "number", "format": "text, decimal comma", "levels": None, "missing": 0
+    }  # fmt: skip
+    assert columns["plan"]["levels"] == ["free", "pro", "team"]
+    assert_allclose([columns[name]["missing"] for name in columns], X.isna().mean())
+    assert "3: 'free', 'pro', 'team'" in repr(columns)
+    assert "&lt;b&gt;" in columns._repr_html_()
+
+
+def test_a_fit_gives_one_warning_that_points_at_the_caller(frame, quick):
+    X, y = frame
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        quick(early_stopping=False).fit(X.assign(id=[f"r{i}" for i in X.index]), y)
+    (warning,) = caught
+    assert (warning.category, warning.filename) == (ColumnWarning, __file__)
+    assert all(f"Column {name!r}" in str(warning.message) for name in ["constant", "blank", "id"])
+
+
+def test_codes_in_place_of_levels_warn_at_prediction(clean, quick):
+    X, y = clean
+    model = quick(early_stopping=False).fit(X, y)
+    with pytest.warns(ColumnWarning, match="'plan'.*such as '0'.*such as 'free'"):
+        model.predict(X.assign(plan=X["plan"].cat.codes))
+
+
+def test_a_stream_tells_of_a_column_that_starts_empty(clean, quick):
+    X, y = clean
+    with pytest.warns(ColumnWarning, match="'city': it is empty in the first chunk"):
+        model = quick().partial_fit(X.assign(city=None), y, classes=np.unique(y))
+    with pytest.warns(ColumnWarning, match="'city'.*count as missing.*categorical_features"):
+        model.partial_fit(X, y)
+
+
+@pytest.mark.parametrize("container", [np.array, sparse.csr_array, pd.DataFrame])
+def test_infinity_is_the_columns_extreme(overlapping, quick, container):
+    X, y = overlapping[0][:1000].copy(), overlapping[1][:1000]
+    X[X[:, 0] > 2.5, 0] = np.inf
+    rows = np.zeros((5, 4))
+    rows[:, 0] = [-np.inf, -1e30, 0, 1e30, np.inf]
+    risk = quick().fit(container(X), y).predict_proba(container(rows))[:, 1]
+    assert_allclose(risk[[0, 4]], risk[[1, 3]])
+    assert risk[4] > 0.5 > risk[2]
+
+
+@pytest.mark.parametrize(
+    "convert", [pa.RecordBatch.from_pandas, lambda X: X.astype(pd.SparseDtype(float, 0))]
+)
+def test_other_containers_are_the_same_table(data, quick, convert, monkeypatch):
+    X, y = pd.DataFrame(data[0].clip(min=0)).add_prefix("x"), data[1]
+    wanted = quick(early_stopping=False).fit(X, y).predict_proba(X)
+    monkeypatch.setattr("sk_wbn._columns._cells._measure", None)  # No cell is read by itself.
+    model = quick(early_stopping=False).fit(convert(X), y)
+    assert_array_equal(model.predict_proba(convert(X)), wanted)
