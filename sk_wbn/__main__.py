@@ -1,63 +1,82 @@
-"""Search beta on imbalanced digits, and compare the result with plain BN and with SMOTE."""
+"""From a raw table of payments to a threshold and its reasons, beside SMOTE and boosting."""
 
 import argparse
-import warnings
 from typing import Any
 
-from imblearn.datasets import make_imbalance
-from imblearn.over_sampling import SMOTE
-from imblearn.pipeline import make_pipeline
-from sklearn.datasets import load_digits
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import recall_score
-from sklearn.model_selection import GridSearchCV, train_test_split
-from sklearn.neural_network import MLPClassifier
-from sklearn.preprocessing import MinMaxScaler
+import numpy as np
+from sklearn.metrics import precision_score, recall_score
 from tabulate import tabulate
 
-from sk_wbn import WBNMLPClassifier
+from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV, compare_resamplers
 
-_RARE_DIGITS = (1, 3, 5, 8, 9)
-_RARE_ROWS = 6
-_BETA = "wbnmlpclassifier__beta"
+_N_TRAIN, _N_TEST = 3000, 3000
+_OTHER_METHODS = (
+    "MLP", "BorderlineSMOTE", "ADASYN", "RandomOverSampler", "RandomUnderSampler", "SMOTEENN"
+)  # fmt: skip
 
 
-def _beta_search(normalization: str) -> Any:
-    model = WBNMLPClassifier(normalization=normalization, random_state=0)
-    grid = {_BETA: [0, 0.9, 0.99, 0.999]}
-    return GridSearchCV(
-        make_pipeline(MinMaxScaler(), model), grid, scoring="balanced_accuracy", cv=3
-    )
+def _payments(n_rows: int) -> tuple[list[dict[str, Any]], Any]:
+    """Make up payments, written as a CSV file would hold them, of which a few are fraud."""
+    rng = np.random.default_rng(0)
+    amount, age = rng.lognormal(4.5, 1.2, n_rows), rng.exponential(500, n_rows)
+    merchant, channel = rng.integers(60, size=n_rows), rng.choice(["shop", "web", "phone"], n_rows)
+    time = np.datetime64("2025-01-01T00:00") + rng.integers(365 * 24 * 60, size=n_rows)
+    at_night = time.astype(int) // 60 % 24 < 5
+    log_odds = 1.3 * np.log(amount) + 3 * (age < 60) + 2 * (channel == "web") + 2 * at_night
+    log_odds += 1.5 * rng.normal(size=60)[merchant] - 12.3
+    rows = [
+        {
+            "amount": f"${amount[i]:,.2f}",
+            "time": str(time[i]),
+            "channel": str(channel[i]),
+            "merchant": f"M{merchant[i]:02}",
+            "account age": f"{age[i]:.0f}" if i % 10 else "N/A",
+            "items": int(rng.integers(1, 9)),
+        }
+        for i in range(n_rows)
+    ]
+    return rows, np.where(rng.logistic(size=n_rows) < log_odds, "fraud", "ok")
+
+
+def _tell(title: str, *parts: Any) -> None:
+    print(f"\n{title}\n", *parts, sep="\n", flush=True)
 
 
 def _main() -> None:
-    X, y = load_digits(return_X_y=True)
-    X, X_test, y, y_test = train_test_split(X, y, test_size=0.4, stratify=y, random_state=0)
-    sizes = dict.fromkeys(_RARE_DIGITS, _RARE_ROWS)
-    X, y = make_imbalance(X, y, sampling_strategy=sizes, random_state=0)
-    print(f"Training on {len(y)} images, with {_RARE_ROWS} of each digit marked *.", flush=True)
+    rows, labels = _payments(_N_TRAIN + _N_TEST)
+    X, y, X_test, y_test = rows[:_N_TRAIN], labels[:_N_TRAIN], rows[_N_TRAIN:], labels[_N_TRAIN:]
+    print(f"A synthetic table of {len(y):,} payments, {(y == 'fraud').sum()} of them fraud:")
+    print(tabulate(X[:3], "keys", disable_numparse=True), flush=True)
 
-    searches = {"WBN": _beta_search("weighted"), "plain BN": _beta_search("batch")}
-    smote = make_pipeline(MinMaxScaler(), SMOTE(random_state=0), MLPClassifier(random_state=0))
-    rows = []
-    for name, model in {**searches, "SMOTE + MLP": smote}.items():
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", category=ConvergenceWarning, module="sklearn")
-            model.fit(X, y)
-        recalls = recall_score(y_test, model.predict(X_test), average=None)
-        rows.append([name, *recalls, recalls.mean()])
+    model = WBNMLPClassifier(prior="observed", random_state=0).fit(X, y)
+    _tell("1. Fit it as it is. This is how the columns were read.", model.columns_)
 
-    print("\nCross-validated balanced accuracy\n")
-    curves = [
-        [name, *s.cv_results_["mean_test_score"], str(s.best_params_[_BETA])]
-        for name, s in searches.items()
-    ]
-    betas = [f"beta={beta}" for beta in searches["WBN"].param_grid[_BETA]]
-    print(tabulate(curves, ["", *betas, "chosen"], floatfmt=".3f"))
+    search = WBNMLPClassifierCV(betas=4, random_state=0).fit(X, y)
+    table = [["beta", *(f"{beta:.4g}" for beta in search.betas_)]]
+    table.append(["balanced accuracy", *(f"{score:.3f}" for score in search.scores_)])
+    _tell(
+        "2. Beta sets how much a rare row counts, from 0 (no more) to 1 (the default).",
+        tabulate(table, tablefmt="plain", disable_numparse=True),
+    )
 
-    print(f"\nRecall of each digit on {len(y_test)} held-out images\n")
-    digits = [f"{digit}{'*' * (digit in _RARE_DIGITS)}" for digit in range(10)]
-    print(tabulate(rows, ["", *digits, "balanced accuracy"], floatfmt=[*[".2f"] * 11, ".3f"]))
+    others = dict.fromkeys(_OTHER_METHODS)
+    comparison = compare_resamplers(X, y, estimators=others, cv=2, random_state=0)
+    _tell("3. Beside SMOTE and boosting.", comparison)
+
+    predicted = model.set_params(operating_point={"precision": 0.5}).predict(X_test)
+    precision, recall = (
+        metric(y_test, predicted, pos_label="fraud") for metric in (precision_score, recall_score)
+    )
+    _tell(
+        "4. Ask for a precision of 0.5, with no refit.",
+        f"The threshold is a risk of {model.threshold_:.2f}. On {len(y_test):,} new payments, it "
+        f"gives precision {precision:.2f} and recall {recall:.2f}.",
+    )
+
+    riskiest = np.argsort(model.decision_function(X_test))[:3]
+    _tell(
+        "5. The top reasons for the riskiest three.", model.explain([X_test[i] for i in riskiest])
+    )
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ def optional(module: str, purpose: str, extra: str | None = None) -> Any:
         return import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        hint = f", or install sk-wbn with its extra [{extra}]" if extra else ""
+        hint = f" (it is in the extra sk-wbn[{extra}])" if extra else ""
         raise ImportError(f"{purpose} needs {package}. Run: pip install {package}{hint}") from error
 
 
@@ -54,3 +54,18 @@ class Tabular:
     def _repr_html_(self) -> str:
         table, notes = self._render("html")
         return table + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+
+
+def pyplot() -> Any:
+    """Import matplotlib, which is optional."""
+    return optional("matplotlib.pyplot", "Plotting", extra="plot")
+
+
+def axes_or_new(ax: Any, size: tuple[float, float]) -> Any:
+    """Return ``ax``, or the axes of a new figure of this size in inches."""
+    return pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def literal(text: Any) -> str:
+    """Keep matplotlib from reading a name as mathematics."""
+    return str(text).replace("$", r"\$")

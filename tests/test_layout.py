@@ -22,6 +22,8 @@ BOTTOM_UP = [
     "nn",
     "_ensemble",
     "_training",
+    "_explaining",
+    "_exporting",
     "_persistence",
     "_estimators",
     "_comparison",

@@ -37,6 +37,9 @@ class Category(Kind):
     unseen: float = 1.0
     """The share of new rows that is expected to have a new level."""
 
+    numeric: bool | None = None
+    """Whether the values at fit were numbers, where that is known."""
+
     def codes(self, column: Column) -> NDArray[np.int32]:
         """Return each row's position in ``levels``, or -1."""
         names, rows = self._names(column), column.distinct[1]
@@ -72,6 +75,20 @@ class Category(Kind):
         order = sorted(new, key=lambda level: (-new[level], level is None, level or ""))
         return replace(self, levels=self.levels + order) if order else self
 
+    @property
+    def loosely_spelled(self) -> bool:
+        """Whether training merged spellings that a lookup by name would now miss."""
+        return not self.exact and any(level and level.isdigit() for level in self.levels)
+
+    def exported_keys(self) -> dict[Any, int]:
+        """Map what an exported graph is given to codes: all floats, or all text with "" missing."""
+        named = {level: code for code, level in enumerate(self.levels) if level is not None}
+        if self.numeric is False or not named or not all(map(_is_number, named)):
+            return {**named, "": self._positions.get(None, named.get("", self._match(None)))}
+        keys = {float(level): code for level, code in named.items()}
+        single = {float(np.float32(key)): code for key, code in keys.items() if key % 1}
+        return single | keys | {np.nan: self._positions.get(None, _UNSEEN)}
+
     def twins(self) -> list[Level]:
         """Return some levels that differ only in case, spaces or Unicode form, if any do."""
         keys = [key for key, position in self._by_spelling.items() if position == _UNSEEN]
@@ -82,7 +99,7 @@ class Category(Kind):
         if not self.exact:
             return [_merged_name(value) for value in values.tolist()]
         if column.content == "date":
-            values = np.where(np.isnan(values), None, values.astype("datetime64[s]"))
+            values = values.astype("datetime64[s]")
         # A float32 keeps its short spelling only while it is NumPy's.
         return [_name(value) for value in (values if values.dtype == "f4" else values.tolist())]
 
@@ -128,6 +145,14 @@ def _name(value: Any) -> Level:
     if isinstance(value, NUMBERS) and (isinstance(value, Integral) or float(value).is_integer()):
         return str(int(value))  # type: ignore[arg-type]
     return str(value)
+
+
+def _is_number(name: str) -> bool:
+    """Tell whether a double can stand for this level."""
+    try:
+        return _name(float(name)) == name
+    except ValueError:
+        return False
 
 
 def _merged_name(value: Any) -> Level:

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cache, cached_property
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from sk_wbn._columns._containers import Records
 from sk_wbn._columns._spellings import EPOCH, is_marker, since_epoch, tidy
 
 Content = Literal["number", "date", "duration", "text", "category"]
@@ -21,7 +22,7 @@ Reader = Callable[[str], Sequence[float]]
 
 NUMBERS = (Real, Decimal, np.bool_)
 _HUGE = (nw.Int128, nw.UInt128)
-_TEXT_BLOCK = 2**16
+_FEW_ROWS, _TEXT_BLOCK = 8, 2**16
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -83,7 +84,7 @@ class Column:
         if (read, unit) not in self._readings:
             found = np.array([read(text.removesuffix(unit).rstrip()) for text in self.texts])
             for position, value in enumerate(self.distinct[0].tolist()):
-                if _content_of(type(value)) == content:
+                if _content_of(value.__class__) == content:
                     found[position] = _measure(value)
             self._readings[read, unit] = found
         return self._readings[read, unit]
@@ -99,22 +100,53 @@ def as_text(value: Any) -> str:
     return "" if is_marker(text) else text
 
 
-def read_column(X: Any, position: int, as_levels: bool) -> Column:
-    """Read one column of a narwhals frame, a 2D array or a sparse matrix.
+def read_columns(X: Any, as_levels: Mapping[int, bool]) -> Iterator[Column]:
+    """Read the columns at these positions, which increase, from a result of `as_table`.
 
     ``as_levels`` keeps integers exact, where a missing one would turn them into floats.
     """
-    if isinstance(X, np.ndarray):
-        return _from_array(position, X[:, position], as_levels)
-    if sparse.issparse(X):
-        return _from_array(position, X[:, [position]].toarray()[:, 0], as_levels)
-    series = X[:, position]
-    return _from_series(series.name, series, as_levels)
+    if isinstance(X, nw.DataFrame) and X.implementation.is_pandas():
+        for position, (name, series) in enumerate(X.to_native().items() if as_levels else ()):
+            if position in as_levels:
+                yield _from_pandas(name, series, as_levels[position])
+        return
+    for position, exact in as_levels.items():
+        if isinstance(X, np.ndarray):
+            yield _from_array(position, X[:, position], exact)
+        elif isinstance(X, Records):
+            key = X.columns[position]
+            yield _from_array(key, _objects([row.get(key) for row in X.rows]), exact)
+        elif sparse.issparse(X):
+            yield _from_array(position, X[:, [position]].toarray()[:, 0], exact)
+        else:
+            series = X[:, position]
+            yield _from_series(series.name, series, exact)
+
+
+def _from_pandas(name: Any, series: Any, as_levels: bool) -> Column:
+    """Read the usual dtypes directly, as wrapping each column would take most of a row's time."""
+    dtype = series.dtype
+    if hasattr(dtype, "fill_value"):
+        return _from_pandas(name, series.sparse.to_dense(), as_levels)
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+        return _from_array(name, series.to_numpy(), as_levels)
+    content: Content = "category" if dtype.name == "category" else "text"
+    if dtype.name not in ("category", "str", "string"):
+        wrapped = nw.from_native(series, series_only=True)
+        if wrapped.dtype != nw.String:
+            return _from_series(name, wrapped, as_levels)
+    if len(series) <= _FEW_ROWS:
+        return Column(name, content, *_factorize(_or_none(cell) for cell in series.array))
+    codes, distinct = series.factorize()  # Missing is -1.
+    values = _objects([*distinct.tolist(), None])
+    return Column(name, content, values, (codes % len(values)).astype(np.int32))
+
+
+def _or_none(cell: Any) -> Any:
+    return None if is_missing(cell) else cell
 
 
 def _from_series(name: Any, series: Any, as_levels: bool) -> Column:
-    if series.implementation.is_pandas() and hasattr(series.to_native().dtype, "fill_value"):
-        series = nw.from_native(series.to_native().sparse.to_dense(), series_only=True)
     dtype = series.dtype
     if dtype == nw.Datetime and dtype.time_zone is not None:
         series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
@@ -126,14 +158,14 @@ def _from_series(name: Any, series: Any, as_levels: bool) -> Column:
         return _from_array(name, series.to_numpy(), as_levels)
     if dtype not in (nw.Categorical, nw.Enum, nw.String):
         return _from_array(name, _objects(series.to_list()), as_levels)
-    content: Content = "text" if dtype == nw.String else "category"
-    if series.implementation.is_pandas():
-        codes, distinct = series.to_native().factorize()  # Missing is -1.
-        values = _objects([*distinct.tolist(), None])
-        return Column(name, content, values, (codes % len(values)).astype(np.int32))
     starts = range(0, len(series), _TEXT_BLOCK)
     cells = (cell for start in starts for cell in series[start : start + _TEXT_BLOCK].to_list())
-    return Column(name, content, *_factorize(cells))
+    content: Content = "text" if dtype == nw.String else "category"
+    return Column(
+        name,
+        content,
+        *_factorize(map(_or_none, cells) if series.implementation.is_pandas() else cells),
+    )
 
 
 def _objects(values: Collection[Any]) -> NDArray[Any]:
@@ -171,7 +203,7 @@ def _from_array(name: Any, values: NDArray[Any], as_levels: bool) -> Column:
 
 
 @cache
-def _content_of(kind: type) -> Content:
+def _content_of(kind: Any) -> Content:
     if issubclass(kind, dt.date | np.datetime64) or hasattr(kind, "start_time"):
         return "date"
     if issubclass(kind, dt.timedelta | np.timedelta64 | dt.time):
@@ -183,7 +215,7 @@ def _measure(value: Any) -> float:
     """Return a number as a float, and a duration, a time of day or a date in seconds."""
     if value is None:
         return np.nan
-    if _content_of(type(value)) == "number":
+    if _content_of(value.__class__) == "number":
         try:
             return float(value)
         except OverflowError:

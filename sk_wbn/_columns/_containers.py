@@ -1,18 +1,43 @@
-"""Sort what users pass as X into three forms: a frame, an array or a CSR matrix."""
+"""Sort what users pass as X into a few forms: a frame, records, an array or a CSR matrix."""
 
 import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import narwhals.stable.v1 as nw
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array
 
 
+@dataclass
+class Records:
+    """A list of dicts, as a frame. A key that a row lacks is a missing value."""
+
+    rows: Sequence[Mapping[Any, Any]]
+    columns: list[Any]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
+        return len(self.rows), len(self.columns)
+
+    def to_native(self) -> Any:
+        """Return the user's own object."""
+        return self.rows
+
+
 def as_table(X: Any) -> Any:
-    """Return ``X`` as a narwhals frame, a 2D array or a CSR matrix, copying only if it must."""
+    """Return ``X`` in one of the forms, copying only if it must."""
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind == "f":
         return X
+    if isinstance(X, Mapping):
+        raise TypeError("X is one dict. Put each row's dict in a list, even if there is one row.")
+    if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
+        return Records(X, list(dict.fromkeys(chain.from_iterable(X))))
     if isinstance(X, np.ma.MaskedArray):
         X = np.where(
             np.ma.getmaskarray(X),
@@ -36,11 +61,24 @@ def as_table(X: Any) -> Any:
 
 
 def is_frame(table: Any) -> bool:
-    """Tell whether a result of `as_table` is a frame."""
-    return isinstance(table, nw.DataFrame)
+    """Tell whether a result of `as_table` has named columns."""
+    return isinstance(table, nw.DataFrame | Records)
 
 
 def as_indexable(X: Any) -> Any:
     """Return ``X`` in a form that scikit-learn can take rows of: a frame stays the user's own."""
     table = as_table(X)
     return table.to_native() if is_frame(table) else table
+
+
+def cells_of(table: Any) -> NDArray[Any]:
+    """Return a copy of the cells (rows, columns): floats if all are numbers, else objects."""
+    if isinstance(table, Records):
+        rows = [[row.get(key) for key in table.columns] for row in table.rows]
+    elif not isinstance(table, nw.DataFrame):
+        return table.toarray() if sparse.issparse(table) else np.array(table)
+    elif all(dtype.is_numeric() for dtype in table.schema.values()):
+        return np.column_stack([series.to_numpy() for series in table.iter_columns()]).astype(float)
+    else:
+        rows = table.rows()
+    return np.array(rows, dtype=object)

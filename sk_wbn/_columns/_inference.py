@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sk_wbn._columns._category import Category
-from sk_wbn._columns._cells import Column, as_text
+from sk_wbn._columns._cells import NUMBERS, Column, as_text, is_missing
 from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind
 from sk_wbn._columns._quantities import Counts, Date, Duration, Number, NumericText, Quantity
 
@@ -75,7 +75,9 @@ def _category(column: Column, rows: NDArray[np.intp], counts: Counts, stream: bo
     # Good and Turing: new levels will be about as frequent as those that have been seen once.
     n_once = int((counts == 1).sum())
     unseen = (n_once + 1) / (len(rows) + 1)
-    category = Category([], exact=True, unseen=unseen).extended(column, rows)
+    first = next((value for value in column.distinct[0][:9] if not is_missing(value)), None)
+    numeric = isinstance(first, NUMBERS) and column.content not in ("date", "duration")
+    category = Category([], exact=True, unseen=unseen, numeric=numeric).extended(column, rows)
     if len(category.levels) == 1 and not stream:
         column.notes.append("it is constant, and so has no effect. Drop it.")
     if len(category.levels) <= _SPELLED_LEVELS and (twins := category.twins()):

@@ -34,6 +34,9 @@ class Quantity(Kind):
     """A column that is measured, whether it comes in a dtype for that or as text."""
 
     n_numbers = 1
+    measured_in: ClassVar[str] = ""
+    cycles: ClassVar[tuple[float, ...]] = ()
+    """The periods whose phase is added, each as a sine and a cosine."""
 
     unreadable: float | None = None
     """The share of text at fit that spelled no value. None if it was no text: then none may."""
@@ -190,6 +193,7 @@ class Duration(Quantity):
     """Durations and times of day, in seconds."""
 
     content = "duration"
+    measured_in = "seconds"
 
     def parse(self, column: Column) -> NDArray[np.float64]:
         return column.readings("duration", read_duration)[:, 0]
@@ -200,7 +204,8 @@ class Date(Quantity):
     """Seconds since 1970, and their phase in the day, the week and the year."""
 
     content = "date"
-    cycles: ClassVar[tuple[float, ...]] = (DAY, 7 * DAY, _YEAR)
+    measured_in = "seconds since 1970-01-01 UTC"
+    cycles = (DAY, 7 * DAY, _YEAR)
     n_numbers = 1 + 2 * len(cycles)
 
     order: str | None = None

@@ -74,5 +74,5 @@ class ColumnReport(Tabular):
             return ""
         if key == "levels":
             shown = ", ".join(map(repr, value[:3]))
-            return f"{len(value):,}: {shown[:40]}{'…' * (len(value) > 3 or len(shown) > 40)}"
+            return f"{len(value):,}: {shown[:40]}{'...' * (len(value) > 3 or len(shown) > 40)}"
         return f"{value:.1%}" if key == "missing" else str(value)

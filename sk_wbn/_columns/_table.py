@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sk_wbn._columns._category import Category
-from sk_wbn._columns._cells import Column, read_column
+from sk_wbn._columns._cells import Column, read_columns
 from sk_wbn._columns._inference import infer_kind
 from sk_wbn._columns._kind import Ignored, Kind, far_more
 from sk_wbn._columns._quantities import Number
@@ -75,11 +75,12 @@ class Table:
         self.names: Any = []
         """The name of the column behind each of the `numbers`."""
 
-        for position in schema.kinds if whole else range(schema.n_columns):
-            kind = schema.kind(position)
-            column = (columns or {}).get(position) or read_column(
-                X, position, isinstance(kind, Category)
-            )
+        columns = columns or {}
+        positions = sorted(schema.kinds) if whole else range(schema.n_columns)
+        unread = {i: isinstance(schema.kind(i), Category) for i in positions if i not in columns}
+        others = read_columns(X, unread)
+        for position in positions:
+            kind, column = schema.kind(position), columns.get(position) or next(others)
             if isinstance(kind, Category):
                 self.codes[position] = kind.codes(column)
             vectors = kind.numbers(column)
@@ -100,7 +101,8 @@ class Table:
     ) -> "Table":
         """Read ``X`` as its ``rows`` suggest, and the ``declared`` columns as categories."""
         positions = sorted(declared) if _is_numeric(X) else range(X.shape[1])
-        columns = {i: read_column(X, i, i in declared) for i in positions}
+        found = read_columns(X, {i: i in declared for i in positions})
+        columns = dict(zip(positions, found, strict=True))
         kinds = {
             i: infer_kind(column, rows, stream=stream, declared=i in declared)
             for i, column in columns.items()
@@ -115,7 +117,7 @@ class Table:
         cls, X: Any, rows: NDArray[np.intp], schema: Schema, growing: Collection[int]
     ) -> "Table":
         """Read ``X`` by ``schema``, with the new levels of the ``growing`` columns added."""
-        columns = {i: read_column(X, i, True) for i in growing}
+        columns = dict(zip(growing, read_columns(X, dict.fromkeys(growing, True)), strict=True))
         grown = {i: schema.categories[i].extended(column, rows) for i, column in columns.items()}
         return cls(X, replace(schema, kinds=schema.kinds | grown), columns)
 
@@ -187,7 +189,7 @@ def _note_emptiness(column: Column, vectors: list[NDArray[Any]], usual: float) -
     n_rows = len(column.values if column.codes is None else column.codes)
     if n_rows < _FEWEST_ROWS or column.notes:
         return
-    count = np.count_nonzero(np.isnan(vectors[0]) if vectors else column.absent())
+    count = int(np.count_nonzero(np.isnan(vectors[0]) if vectors else column.absent()))
     if 2 * count > n_rows * (1 + usual) and far_more(count, n_rows, usual):
         column.notes.append(
             f"it is missing in {count:,} of {n_rows:,} rows, against {usual:.0%} at fit. Check "

@@ -1,29 +1,22 @@
-"""Run every method on every fold."""
+"""Compare the methods on the same folds."""
 
-import time
-import warnings
-from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
+from numpy.typing import ArrayLike
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, check_cv
-from sklearn.utils import _safe_indexing, check_consistent_length
-from sklearn.utils.parallel import Parallel, delayed
-from tqdm import tqdm
+from sklearn.utils import check_consistent_length
 
-from sk_wbn._columns import ColumnWarning, Table, as_indexable, as_table, warn_of
-from sk_wbn._comparison._methods import groups_argument, make_methods
-from sk_wbn._comparison._metrics import class_scores, named_scorers, standard_metrics
-from sk_wbn._comparison._result import FIT_TIME, Comparison
+from sk_wbn._columns import Table, as_indexable, as_table, warn_of
+from sk_wbn._comparison._methods import make_methods
+from sk_wbn._comparison._metrics import named_scorers
+from sk_wbn._comparison._plots import Ranking
+from sk_wbn._comparison._result import Comparison
+from sk_wbn._comparison._trials import Trial, run_all
+from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._estimators._parameters import draw_seed
 from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
-from sk_wbn._weighting import Floats
-
-_SECONDS_BEFORE_PROGRESS = 3
 
 
 def compare_resamplers(
@@ -37,10 +30,11 @@ def compare_resamplers(
     n_jobs: int | None = None,
     random_state: int | np.random.RandomState | None = None,
 ) -> Comparison:
-    """Cross-validate `WBNMLPClassifier` beside an MLP with and without resampling.
+    """Cross-validate `WBNMLPClassifier` beside resampling and gradient boosting.
 
     The peers are scikit-learn's ``MLPClassifier`` alone, and after SMOTE, BorderlineSMOTE,
-    ADASYN, RandomOverSampler, RandomUnderSampler and SMOTEENN. All see the same folds, and
+    ADASYN, RandomOverSampler, RandomUnderSampler and SMOTEENN; and its
+    ``HistGradientBoostingClassifier`` with balanced classes. All see the same folds, and
     preprocess and resample inside each. SMOTE becomes SMOTENC or SMOTEN where columns are
     categorical, and a tiny class gets fewer neighbours. A method that fails is reported with
     its reason. A run of more than a few seconds shows its progress on standard error.
@@ -97,62 +91,23 @@ def compare_resamplers(
     if not splits:
         raise ValueError("cv gives no splits. If it is a generator, it may have been used up.")
 
-    trial = _Trial(
+    trial = Trial(
         X, codes, classes, int(np.bincount(codes).argmin()), named_scorers(scoring), groups
     )
-    jobs = [delayed(trial.run)(model, *split) for model in methods.values() for split in splits]
-    running = Parallel(n_jobs=n_jobs, return_as="generator")(jobs)
-    outcomes = list(
-        tqdm(running, "Fitting", len(jobs), leave=False, delay=_SECONDS_BEFORE_PROGRESS)
-    )
+    outcomes = run_all(trial, [(m, *split) for m in methods.values() for split in splits], n_jobs)
 
     tested = np.concatenate([codes[test] for _, test in splits])
     result = Comparison(classes.tolist()[trial.rarest], tested == trial.rarest)
     result._n_incomplete = sum(len(np.unique(codes[test])) < len(classes) for _, test in splits)
-    for position, name in enumerate(methods):
+    result._lower_is_better |= {"log loss"} if scoring is None else set()
+    for position, (name, method) in enumerate(methods.items()):
         folds = outcomes[position * len(splits) : (position + 1) * len(splits)]
         if reasons := [fold for fold in folds if isinstance(fold, str)]:
             result.failures[name] = f"in {len(reasons)} of {len(folds)} folds: {reasons[0]}"
-        else:
-            values, rankings = zip(*folds, strict=True)
-            result.scores[name] = {key: np.array([v[key] for v in values]) for key in values[0]}
-            result._rankings[name] = np.concatenate(rankings)
+            continue
+        values, rankings, flags = zip(*folds, strict=True)
+        result.scores[name] = {key: np.array([v[key] for v in values]) for key in values[0]}
+        ours = isinstance(method, BaseWBNMLP)
+        result._curves[name] = Ranking(np.concatenate(rankings), np.concatenate(flags), ours)
+        result._has_resamplers |= bool(getattr(method, "samplers", ()))
     return result
-
-
-@dataclass
-class _Trial:
-    """What every method is tried on."""
-
-    X: Any
-    y: NDArray[np.int64]
-    classes: NDArray[Any]
-    rarest: int
-    scorers: dict[str, Any] | None
-    groups: Any
-
-    def run(self, model: Any, train: Any, test: Any) -> tuple[dict[str, float], Floats] | str:
-        """Return a fold's metrics and the rarest class's scores, or the reason for failing."""
-        X, y = _safe_indexing(self.X, test), self.y[test]
-        try:
-            start = time.perf_counter()
-            with warnings.catch_warnings():
-                # MLPClassifier nearly always uses up its epochs.
-                warnings.filterwarnings("ignore", category=ConvergenceWarning, module="sklearn")
-                warnings.filterwarnings("ignore", category=ColumnWarning)  # They were given once.
-                groups = None if self.groups is None else np.asarray(self.groups)[train]
-                model = clone(model).fit(
-                    _safe_indexing(self.X, train),
-                    self.classes[self.y[train]],
-                    **groups_argument(model, groups),
-                )
-            seconds = time.perf_counter() - start
-            scores = class_scores(model, X, self.classes)
-            if self.scorers is None:
-                values = standard_metrics(model, X, y, scores, self.classes, self.rarest)
-            else:
-                labels = self.classes[y]
-                values = {k: float(score(model, X, labels)) for k, score in self.scorers.items()}
-        except Exception as error:
-            return f"{type(error).__name__}: {' '.join(str(error).split())}"
-        return values | {FIT_TIME: seconds}, scores[:, self.rarest]

@@ -14,8 +14,9 @@ from imblearn.over_sampling import (
 )
 from imblearn.under_sampling import EditedNearestNeighbours, RandomUnderSampler
 from numpy.typing import NDArray
-from sklearn import get_config
+from sklearn import config_context, get_config
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
+from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metaestimators import available_if
@@ -24,6 +25,11 @@ from sk_wbn._columns import Matrix, Table, as_table
 from sk_wbn._encoding import Encoder
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._estimators._mlp import WBNMLPClassifier
+
+# Boosting takes 255 levels, so the rarer ones share the last.
+_LAST_LEVEL = 254
+_LARGEST = 1e38
+_MOST_DENSE_CELLS = 2**27
 
 
 def _classifier_has(method: str) -> Any:
@@ -43,6 +49,10 @@ class Resampled(ClassifierMixin, BaseEstimator):
         self.adapt = adapt
 
     def fit(self, X: Any, y: NDArray[Any]) -> Self:
+        with config_context(transform_output="default"):  # SMOTENC's encoders need arrays.
+            return self._fit(X, y)
+
+    def _fit(self, X: Any, y: NDArray[Any]) -> Self:
         table = Table.infer(as_table(X), np.arange(len(y)))
         self.schema_, self.encoder_ = table.schema, Encoder.plain(table)
         encoded = self.encoder_.encode(table, slice(None), np.float64)
@@ -74,6 +84,39 @@ class Resampled(ClassifierMixin, BaseEstimator):
 
     def _encode(self, X: Any) -> Matrix:
         return self.encoder_.encode(Table(as_table(X), self.schema_), slice(None), np.float64)
+
+
+class Boosting(ClassifierMixin, BaseEstimator):
+    """Balanced gradient boosting, with its own handling of missing values and of categories."""
+
+    def __init__(self, random_state: int | None = None):
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: NDArray[Any]) -> Self:
+        table = Table.infer(as_table(X), np.arange(len(y)))
+        self.schema_ = table.schema
+        self.classifier_ = HistGradientBoostingClassifier(
+            categorical_features=list(range(len(table.codes))) or None,
+            class_weight="balanced",
+            random_state=self.random_state,
+        ).fit(self._cells(table), y)
+        self.classes_ = self.classifier_.classes_
+        return self
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        return self.classes_[self.predict_proba(X).argmax(axis=1)]
+
+    def predict_proba(self, X: Any) -> NDArray[Any]:
+        return self.classifier_.predict_proba(self._cells(Table(as_table(X), self.schema_)))
+
+    def _cells(self, table: Table) -> NDArray[Any]:
+        numbers = table.numbers(slice(None))
+        if table.is_sparse:
+            if table.n_rows * table.n_numbers > _MOST_DENSE_CELLS:
+                raise ValueError("Boosting needs a dense table, and this one would be too large.")
+            numbers = numbers.toarray()
+        codes = [np.where(c < 0, np.nan, c.clip(max=_LAST_LEVEL)) for c in table.codes.values()]
+        return np.column_stack([*codes, numbers.clip(-_LARGEST, _LARGEST)])
 
 
 def _limit_neighbours(sampler: Any, y: NDArray[Any]) -> None:
@@ -117,6 +160,7 @@ def make_methods(estimators: Any, seed: int) -> dict[str, Any]:
     }
     methods: dict[str, Any] = {"WBNMLPClassifier": WBNMLPClassifier(random_state=seed)}
     methods |= {name: Resampled(mlp, steps, adapt=True) for name, steps in samplers.items()}
+    methods["HistGradientBoosting"] = Boosting(seed)
     for name, estimator in _named(estimators, taken=set(methods)).items():
         if estimator is not None:
             methods[name] = _as_method(name, estimator, mlp)

@@ -43,13 +43,12 @@ def class_scores(model: Any, X: Any, classes: NDArray[Any]) -> Floats:
 
 
 def standard_metrics(
-    model: Any, X: Any, y: NDArray[np.int64], scores: Floats, classes: NDArray[Any], rarest: int
+    y: NDArray[np.intp], predicted: NDArray[np.intp], scores: Floats, rarest: int, has_proba: bool
 ) -> dict[str, float]:
-    """Compute the five standard metrics, for ``y`` given as positions in ``classes``."""
-    predicted, present = np.searchsorted(classes, model.predict(X)), np.unique(y)
-    ranked = [k for k in present if len(classes) > 2 or k == rarest]
+    """Compute the five standard metrics, for labels given as class numbers."""
+    present, n_classes = np.unique(y), scores.shape[1]
+    ranked = [k for k in present if n_classes > 2 or k == rarest]
     precisions = [metrics.average_precision_score(y == k, scores[:, k]) for k in ranked]
-    has_proba = hasattr(model, "predict_proba")
     by_class = {
         "balanced accuracy": metrics.recall_score(y, predicted, labels=present, average="macro"),
         "average precision": float(np.mean(precisions)) if precisions else np.nan,
@@ -58,5 +57,5 @@ def standard_metrics(
     }
     if len(present) < 2:  # Always guessing that one class would look perfect.
         by_class = dict.fromkeys(by_class, np.nan)
-    log_loss = metrics.log_loss(y, scores, labels=range(len(classes))) if has_proba else np.nan
+    log_loss = metrics.log_loss(y, scores, labels=range(n_classes)) if has_proba else np.nan
     return by_class | {"log loss": log_loss}

@@ -1,6 +1,7 @@
 """The result of a comparison, and the forms in which it can be shown."""
 
 import html
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from tabulate import tabulate
 
 from sk_wbn._comparison import _plots
 from sk_wbn._comparison._metrics import mean_and_std
+from sk_wbn._display import optional
 
 FIT_TIME = "fit time"
+_WIDTH, _CELL = 100, 7
 
 
 class Comparison:
@@ -31,7 +34,9 @@ class Comparison:
         self._rarest_label = rarest_label
         self._is_rarest = is_rarest
         self._n_incomplete = 0
-        self._rankings: dict[str, NDArray[np.float64]] = {}
+        self._curves: dict[str, _plots.Ranking] = {}
+        self._lower_is_better = {FIT_TIME}
+        self._has_resamplers = False
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row for each method.
@@ -39,10 +44,7 @@ class Comparison:
         Each metric has a column for its mean over the folds, and one ending in ``" std"``.
         A failed method has NaN there, and its reason under ``"failure"``.
         """
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError("to_frame needs pandas. Install it, or read scores.") from error
+        pandas = optional("pandas", "to_frame")
         rows: dict[str, dict[str, Any]] = {method: {} for method in self.scores}
         for method, scores in self.scores.items():
             for metric, folds in scores.items():
@@ -57,6 +59,8 @@ class Comparison:
     def plot_precision_recall(self, ax: Any = None) -> Any:
         """Plot the rarest class's precision-recall curves, from all test folds together.
 
+        The legend gives each curve's average precision, and a dot marks what ``predict`` gives.
+
         Parameters
         ----------
         ax : matplotlib Axes, default=None
@@ -68,24 +72,40 @@ class Comparison:
             The figure drawn in.
         """
         self._require_scores()
-        return _plots.plot_precision_recall(self._rankings, self._is_rarest, self._rarest_label, ax)
+        return _plots.plot_precision_recall(self._curves, self._is_rarest, self._rarest_label, ax)
 
     def _require_scores(self) -> dict[str, dict[str, NDArray[np.float64]]]:
         if not self.scores:
             raise ValueError(f"There is nothing to plot, as every method failed:\n{self}")
         return self.scores
 
-    def _table(self, style: str) -> str:
-        rows = [
-            [method, *("{:.3f} ± {:.3f}".format(*mean_and_std(v)) for v in scores.values())]
-            for method, scores in self.scores.items()
-        ]
-        headers = ["method", *next(iter(self.scores.values()), {})]
+    def _cells(self) -> dict[str, list[str]]:
+        """Return each metric's column as text, with its best mean marked."""
+        columns = {}
+        for metric in next(iter(self.scores.values()), {}):
+            found = [mean_and_std(scores[metric]) for scores in self.scores.values()]
+            means = [mean for mean, _ in found if not np.isnan(mean)]
+            best = (min if metric in self._lower_is_better else max)(means, default=None)
+            cell = "{0:.2f}{2}" if metric == FIT_TIME else "{0:.3f}±{1:.3f}{2}"
+            columns[metric] = [cell.format(mean, std, "*" * (mean == best)) for mean, std in found]
+        return columns
+
+    def _table(self, columns: dict[str, list[str]], style: str) -> str:
         # The "html" style escapes every cell.
-        return str(tabulate(rows, headers, tablefmt=style, disable_numparse=True)) if rows else ""
+        table = zip(self.scores, *columns.values(), strict=True)
+        return str(tabulate(table, ["method", *columns], style, disable_numparse=True))
 
     def _notes(self) -> list[str]:
-        notes = ["Mean ± standard deviation over the folds. Times are in seconds."]
+        metrics = list(next(iter(self.scores.values()), {}))
+        highest, lowest = (
+            ", ".join(m for m in metrics if (m in self._lower_is_better) == low) for low in (0, 1)
+        )
+        notes = [
+            "Mean ± standard deviation over the folds. Fit time is the mean, in seconds.",
+            f"* is the highest {highest}, or the lowest {lowest}.",
+        ][: 2 * bool(metrics)]
+        if self._has_resamplers:
+            notes.append("Each resampler feeds an MLP, scikit-learn's MLPClassifier.")
         if self._n_incomplete:
             notes.append(
                 f"{self._n_incomplete} test folds lack a class, so use fewer folds. The standard "
@@ -96,7 +116,20 @@ class Comparison:
         return notes + [f"{method} failed {reason}" for method, reason in self.failures.items()]
 
     def __repr__(self) -> str:
-        return "\n".join([self._table("simple"), "", *self._notes()])
+        tables: list[str] = []
+        columns: dict[str, list[str]] = {}
+        for metric, cells in self._cells().items():  # What does not fit goes into a further table.
+            latest = {textwrap.fill(metric, _CELL, break_long_words=False): cells}
+            if (
+                columns
+                and max(map(len, self._table(columns | latest, "simple").split("\n"))) > _WIDTH
+            ):
+                tables, columns = [*tables, self._table(columns, "simple")], {}
+            columns |= latest
+        tables += [self._table(columns, "simple")] if columns else []
+        notes = "\n".join(textwrap.fill(note, _WIDTH) for note in self._notes())
+        return "\n\n".join([*tables, notes])
 
     def _repr_html_(self) -> str:
-        return self._table("html") + "".join(f"<p>{html.escape(n)}</p>" for n in self._notes())
+        table = self._table(self._cells(), "html") if self.scores else ""
+        return table + "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())

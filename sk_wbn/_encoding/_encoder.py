@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from scipy import sparse
+from scipy.sparse import csr_array
 
-from sk_wbn._columns import FEW_LEVELS, Index, Matrix, Table, blocks
+from sk_wbn._columns import FEW_LEVELS, Index, Matrix, Schema, Table, blocks
 from sk_wbn._encoding._bins import Bins
 from sk_wbn._encoding._contrasts import Contrasts
-from sk_wbn._encoding._evidence import CrossFit, Evidence, NonZeros, choose_sources
+from sk_wbn._encoding._evidence import CrossFit, Evidence, Levels, NonZeros, choose_sources
 from sk_wbn._encoding._scaling import Scaler, squash
 from sk_wbn._folds import Folds
 from sk_wbn._sample import Sample
@@ -142,7 +142,7 @@ class Encoder:
         scaler = self.scaler
         block = table.numbers(index, finite=scaler is None)
         if self.sparse:
-            block = sparse.csr_array(block, copy=True)
+            block = csr_array(block, copy=True)
             if scaler is not None:
                 block.sum_duplicates()
                 block.data = squash(scaler.standardize(block.data, block.indices))
@@ -167,6 +167,42 @@ class Encoder:
         encoded[:, end - len(self.bins) : end] = self.bins.encode(z)
         encoded[:, end : end + evidence.shape[1]] = evidence
         return encoded
+
+    @property
+    def non_zeros_inputs(self) -> NDArray[np.intp]:
+        """The inputs that sum over the non-zeros of a wide sparse matrix."""
+        if self.own is None or self.evidence is None:
+            return np.empty(0, dtype=np.intp)
+        return self._n_unlearned + self.evidence.inputs[-1]
+
+    def by_column(self, shares: NDArray[np.float64], table: Table, index: Index) -> Any:
+        """Pass shares (rows, inputs) on to the columns that the inputs of these rows came from."""
+        found = shares @ self._owners(table.schema)
+        if self.own is not None and self.evidence:
+            summed = shares[:, self.non_zeros_inputs]
+            found[:, table.schema.sources] += self.evidence.share_among_non_zeros(
+                summed, table, index
+            )
+        return found
+
+    def _owners(self, schema: Schema) -> csr_array:
+        """Return (inputs, columns). An input of two columns belongs half to each."""
+        numbers = schema.sources if self.own is None else schema.sources[self.own]
+        pairs = np.column_stack([numbers, numbers])
+        if self.contrasts:
+            pairs = np.vstack([pairs, numbers[np.c_[self.contrasts.left, self.contrasts.right]]])
+        parts = [pairs, pairs[self.scaler.flagged if self.scaler else []]]
+        parts += [np.full((size, 2), column) for column, size in self.one_hot.items()]
+        parts.append(pairs[self.bins.column])
+        owners = np.full((self.width, 2), -1)
+        owners[: self._n_unlearned] = np.vstack(parts)
+        if self.evidence:
+            for source, inputs in zip(self.evidence.sources, self.evidence.inputs, strict=True):
+                if isinstance(source, Levels):
+                    owners[self._n_unlearned + inputs] = source.columns[0], source.columns[-1]
+        inputs, side = np.nonzero(owners >= 0)
+        entries = np.full(len(inputs), 0.5), (inputs, owners[inputs, side])
+        return csr_array(entries, (self.width, schema.n_columns))
 
     @property
     def _n_scaled(self) -> int:

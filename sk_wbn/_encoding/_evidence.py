@@ -23,7 +23,7 @@ from sk_wbn._weighting import Floats
 
 _MOST_PAIR_INPUTS = 36
 _MOST_PAIR_VALUES = 2**22
-_LARGEST_MULTIPLE = 3.0
+LARGEST_MULTIPLE = 3.0
 _LOUDEST = 2.0
 _N_PARTS = 4
 
@@ -57,7 +57,7 @@ class NonZeros:
         with np.errstate(over="ignore", invalid="ignore"):
             amount = np.nan_to_num(np.abs(block.data) * self.factor[block.indices])
         keys = np.where(amount > 0, 2 * block.indices.astype(np.int64) + (block.data < 0), -1)
-        layout = amount.clip(max=_LARGEST_MULTIPLE), np.arange(len(keys)), block.indptr
+        layout = amount.clip(max=LARGEST_MULTIPLE), np.arange(len(keys)), block.indptr
         return keys, sparse.csr_array(layout, (block.shape[0], len(keys)), dtype=np.float32)
 
 
@@ -160,6 +160,38 @@ class Evidence:
             odds.append(_summaries(ratio[levels], amounts))
         return np.column_stack([*commonness, *odds])
 
+    def merged(self) -> "Evidence":
+        """Add up the parts, which only a stream needs apart."""
+        tallies = [Tally(t.keys, t.weight.sum(axis=1, keepdims=True)) for t in self.tallies]
+        return replace(self, tallies=tallies)
+
+    @property
+    def inputs(self) -> list[NDArray[np.intp]]:
+        """For each source, where its commonness and its odds lie in `encode`'s result."""
+        n_groups = class_groups(len(self.class_total)).shape[1]
+        sizes = [n_groups * source.n_summaries for source in self.sources]
+        odds = np.split(len(sizes) + np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        return [np.append(position, own) for position, own in enumerate(odds)]
+
+    def terms(self, position: int) -> NDArray[np.float32]:
+        """Return (levels + 1, inputs): what each level of a source, and then an unseen one, gives.
+
+        For `Levels` these are the inputs themselves. For `NonZeros` they are summed over a row.
+        """
+        count, ratio = self._totals[position]
+        several = isinstance(self.sources[position], NonZeros)
+        return np.column_stack([_commonness(count, None), _three_ways(ratio) if several else ratio])
+
+    def share_among_non_zeros(self, shares: Floats, table: Table, index: Index) -> Floats:
+        """Pass each share (rows, inputs) of the last source on to the numbers that it sums."""
+        keys, amounts = self.sources[-1].entries(table, index)
+        assert amounts is not None
+        terms = self.terms(-1)[self.tallies[-1].find(keys)].astype(np.float64)
+        sums, row = amounts @ terms, amounts.tocoo().row
+        per_unit = np.divide(shares, sums, out=np.zeros_like(sums), where=sums != 0)
+        entries = (per_unit[row] * terms).sum(axis=1) * amounts.data, (row, keys.clip(min=0) // 2)
+        return sparse.coo_array(entries, (len(sums), table.n_numbers)).toarray()
+
     @cached_property
     def _totals(self) -> list[tuple[NDArray[np.float32], NDArray[np.float32]]]:
         """For each source, its levels' counts (levels,) and log-odds ratios (levels, groups)."""
@@ -221,5 +253,9 @@ def _summaries(ratio: NDArray[np.float32], amounts: sparse.csr_array | None) -> 
     """
     if amounts is None:
         return ratio
+    return np.arcsinh(amounts @ _three_ways(ratio) / 4) * 2
+
+
+def _three_ways(ratio: NDArray[np.float32]) -> NDArray[np.float32]:
     gain = np.expm1(ratio.clip(max=_LOUDEST))
-    return np.arcsinh(amounts @ np.hstack([ratio, gain, gain * gain * gain / 8]) / 4) * 2
+    return np.hstack([ratio, gain, gain * gain * gain / 8])

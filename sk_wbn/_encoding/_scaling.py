@@ -16,8 +16,8 @@ Take = Callable[[NDArray[np.intp]], NDArray[Any]]
 _QUANTILE_ROWS = 20_000
 # No single value counts for more than one part in this many.
 _PARTS = 5
-_CLIP = 3.0
-_FAR = 1e9
+CLIP = 3.0
+FAR = 1e9
 _TINY = np.finfo(np.float64).tiny
 
 
@@ -63,7 +63,7 @@ class Scaler:
             # A constant column is silenced: its weights in the network would be untrained.
             fallback = np.where(stream | has_infinite, np.maximum(np.abs(center), 1.0), np.inf)
             factor = 1 / np.where(spread > _TINY, spread, fallback)
-            fill = np.nan_to_num((median - center) * factor).clip(-_FAR, _FAR)
+            fill = np.nan_to_num((median - center) * factor).clip(-FAR, FAR)
         return cls(center, factor, fill, np.flatnonzero(has_missing & ~np.isnan(low)))
 
     @classmethod
@@ -82,13 +82,13 @@ class Scaler:
             z *= self.factor[columns].astype(dtype)
         if (missing := np.isnan(z)).any():
             np.copyto(z, self.fill[columns], where=missing, casting="same_kind")
-        return z.clip(-_FAR, _FAR, out=z)
+        return z.clip(-FAR, FAR, out=z)
 
 
 def squash(z: NDArray[Any]) -> NDArray[Any]:
     """Bend ``z`` smoothly into (-3, 3)."""
     damping = np.square(z)
-    damping *= 1 / _CLIP**2
+    damping *= 1 / CLIP**2
     damping += 1
     return np.divide(z, np.sqrt(damping, out=damping), out=damping)
 

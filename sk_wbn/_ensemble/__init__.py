@@ -1,6 +1,14 @@
 """The networks of `WBNMLPClassifier`, as one torch module."""
 
+from sk_wbn._ensemble._folded import Folded
 from sk_wbn._ensemble._loss import MemberCrossEntropy
 from sk_wbn._ensemble._module import ACTIVATIONS, STATISTICS_HORIZON, Architecture, EnsembleMLP
 
-__all__ = ["ACTIVATIONS", "STATISTICS_HORIZON", "Architecture", "EnsembleMLP", "MemberCrossEntropy"]
+__all__ = [
+    "ACTIVATIONS",
+    "STATISTICS_HORIZON",
+    "Architecture",
+    "EnsembleMLP",
+    "Folded",
+    "MemberCrossEntropy",
+]

@@ -53,6 +53,14 @@ class HiddenLayer(nn.Module):
             shift[members].to(signal.dtype), signal, slope[members].to(signal.dtype)
         )
 
+    def folded(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Return the weight and the bias of the one linear map that `forward` comes to."""
+        weight, bias = self._scaled_weight().to(dtype), self.bias.to(dtype)
+        if self.gain is None:
+            return weight.clone(), bias.clone()
+        slope = self._tracked_slope().to(dtype)
+        return weight * slope, bias - self.running_mean * slope
+
     def forward_on_batch(self, x: Inputs, shares: Shares, rate: Tensor) -> tuple[Tensor, Trace]:
         """Do the same with the batch's statistics, and move the tracked ones towards them."""
         assert self.gain is not None

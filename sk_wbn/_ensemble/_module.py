@@ -49,6 +49,11 @@ class Architecture:
     input_scale: bool
 
     @property
+    def widest(self) -> int:
+        """The most units in one layer of all members."""
+        return self.n_members * max((*self.hidden_sizes, self.n_classes))
+
+    @property
     def n_weights(self) -> int:
         """The number of connections in all members."""
         sizes = (self.n_inputs, *self.hidden_sizes, self.n_classes)
@@ -146,6 +151,14 @@ class EnsembleMLP(nn.Module):
             delta = visit.layer.backward(visit.x, delta, visit.trace)
             weight_above = visit.layer.weight.mT
         return loss, logits
+
+    def checksums(self) -> list[float]:
+        """Return numbers that all but surely change when the networks do."""
+        tensors = [self.weight, self.bias]
+        for layer in self.hidden:
+            tensors += [*layer.parameters(recurse=False), *layer.buffers(recurse=False)]  # type: ignore[list-item]
+        with torch.no_grad():
+            return [tensor.sum().item() for tensor in tensors]
 
     def average_statistics(self, batches: Iterable[dict[str, Tensor]]) -> None:
         """Set the paper's M and V: the plain means of the statistics of these batches."""

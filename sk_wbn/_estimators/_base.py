@@ -1,6 +1,5 @@
-"""Fitting and fitted state, shared by `WBNMLPClassifier` and `WBNMLPClassifierCV`."""
+"""Fitting, shared by `WBNMLPClassifier` and `WBNMLPClassifierCV`."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
@@ -8,14 +7,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
-from skorch import NeuralNetClassifier
 
-from sk_wbn._calibration import prior_shift
-from sk_wbn._columns import ColumnReport, Schema, Table, warn_of
-from sk_wbn._decision import LogitClassifier, softmax
+from sk_wbn._columns import Schema, Table, warn_of
+from sk_wbn._decision import check_operating_point, needs_rows
 from sk_wbn._encoding import Encoder
 from sk_wbn._estimators._cautions import (
     has_classes,
@@ -23,39 +18,34 @@ from sk_wbn._estimators._cautions import (
     warn_of_lone_classes,
     warn_of_small_counts,
 )
+from sk_wbn._estimators._fitted import PREDICT_ONLY, FittedWBNMLP
 from sk_wbn._estimators._inputs import check_rows, check_table, declared_categories
 from sk_wbn._estimators._parameters import check_parameters, draw_seed
+from sk_wbn._estimators._sklearn_callbacks import CallbackSupportMixin, fit_task, with_callbacks
+from sk_wbn._explaining import Background
 from sk_wbn._folds import count_folds, encode_groups, find_copies
 from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
-from sk_wbn._persistence._public_name import PickledByPublicName
-from sk_wbn._persistence._state import pickled_state, restore_pickled, save
 from sk_wbn._sample import Sample
-from sk_wbn._training._model import Model
 from sk_wbn._training._resources import check_device
 from sk_wbn._training._settings import Settings
-from sk_wbn._training._setup import epochs_run
 from sk_wbn._training._stream import train_on_chunk
 from sk_wbn._training._whole_table import Task, deal_folds
-from sk_wbn._weighting import Floats, Scheme, by_class, check_scheme, weights_from_counts
+from sk_wbn._weighting import Scheme, by_class, check_scheme, weights_from_counts
 
 
-class BaseWBNMLP(PickledByPublicName, LogitClassifier):
+class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
     """Everything but the choice of class weights.
 
     Fitting replaces fitted objects and never changes them, so a failed fit is undone by
     putting the old ones back.
     """
 
-    prior: Any
     n_estimators: int
     preprocess: bool
     categorical_features: Any
     device: Any
     warm_start: bool
     random_state: Any
-    class_count_: Floats
-    _schema: Schema
-    _model: Model
     _folds_version = 2
     # So a search that routes groups to its splitter routes them here too, unasked.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
@@ -68,6 +58,7 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
         """Set the class weights and the model. ``X`` is the user's table of held-out rows."""
         raise NotImplementedError
 
+    @with_callbacks
     def fit(
         self,
         X: Any,
@@ -107,10 +98,10 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
         """
         if (X_val is None) != (y_val is None):
             raise ValueError("X_val and y_val go together: pass both, or neither.")
-        with self._all_or_nothing():
+        with fit_task(self, X, y, sample_weight) as observers, self._all_or_nothing():
             fresh = not (self.warm_start and self.__sklearn_is_fitted__())
             sample = self._read(X, y, sample_weight, fresh=fresh)
-            self.class_count_ = sample.class_counts()
+            self.class_count_, self._class_rows = sample.class_counts(), sample.class_rows()
             if absent := self.classes_[self.class_count_ == 0].tolist():
                 raise ValueError(
                     f"warm_start needs every class of the first fit, but y lacks {absent}. "
@@ -129,10 +120,17 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
             encoder, cross_fit = self._encoder_for(sample, stream=False).learn(sample, folds)
             if validation is not None:
                 encoder.check(validation)
-            task = Task(sample, validation, folds, encoder, cross_fit, self._seed)
+            task = Task(sample, validation, folds, encoder, cross_fit, self._seed, observers)
+            if needs_rows(self.operating_point) and not task.validates:
+                raise ValueError(
+                    f"operating_point={self.operating_point!r} needs held-out rows, and this fit "
+                    "has none. Set early_stopping=True, pass X_val, or give a threshold or costs."
+                )
             self._train(task, X if validation is None else X_val)
-            if validation is not None:
-                self._model = replace(self._model, held_out_logits=None)
+            n_draws = self.n_iter_ * self._settings().rows_per_epoch(sample)
+            self._background = Background.of(self._model, sample, cross_fit, n_draws)
+            if self.operating_point is not None:
+                self._rule(stacklevel=4)
         return self
 
     def partial_fit(
@@ -185,18 +183,20 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
             counts = sample.class_counts()
             if fresh:
                 self.class_count_, self._seen = np.zeros(len(counts)), (0, 0.0)
-                self._counts_given = False
+                self._counts_given, self._class_rows = False, np.zeros(len(counts), dtype=np.intp)
+            if self._class_rows is not None:
+                self._class_rows = self._class_rows + sample.class_rows()
             self._seen = (self._seen[0] + len(sample), self._seen[1] + float(counts.sum()))
             if class_counts is not None:
                 self.class_count_ = by_class(class_counts, self.classes_, "class_counts").copy()
-                self._counts_given = True
+                self._counts_given, self._class_rows = True, None
             elif not self._counts_given:
                 self.class_count_ = self.class_count_ + counts
 
             warn_of(sample.table.notes, stacklevel=2)
             self._set_weights(*self._scheme())
             n_rows, total = self._seen
-            self._model = train_on_chunk(
+            self._model, cross_fit = train_on_chunk(
                 self._settings(),
                 sample,
                 self._encoder_for(sample, stream=True),
@@ -206,78 +206,10 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
                 seed=self._seed,
                 previous=getattr(self, "_model", None),
             )
+            chunk = Background.of(self._model, sample, cross_fit, len(sample))
+            earlier = self._background
+            self._background = earlier.followed_by(chunk, len(sample), n_rows) if earlier else chunk
         return self
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to one file, which `sk_wbn.load` reads without running code.
-
-        The write is atomic. Parameters that are not plain data, such as callbacks, are left
-        out and named in a warning.
-
-        Parameters
-        ----------
-        path : str or path-like
-            The file to create or replace.
-        """
-        check_is_fitted(self)
-        save(self, path)
-
-    @property
-    def net_(self) -> NeuralNetClassifier:
-        """The skorch net, with its ``history``."""
-        return self._fitted_model().net
-
-    @property
-    def columns_(self) -> ColumnReport:
-        """How each column was read."""
-        self._fitted_model()
-        return ColumnReport(self._schema, self._column_names or range(self._schema.n_columns))
-
-    @property
-    def n_iter_(self) -> int:
-        """The number of epochs run, warm starts and calls to `partial_fit` included."""
-        return epochs_run(self._fitted_model())
-
-    @property
-    def effective_class_size_(self) -> Floats:
-        """Each class's total weight: its count times its class weight."""
-        self._fitted_model()
-        return self.class_count_ * self.class_weight_
-
-    @property
-    def oob_decision_function_(self) -> Floats:
-        """Each training row's probabilities under ``prior``, from members that held it out."""
-        logits = self._fitted_model().held_out_logits
-        if logits is None:
-            raise AttributeError(
-                "oob_decision_function_ exists only after a fit with early_stopping=True "
-                "and without X_val."
-            )
-        return softmax(logits + self._offset())
-
-    def _fitted_model(self) -> Model:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return self._model
-
-    def _logits(self, X: Any) -> Floats:
-        model = self._fitted_model()
-        X = check_table(self, X, reset=False)
-        # In float64 unless asked otherwise, so that a row's result does not depend on its batch.
-        dtype = np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64
-        table = Table(X, self._schema)
-        warn_of(table.notes, stacklevel=3)
-        return model.mean_logits(table, dtype) + self._offset()
-
-    def _offset(self) -> Floats:
-        """Return the intercept and the prior's shift, of shape (classes, 1)."""
-        offset, prior = self._model.intercept, self.prior
-        if not (isinstance(prior, str) and prior == "weighted"):
-            check_parameters(type(self).__name__, {"prior": prior})
-            observed = isinstance(prior, str)
-            shares = self.class_count_ if observed else by_class(prior, self.classes_, "prior")
-            offset = offset + prior_shift(shares, self.effective_class_size_)
-        return offset[:, None]
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -295,6 +227,8 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
         check_parameters(type(self).__name__, self.get_params(deep=False))
         check_scheme(*self._scheme())
         check_device(self.device)
+        if not fresh and self._model.predict_only:
+            raise ValueError(f"This model cannot go on training, as {PREDICT_ONLY}.")
         X = check_table(self, X, reset=fresh)
         index, labels, weight = check_rows(X.shape[0], y, sample_weight)
         if fresh:
@@ -309,6 +243,7 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
         self._schema = table.schema
         if not isinstance(self.prior, str):
             by_class(self.prior, self.classes_, "prior")
+        check_operating_point(self.operating_point, len(self.classes_))
         codes = encode_labels(labels, self.classes_).astype(np.int16)
         return Sample(table, index, codes, weight, len(self.classes_))
 
@@ -326,7 +261,7 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
     def _read_validation(self, X: Any, y: Any, sample: Sample) -> Sample | None:
         """Return the user's validation rows if they are of use. Warn of both tables' columns."""
         if X is None:
-            warn_of(sample.table.notes, stacklevel=3)
+            warn_of(sample.table.notes, stacklevel=4)
             return None
         X = check_table(self, X, reset=False)
         index, labels, weight = check_rows(X.shape[0], y, None, "_val")
@@ -334,7 +269,7 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
         validation = Sample(Table(X, self._schema), index, codes, weight, len(self.classes_))
         note_distance(sample, validation)
         notes = [(name, f"(X_val) {note}") for name, note in validation.table.notes]
-        warn_of(sample.table.notes + notes, stacklevel=3)
+        warn_of(sample.table.notes + notes, stacklevel=4)
         return validation if has_classes(validation, self.classes_) else None
 
     def _kin(self, sample: Sample, groups: Any) -> NDArray[np.intp] | None:
@@ -363,17 +298,8 @@ class BaseWBNMLP(PickledByPublicName, LogitClassifier):
             self.classes_, self.class_count_, scheme, beta
         )
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_model")
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = bool(self.preprocess)
         return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        return pickled_state(self)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        restore_pickled(self, state)

@@ -26,7 +26,7 @@ def warn_of_small_counts(sample: Sample, scheme: Scheme, beta: float | None) -> 
             "beta reads a class's total sample_weight as its number of rows, and the smallest "
             f"is {counts.min():.2g}. So all values above 0 act alike, and a grid of betas "
             "shrinks. Divide sample_weight by its mean.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -38,7 +38,7 @@ def warn_of_lone_classes(sample: Sample, folds: Folds, classes: NDArray[Any]) ->
             f"Each of the classes {classes[lone].tolist()} has only one row, its copies or one "
             "group, which cannot be held out. So stopping and the intercept are unchecked for "
             "them, and their scores unreliable. Add rows, use finer groups, or merge the classes.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -54,7 +54,7 @@ def has_classes(validation: Sample, classes: NDArray[Any]) -> bool:
         warnings.warn(
             f"y_val lacks the classes {classes[~present].tolist()}. {effect}. Split the rows so "
             "that X_val has every class, for example with stratify=y.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return bool(present.sum() > 1)
 

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from sklearn.metrics import check_scoring
 from sklearn.utils import _safe_indexing
 
 from sk_wbn._columns import as_indexable
-from sk_wbn._decision import LogitClassifier
+from sk_wbn._decision import Recorded
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._sample import Sample
 from sk_wbn._training._whole_table import Task, train
@@ -37,8 +36,9 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         0, 1, and values for which 1 / (1 - beta) lies evenly, on a log scale, between the
         smallest and the largest count.
     scoring : str, callable or None, default="balanced_accuracy"
-        Any scikit-learn scorer, applied under ``prior`` and with ``sample_weight`` if the
-        weights differ. None is accuracy.
+        Any scikit-learn scorer, applied under ``prior`` and ``operating_point``, and with
+        ``sample_weight`` if the weights differ. None is accuracy. If neither of two labels is 1,
+        a name such as ``"f1"`` scores the rarer class.
 
     Attributes
     ----------
@@ -61,6 +61,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
 
     early_stopping = True
     warm_start = False
+    verbose: int
 
     def __init__(
         self,
@@ -84,6 +85,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         correct_intercept: bool = True,
         learn_input_scale: bool = True,
         prior: Any = "weighted",
+        operating_point: Any = None,
         preprocess: bool = True,
         callbacks: Sequence[Any] | None = None,
         device: str | torch.device = "cpu",
@@ -109,6 +111,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         self.correct_intercept = correct_intercept
         self.learn_input_scale = learn_input_scale
         self.prior = prior
+        self.operating_point = operating_point
         self.preprocess = preprocess
         self.callbacks = callbacks
         self.device = device
@@ -126,7 +129,9 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         best = None
         for position, beta in enumerate(self.betas_):
             self._set_weights("cbl", beta)
-            self._model = train(self._settings(), task, self.class_weight_, None)
+            self._model = train(
+                self._settings(), task, self.class_weight_, None, f"beta={beta:.6g}: "
+            )
             self.scores_[position] = self._held_out_score(scorer, task.validation or task.sample, X)
             if not np.isnan(self.scores_[position]) and np.nanargmax(self.scores_) == position:
                 best = beta, self._model
@@ -134,23 +139,30 @@ class WBNMLPClassifierCV(BaseWBNMLP):
             raise ValueError(f"scoring={self.scoring!r} gave NaN for every beta. Choose another.")
         self._set_weights("cbl", best[0])
         self._model = best[1]
+        if self.verbose:
+            print(f"Chose beta={best[0]:.6g}, which scored {np.nanmax(self.scores_):.4f}.")
 
     def _held_out_score(self, scorer: Callable[..., float], sample: Sample, X: Any) -> float:
-        logits = self._model.held_out_logits
-        assert logits is not None
+        assert self._model.held_out is not None
+        logits = self._model.held_out.logits
         scored = sample.subset(np.flatnonzero(~np.isnan(logits[0, sample.index])))
         if not len(scored.y):
             raise ValueError("No class has a second row to score beta on. Use WBNMLPClassifier.")
-        recorded = _Recorded(self.classes_, logits[:, scored.index] + self._offset())
-        X = _safe_indexing(as_indexable(X), scored.index)
-        y = self.classes_[scored.y]
+        classes, order = self.classes_, np.arange(len(self.classes_))
+        # A named scorer takes the label 1 for positive. Where there is none, the rarer class is.
+        if isinstance(self.scoring, str) and len(classes) == 2 and 1 not in classes.tolist():
+            classes, order = order, order if self._rare else order[::-1]
+        rule = self._rule(stacklevel=None)
+        logits = (logits[:, scored.index] + self._offset()[:, None])[order]
+        recorded = Recorded(classes, logits, lambda logits: order[rule.decide(logits[order])])
+        X, y = _safe_indexing(as_indexable(X), scored.index), classes[order[scored.y]]
         if np.ptp(scored.sample_weight):
             try:
                 return scorer(recorded, X, y, sample_weight=scored.sample_weight)
             except TypeError as error:
                 if "sample_weight" not in str(error):
                     raise
-                warnings.warn("scoring takes no sample_weight, so scores_ ignore it.", stacklevel=4)
+                warnings.warn("scoring takes no sample_weight, so scores_ ignore it.", stacklevel=5)
         return scorer(recorded, X, y)
 
 
@@ -159,19 +171,3 @@ def _beta_grid(betas: Any, counts: Floats) -> Floats:
         return np.array(betas, dtype=np.float64)
     horizons = np.geomspace(counts.min(), counts.max(), int(betas))[1:-1]
     return np.unique([0.0, *(1 - 1 / horizons.clip(min=1)), 1.0])
-
-
-class _Recorded(LogitClassifier):
-    """Replays held-out predictions to a scorer, which expects a classifier."""
-
-    def __init__(self, classes: NDArray[Any], logits: Floats) -> None:
-        self.classes_ = self.classes = classes
-        self.logits = logits
-
-    def _logits(self, X: Any) -> Floats:
-        if np.shape(X)[0] != self.logits.shape[1]:
-            raise ValueError(
-                "Only out-of-fold predictions exist here, so a scorer must predict on the whole X "
-                "that it is given. Select rows of the predictions instead, or use GridSearchCV."
-            )
-        return self.logits

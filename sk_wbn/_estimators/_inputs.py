@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.validation import validate_data
 
-from sk_wbn._columns import as_table, is_frame
+from sk_wbn._columns import Records, as_table, is_frame
 from sk_wbn._labels import check_labels, check_sample_weight
 from sk_wbn._weighting import Floats
 
@@ -14,6 +14,8 @@ from sk_wbn._weighting import Floats
 def check_table(estimator: Any, X: Any, *, reset: bool) -> Any:
     """Return ``X`` as a table, after recording or comparing its columns."""
     table = as_table(X)
+    if isinstance(table, Records):
+        return _check_records(estimator, table, reset)
     names = [str(name) for name in table.columns] if is_frame(table) else None
     if reset:
         # scikit-learn records only names that are strings, but numbers can be reordered too.
@@ -35,6 +37,23 @@ def check_table(estimator: Any, X: Any, *, reset: bool) -> Any:
     if mismatch:
         raise ValueError(mismatch)
     return table
+
+
+def _check_records(estimator: Any, table: Records, reset: bool) -> Records:
+    if reset:
+        if not table.columns:
+            raise ValueError("The dicts in X have no key, but X needs a column at least.")
+        estimator._column_names = [str(key) for key in table.columns]
+        estimator.n_features_in_ = len(table.columns)
+        estimator.feature_names_in_ = np.array(estimator._column_names, dtype=object)
+        return table
+    expected = estimator._column_names
+    if expected is None:
+        raise ValueError("X is a list of dicts, but fit saw no column names. Pass lists of values.")
+    keys = {str(key): key for key in table.columns}
+    if unknown := sorted(keys.keys() - set(expected)):
+        raise ValueError(f"X has the keys {unknown}, unseen at fit. The columns are {expected}.")
+    return Records(table.rows, [keys.get(name, name) for name in expected])
 
 
 def check_rows(

@@ -95,6 +95,13 @@ class WBNMLPClassifier(BaseWBNMLP):
         The class shares that predictions assume: ``"weighted"`` for those that the weights
         imply, ``"observed"`` for those in ``y``, which gives calibrated probabilities, or the
         given ones. It is read when predicting, so changing it needs no refit.
+    operating_point : float, str, dict or None, default=None
+        What `predict` aims at. It never changes the probabilities, and needs no refit. None is
+        the most probable class. With two classes, a number is a threshold on the rarer one's
+        probability, and ``{"precision": 0.5}``, ``{"recall": 0.9}``, ``{"fpr": 0.01}`` or
+        ``{"flagged": 0.02}`` is the best threshold that meets this on held-out rows. The name of
+        a label metric, such as ``"f1_macro"``, maximizes it there. ``{"cost": matrix}``, with
+        true classes as rows, gives the cheapest class under calibrated probabilities.
     preprocess : bool, default=True
         Scale, impute and encode the columns. If False, ``X`` must be finite numbers.
     callbacks : list of skorch callbacks, default=None
@@ -105,7 +112,7 @@ class WBNMLPClassifier(BaseWBNMLP):
     warm_start : bool, default=False
         Let ``fit`` continue from the fitted networks and preprocessing.
     verbose : int or bool, default=0
-        Print a line for each epoch.
+        1 prints the losses as training goes, and why it stopped. 2 prints skorch's full table.
     random_state : int, RandomState or None, default=None
         Seeds the folds, the initial weights, the batches and dropout. The global generators
         are never used, so None differs from fit to fit even after ``numpy.random.seed``.
@@ -122,6 +129,10 @@ class WBNMLPClassifier(BaseWBNMLP):
         ``class_count_ * class_weight_``.
     beta_ : float or None
         The beta in force, or None if the weights are not CBL.
+    threshold_ : float
+        With two classes, the cut on the rarer one's probability that `predict` applies.
+    feature_importances_ : ndarray of shape (n_features_in_,)
+        Each column's share of the squared contributions (see `explain`) on training rows.
     columns_ : ColumnReport
         How each column was read: its kind, format, levels and missing share.
     net_ : skorch.NeuralNetClassifier
@@ -171,6 +182,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         correct_intercept: bool = True,
         learn_input_scale: bool = True,
         prior: Any = "weighted",
+        operating_point: Any = None,
         preprocess: bool = True,
         callbacks: Sequence[Any] | None = None,
         device: str | torch.device = "cpu",
@@ -198,6 +210,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         self.correct_intercept = correct_intercept
         self.learn_input_scale = learn_input_scale
         self.prior = prior
+        self.operating_point = operating_point
         self.preprocess = preprocess
         self.callbacks = callbacks
         self.device = device

@@ -69,7 +69,7 @@ _AUTO = _one_of("auto")
 _UNIT = _number("a number in [0, 1]", lambda v: 0 <= v <= 1)
 _POSITIVE = _number("a positive number", lambda v: v > 0)
 
-# class_weight and beta depend on each other, and are checked with the weighting.
+# class_weight and beta are checked with the weighting, and operating_point with the classes.
 RULES = {
     "hidden_layer_sizes": _sequence("a sequence of positive integers", _integer(1).accepts)
     | _integer(1),

@@ -86,7 +86,7 @@ def stratified_folds(
         fold[(np.bincount(y) == 1)[y]] = n_folds
     else:
         sizes = np.bincount(kin)
-        n_folds = min(n_folds, np.count_nonzero(sizes))
+        n_folds = min(n_folds, int(np.count_nonzero(sizes)))
         grouped = bool(sizes[sizes > 1].sum() > _NOTABLE_SHARE * len(y))
         fold = _deal_kin(y, kin, n_folds, rng)
     left_out = np.arange(n_members)[:, None] % n_folds == np.arange(n_folds + 1)

@@ -12,8 +12,10 @@ import numpy as np
 import torch
 
 from sk_wbn._columns import KINDS, Schema
+from sk_wbn._decision import HeldOut, Tuned
 from sk_wbn._encoding import Bins, Contrasts, Encoder, Evidence, Levels, NonZeros, Scaler, Tally
 from sk_wbn._ensemble import Architecture, EnsembleMLP
+from sk_wbn._explaining import Background
 from sk_wbn._persistence._file import NewerFormat, is_storable
 from sk_wbn._persistence._sizes import check_sizes
 from sk_wbn._training._model import Model
@@ -24,20 +26,23 @@ from sk_wbn._training._settings import torch_optimizer
 _PLAIN = (
     "classes_", "class_count_", "class_weight_", "beta_", "betas_", "scores_", "n_features_in_",
     "feature_names_in_", "_column_names", "_seed", "_seen", "_counts_given", "_folds_version",
+    "_class_rows",
 )  # fmt: skip
-FITTED_ATTRIBUTES = (*_PLAIN, "_schema", "_model")
+FITTED_ATTRIBUTES = (*_PLAIN, "_schema", "_model", "_background")
 
 _RECORDS: dict[str, type] = {
     "schema": Schema, "encoder": Encoder, "scaler": Scaler, "bins": Bins, "evidence": Evidence,
-    "levels": Levels, "non-zeros": NonZeros, "tally": Tally, "contrasts": Contrasts, **KINDS,
+    "levels": Levels, "non-zeros": NonZeros, "tally": Tally, "contrasts": Contrasts,
+    "held out": HeldOut, "tuned": Tuned, "background": Background, **KINDS,
 }  # fmt: skip
 _RECORD_NAMES = {cls: name for name, cls in _RECORDS.items()}
 
 
-def to_plain(estimator: Any) -> dict[str, Any]:
+def to_plain(estimator: Any, model: Model) -> dict[str, Any]:
     """Describe a fitted estimator without any class of ours, of torch or of skorch."""
-    model: Model = estimator._model
-    progress = progress_of(model.net)
+    progress, held_out = progress_of(model.net), model.held_out
+    if model.predict_only:
+        progress |= {"moments": {}, "history": progress["history"][-1:]}
     progress["history"] = [
         {key: value for key, value in epoch.items() if key != "batches" and is_storable(value)}
         for epoch in progress["history"]
@@ -52,7 +57,11 @@ def to_plain(estimator: Any) -> dict[str, Any]:
         "progress": _map_leaves(progress, torch.Tensor, lambda tensor: tensor.numpy(force=True)),
         "shift": model.shift,
         "correction": model.correction,
-        "held_out_logits": model.held_out_logits,
+        "held_out_logits": held_out.logits if held_out and held_out.y is None else None,
+        "held_out": _records_to_dicts(held_out if held_out and held_out.y is not None else None),
+        "tuned": _records_to_dicts(dict(model.tuned)),
+        "background": _records_to_dicts(estimator._background),
+        "predict_only": model.predict_only,
     }
 
 
@@ -77,8 +86,16 @@ def from_plain(estimator: Any, tree: dict[str, Any]) -> None:
 
     vars(estimator).update({name: v for name, v in tree["attributes"].items() if name in _PLAIN})
     estimator._schema = schema
+    estimator._background = _dicts_to_records(tree.get("background"))
+    unlabelled = None if tree["held_out_logits"] is None else HeldOut(tree["held_out_logits"])
     estimator._model = Model(
-        encoder, net, tree["shift"], tree["correction"], tree["held_out_logits"]
+        encoder,
+        net,
+        tree["shift"],
+        tree["correction"],
+        _dicts_to_records(tree.get("held_out")) or unlabelled,
+        _dicts_to_records(tree.get("tuned", {})),
+        tree.get("predict_only", False),
     )
 
 

@@ -3,8 +3,10 @@
 import inspect
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
+
+import numpy as np
 
 from sk_wbn._persistence._file import (
     FORMAT_VERSION,
@@ -18,6 +20,7 @@ from sk_wbn._persistence._file import (
 from sk_wbn._persistence._fitted import FITTED_ATTRIBUTES, from_plain, to_plain
 from sk_wbn._persistence._migrations import migrate
 from sk_wbn._persistence._public_name import is_public
+from sk_wbn._training._model import Model
 from sk_wbn._training._resources import check_device
 from sk_wbn._training._settings import torch_optimizer
 
@@ -27,7 +30,9 @@ def pickled_state(estimator: Any) -> dict[str, Any]:
     return {
         "version": FORMAT_VERSION,
         "attributes": {k: v for k, v in vars(estimator).items() if k not in FITTED_ATTRIBUTES},
-        "fitted": to_plain(estimator) if estimator.__sklearn_is_fitted__() else None,
+        "fitted": to_plain(estimator, estimator._model)
+        if estimator.__sklearn_is_fitted__()
+        else None,
     }
 
 
@@ -42,14 +47,17 @@ def restore_pickled(estimator: Any, state: dict[str, Any]) -> None:
         _restore_fitted(estimator, migrate(state["fitted"], state["version"]))
 
 
-def save(estimator: Any, path: str | os.PathLike[str]) -> None:
-    """Write a fitted estimator to ``path``. A subclass is stored as the class that it extends."""
+def save(estimator: Any, path: str | os.PathLike[str], model: Model) -> None:
+    """Write an estimator and its ``model``. A subclass is stored as the class that it extends."""
     stored_class = next(cls for cls in type(estimator).__mro__ if is_public(cls))
     parameters = estimator.get_params(deep=False)
     parameters["device"] = str(parameters["device"])
     features = parameters["categorical_features"]
     if isinstance(features, Collection) and not is_storable(features):  # Such as a pandas Index.
         parameters["categorical_features"] = list(features)
+    point = parameters["operating_point"]
+    if isinstance(point, Mapping) and not is_storable(point):  # Such as costs in a DataFrame.
+        parameters["operating_point"] = {key: np.asarray(value) for key, value in point.items()}
     optimizer = parameters["optimizer"]
     if isinstance(optimizer, type) and torch_optimizer(optimizer.__name__) is optimizer:
         parameters["optimizer"] = {"torch.optim": optimizer.__name__}
@@ -61,7 +69,10 @@ def save(estimator: Any, path: str | os.PathLike[str]) -> None:
             stacklevel=3,
         )
     kept = {name: value for name, value in parameters.items() if name not in lost}
-    write({"class": stored_class.__name__, "parameters": kept, "fitted": to_plain(estimator)}, path)
+    write(
+        {"class": stored_class.__name__, "parameters": kept, "fitted": to_plain(estimator, model)},
+        path,
+    )
 
 
 def load_one_of(classes: Iterable[type], path: str | os.PathLike[str]) -> Any:

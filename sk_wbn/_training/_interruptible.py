@@ -13,13 +13,18 @@ class StopTraining(Exception):
 class InterruptibleNet(NeuralNetClassifier):
     """A skorch classifier that tells a request to stop early from Ctrl-C."""
 
+    ran_out_ = False
+    """Whether the last run went through all its epochs."""
+
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None, **fit_params: Any) -> Any:
         """Train on without re-initializing, and let a real ``KeyboardInterrupt`` through."""
         if not self.initialized_:
             self.initialize()
         self.notify("on_train_begin", X=X, y=y)
+        self.ran_out_ = False
         try:
             self.fit_loop(X, y, **fit_params)
+            self.ran_out_ = True
         except StopTraining:
             pass
         except KeyboardInterrupt:

@@ -1,13 +1,16 @@
 """What training returns, and how it predicts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from sk_wbn._columns import Table, blocks
+from sk_wbn._decision import HeldOut, Tuned
 from sk_wbn._encoding import Encoder
+from sk_wbn._ensemble import Folded
 from sk_wbn._training._batches import to_torch
 from sk_wbn._training._net import EnsembleNet, rows_per_pass
 from sk_wbn._weighting import Floats
@@ -25,29 +28,55 @@ class Model:
     correction: Floats
     """What held-out rows showed the logits to lack beyond that."""
 
-    held_out_logits: NDArray[np.float32] | None
-    """Shape (classes, rows of the validated table), before the intercept; NaN if trained on."""
+    held_out: HeldOut | None = None
+    tuned: dict[str, Tuned] = field(default_factory=dict)
+    """The operating points that have been found on the held-out rows."""
+
+    predict_only: bool = False
+    _folded: dict[torch.dtype, tuple[Any, Folded]] = field(default_factory=dict, init=False)
 
     @property
     def intercept(self) -> Floats:
         """What is added to the members' mean logits."""
         return self.shift + self.correction
 
-    def mean_logits(self, table: Table, dtype: DTypeLike) -> Floats:
-        """Return the members' mean logits (classes, rows), computed in ``dtype``."""
+    @property
+    def widest(self) -> int:
+        """The most units in one layer of all members."""
+        return self.net.module_.architecture.widest
+
+    def for_prediction(self) -> "Model":
+        """Leave out what only further training and tuning need."""
+        evidence = self.encoder.evidence and self.encoder.evidence.merged()
+        encoder = replace(self.encoder, evidence=evidence)
+        return replace(self, encoder=encoder, held_out=None, predict_only=True)
+
+    def folded(self, dtype: DTypeLike) -> Folded:
+        """Return the networks, folded once unless someone has changed them through ``net_``."""
         module = self.net.module_
         device = module.weight.device
-        if device.type == "mps":  # It has no float64.
-            dtype = np.float32
-        logits = np.empty((module.architecture.n_classes, table.n_rows))
-        width = self.encoder.values_per_row(table)
-        size = rows_per_pass(module, width)
-        with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        single = dtype == np.float32 or device.type == "mps"  # Which has no float64.
+        precision = torch.float32 if single else torch.float64
+        state = device, module.checksums()
+        if precision not in self._folded or self._folded[precision][0] != state:
+            self._folded[precision] = state, Folded.of(module, precision)
+        return self._folded[precision][1]
+
+    def mean_logits(self, table: Table, dtype: DTypeLike) -> Floats:
+        """Return the members' mean logits (classes, rows), computed in ``dtype``."""
+        folded, width = self.folded(dtype), self.encoder.values_per_row(table)
+        like = folded.biases[0]
+        dtype = np.float32 if like.dtype == torch.float32 else np.float64
+        logits, size = (
+            np.empty((len(self.shift), table.n_rows)),
+            rows_per_pass(self.net.module_, width),
+        )
+        with torch.autocast(like.device.type, enabled=False):
             for rows in blocks(table.n_rows, width):
                 encoded, out = self.encoder.encode(table, rows, dtype), logits[:, rows]
                 for start in range(0, encoded.shape[0], size):
-                    x = to_torch(encoded[start : start + size], device)
-                    out[:, start : start + size] = module(x).mean(0).cpu().numpy()
+                    x = to_torch(encoded[start : start + size], like.device)
+                    out[:, start : start + size] = folded(x).numpy(force=True).T
         if not np.isfinite(logits).all():
             raise ValueError(
                 f"Row {np.isfinite(logits).all(axis=0).argmin()} of X overflows the network. "

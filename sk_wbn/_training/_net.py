@@ -36,8 +36,7 @@ def divergence_error() -> ValueError:
 
 def rows_per_pass(module: EnsembleMLP, values_per_row: int) -> int:
     """Choose how many rows to predict at once, so that the signals stay in the CPU's cache."""
-    architecture = module.architecture
-    widest = architecture.n_members * max((*architecture.hidden_sizes, architecture.n_classes))
+    widest = module.architecture.widest
     return max(64, min(_CACHE_SIZED // widest, BLOCK_VALUES // values_per_row))
 
 
@@ -63,7 +62,14 @@ class EnsembleNet(InterruptibleNet):
         callbacks = [("epoch_timer", EpochTimer())]
         if self.stopper is not None:
             callbacks += [("averaging", ValidateAveragedWeights()), ("stopper", self.stopper)]
-        return [*callbacks, ("print_log", PrintLog())] if self.verbose else callbacks
+        return [*callbacks, ("print_log", PrintLog())] if self.verbose > 1 else callbacks
+
+    def __repr__(self) -> str:
+        if not self.initialized_:
+            return super().__repr__()
+        shape = self.module_.architecture
+        layers = "-".join(map(str, (shape.n_inputs, *shape.hidden_sizes, shape.n_classes)))
+        return f"<skorch net: {shape.n_members} x ({layers}), {self.n_epochs} epochs>"
 
     def check_data(self, X: Any, y: Any) -> None:
         """Do nothing: the estimator has checked the data."""

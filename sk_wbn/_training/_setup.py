@@ -1,7 +1,7 @@
 """Set up the net for one call, whether on a whole table or on a chunk, and guard its run."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,7 @@ from sk_wbn._training._batches import Rows, Sampler
 from sk_wbn._training._model import Model
 from sk_wbn._training._net import EnsembleNet, divergence_error, make_net
 from sk_wbn._training._progress import progress_of, resume
+from sk_wbn._training._report import Observer
 from sk_wbn._training._resources import check_memory, training_conditions
 from sk_wbn._training._settings import Settings
 from sk_wbn._weighting import Floats
@@ -81,12 +82,16 @@ def prepare_net(
 
 
 @contextmanager
-def guarded(net: EnsembleNet, rows: Rows) -> Iterator[None]:
-    """Run a block that trains ``net``, and leave the net fit to predict or raise."""
-    module = net.module_
+def guarded(model: Model, rows: Rows, observers: Sequence[Observer]) -> Iterator[None]:
+    """Run a block that trains the model's net, and leave the net fit to predict or raise."""
+    net, module = model.net, model.net.module_
+    for observer in observers:
+        observer.model = model
+    callbacks, net.callbacks_ = net.callbacks_, [*net.callbacks_, *(("", o) for o in observers)]
     step_size = module.architecture.n_weights * net.batch_size
     with training_conditions(step_size), torch.autocast(module.weight.device.type, enabled=False):
         yield
+        net.callbacks_ = callbacks
         module.eval().zero_grad()
         X, _ = next(iter(rows.subset(np.arange(net.batch_size)).in_order(len(rows), net.device)))
         with torch.no_grad():

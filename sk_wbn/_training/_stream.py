@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sk_wbn._encoding import Encoder
+from sk_wbn._encoding import CrossFit, Encoder
 from sk_wbn._folds import Folds
 from sk_wbn._sample import Sample
 from sk_wbn._training._batches import Rows
 from sk_wbn._training._model import Model
+from sk_wbn._training._report import Report
 from sk_wbn._training._settings import Settings
 from sk_wbn._training._setup import guarded, needs_validation, prepare_net
 from sk_wbn._weighting import Floats
@@ -30,8 +31,8 @@ def train_on_chunk(
     n_rows_seen: int,
     seed: int,
     previous: Model | None,
-) -> Model:
-    """Make one pass over a chunk of a stream.
+) -> tuple[Model, CrossFit | None]:
+    """Make one pass over a chunk of a stream. Return the model, and the chunk's own evidence.
 
     ``weight_per_row`` is each class's sample weight in the stream, over the stream's rows.
     Dividing by each batch's own weight would make a chunk of common rows count as much as one
@@ -52,7 +53,8 @@ def train_on_chunk(
     net.module_.min_batch_rows = settings.rows_per_batch(_MIN_STREAM_BATCH)
     fullness = min(1, n_rows / settings.rows_per_batch(_FULL_STREAM_BATCH))
     net.step_factor_ = fullness**_DAMPING_POWER
-    with guarded(net, rows):
+    model = Model(encoder, net, shift, previous.correction if previous else zeros)
+    with guarded(model, rows, [Report("", by_epoch=False)] if settings.verbose == 1 else []):
         net.partial_fit((rows, None))
     del net.history[:-_KEPT_EPOCHS]
-    return Model(encoder, net, shift, previous.correction if previous else zeros, None)
+    return model, cross_fit

@@ -10,15 +10,17 @@ from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_wbn._calibration import fit_correction
+from sk_wbn._decision import HeldOut
 from sk_wbn._encoding import CrossFit, Encoder
 from sk_wbn._folds import Folds, bounded_sample, stratified_folds
 from sk_wbn._sample import Sample
 from sk_wbn._training._batches import Rows
 from sk_wbn._training._model import Model
 from sk_wbn._training._net import EnsembleNet, divergence_error
+from sk_wbn._training._report import Observer, Report
 from sk_wbn._training._resources import check_memory
 from sk_wbn._training._settings import Settings
-from sk_wbn._training._setup import epochs_run, guarded, needs_validation, prepare_net
+from sk_wbn._training._setup import guarded, needs_validation, prepare_net
 from sk_wbn._weighting import Floats
 
 _MIN_VALIDATION_ROWS = 5_000
@@ -38,6 +40,12 @@ class Task:
     encoder: Encoder
     cross_fit: CrossFit | None
     seed: int
+    observers: list[Observer]
+
+    @property
+    def validates(self) -> bool:
+        """Whether any rows are held out."""
+        return self.validation is not None or not self.folds.uses.all()
 
 
 def deal_folds(
@@ -52,11 +60,12 @@ def deal_folds(
     )
 
 
-def train(settings: Settings, task: Task, class_weight: Floats, previous: Model | None) -> Model:
+def train(
+    settings: Settings, task: Task, class_weight: Floats, previous: Model | None, title: str = ""
+) -> Model:
     """Train with these class weights, afresh or from a ``previous`` model."""
     sample, zeros = task.sample, np.zeros(len(class_weight))
-    validates = task.validation is not None or not task.folds.uses.all()
-    corrects = validates and settings.correct_intercept
+    corrects = task.validates and settings.correct_intercept
     # Milder weights make a network lean further, so "auto" wants the correction behind them.
     usual = previous.shift if previous else None if corrects else zeros
     shift = settings.shift(sample, class_weight, usual)
@@ -67,29 +76,31 @@ def train(settings: Settings, task: Task, class_weight: Floats, previous: Model 
     rows.lone = single if len(single) and settings.oversample else None
     stopper = settings.stopper(rows.class_sizes, sample.n_rare)
     net = prepare_net(settings, rows, shift, len(rows), task.seed, previous, stopper=stopper)
-    if not validates:
-        with guarded(net, rows):
+    model = Model(task.encoder, net, shift, zeros)
+    observers = [Report(title), *task.observers] if settings.verbose else task.observers
+    if not task.validates:
+        with guarded(model, rows, observers):
             net.partial_fit((rows, None))
             _average_final_statistics(net, rows)
-        return Model(task.encoder, net, shift, zeros, None)
+        return model
 
     rng = np.random.default_rng([task.seed, 0, 1])
     held_out = _held_out(task, rows)
     used = held_out.folds.used_rows()
     limit = max(_MIN_VALIDATION_ROWS, settings.rows_per_epoch(sample))
     checked = held_out.subset(used[bounded_sample(held_out.sample.y[used], limit, rng)])
-    with guarded(net, rows):
+    with guarded(model, rows, observers):
         net.partial_fit((rows, checked))
         if stopper is None:
             _average_final_statistics(net, rows)
         rows.sampler = None
         logits = _logits_by_row(net, held_out, used)
-    if stopper and not stopper.converged and net.n_epochs - epochs_run(previous) == net.max_epochs:
+    if stopper and not stopper.converged and net.ran_out_:
         warnings.warn(
             f"Training used all {settings.max_epochs} epochs while the validation loss was still "
             "improving. Raise max_epochs or learning_rate.",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
     if task.validation is None:
@@ -98,7 +109,18 @@ def train(settings: Settings, task: Task, class_weight: Floats, previous: Model 
     correction = zeros
     if corrects and len(used):
         correction = fit_correction(logits, held_out.sample, used, shift, sizes, rng)
-    return Model(task.encoder, net, shift, correction, logits)
+    record = _record(logits, held_out.sample, is_training=task.validation is None)
+    return replace(model, correction=correction, held_out=record)
+
+
+def _record(logits: NDArray[np.float32], sample: Sample, *, is_training: bool) -> HeldOut:
+    """Keep the labels and weights of ``sample`` beside the logits of its table's rows."""
+    y, weight = np.zeros(logits.shape[1], dtype=np.int16), None
+    y[sample.index] = sample.y
+    if np.ptp(sample.sample_weight):
+        weight = np.zeros(len(y), dtype=np.float32)
+        weight[sample.index] = (sample.sample_weight / sample.sample_weight.max()).clip(min=1e-30)
+    return HeldOut(logits, y, weight, is_training)
 
 
 def _held_out(task: Task, rows: Rows) -> Rows:

@@ -1,5 +1,6 @@
-"""Decide: from logits to the four prediction methods."""
+"""From logits to scores and probabilities."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,22 +25,6 @@ class LogitClassifier(ClassifierMixin, BaseEstimator):
     def _logits(self, X: Any) -> Floats:
         """Return logits of shape (classes, rows)."""
         raise NotImplementedError
-
-    def predict(self, X: Any) -> NDArray[Any]:
-        """Predict the most probable class under ``prior``.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
-            The rows, with the columns seen in ``fit``.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            A label from ``classes_`` for each row.
-        """
-        winners = self.predict_proba(X).argmax(axis=1)
-        return self.classes_[winners]
 
     def predict_proba(self, X: Any) -> Floats:
         """Estimate the probability of each class under ``prior``.
@@ -86,3 +71,24 @@ class LogitClassifier(ClassifierMixin, BaseEstimator):
         """
         log_proba = self.predict_log_proba(X)
         return log_proba[:, 1] - log_proba[:, 0] if log_proba.shape[1] == 2 else log_proba
+
+
+class Recorded(LogitClassifier):
+    """Replays held-out predictions to a scorer, which expects a classifier."""
+
+    def __init__(
+        self, classes: NDArray[Any], logits: Floats, decide: Callable[[Floats], NDArray[np.intp]]
+    ) -> None:
+        self.classes_ = self.classes = classes
+        self.logits, self.decide = logits, decide
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        return self.classes_[self.decide(self._logits(X))]
+
+    def _logits(self, X: Any) -> Floats:
+        if (len(X) if isinstance(X, list) else X.shape[0]) != self.logits.shape[1]:
+            raise ValueError(
+                "Only out-of-fold predictions exist here, so a scorer must predict on the whole X "
+                "that it is given. Select rows of the predictions instead, or use GridSearchCV."
+            )
+        return self.logits

@@ -1,0 +1,97 @@
+"""Fit and score one method on one fold, and run many such trials through joblib."""
+
+import multiprocessing
+import re
+import time
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import _safe_indexing
+from sklearn.utils.parallel import Parallel, delayed
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from sk_wbn._columns import ColumnWarning
+from sk_wbn._comparison._methods import groups_argument
+from sk_wbn._comparison._metrics import class_scores, standard_metrics
+from sk_wbn._comparison._result import FIT_TIME
+from sk_wbn._weighting import Floats
+
+# The metrics, and for the rarest class each row's score and whether it was predicted.
+Outcome = tuple[dict[str, float], Floats, NDArray[np.bool_]]
+
+_SECONDS_BEFORE_PROGRESS = 3
+
+
+@dataclass
+class Trial:
+    """What every method is tried on."""
+
+    X: Any
+    y: NDArray[np.intp]
+    classes: NDArray[Any]
+    rarest: int
+    scorers: dict[str, Any] | None
+    groups: Any
+
+    def run(self, model: Any, train: Any, test: Any) -> tuple[Outcome | str, list[Warning]]:
+        """Return a fold's outcome or the reason for failing, and the warnings on the way."""
+        # A forked worker of a pool would hang in the threads of its parent's OpenMP.
+        n_threads = 1 if multiprocessing.current_process().daemon else None
+        with warnings.catch_warnings(record=True) as caught, threadpool_limits(n_threads, "openmp"):
+            warnings.simplefilter("always")
+            # MLPClassifier nearly always uses up its epochs, and the columns were told of once.
+            warnings.filterwarnings("ignore", "Stochastic Optimizer", ConvergenceWarning)
+            warnings.simplefilter("ignore", ColumnWarning)
+            try:
+                outcome: Outcome | str = self._outcome(model, train, test)
+            except Exception as error:
+                outcome = f"{type(error).__name__}: {' '.join(str(error).split())}"
+        return outcome, [
+            warning.message for warning in caught if isinstance(warning.message, Warning)
+        ]
+
+    def _outcome(self, model: Any, train: Any, test: Any) -> Outcome:
+        groups = groups_argument(
+            model, None if self.groups is None else np.asarray(self.groups)[train]
+        )
+        start = time.perf_counter()
+        model = clone(model).fit(
+            _safe_indexing(self.X, train), self.classes[self.y[train]], **groups
+        )
+        seconds = time.perf_counter() - start
+
+        X, y = _safe_indexing(self.X, test), self.y[test]
+        scores = class_scores(model, X, self.classes)
+        predicted = np.searchsorted(self.classes, model.predict(X))
+        if self.scorers is None:
+            values = standard_metrics(
+                y, predicted, scores, self.rarest, hasattr(model, "predict_proba")
+            )
+        else:
+            values = {
+                k: float(score(model, X, self.classes[y])) for k, score in self.scorers.items()
+            }
+        return values | {FIT_TIME: seconds}, scores[:, self.rarest], predicted == self.rarest
+
+
+def run_all(trial: Trial, jobs: list[tuple[Any, ...]], n_jobs: int | None) -> list[Outcome | str]:
+    """Run ``trial`` on each job's arguments, and then give each kind of warning once."""
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # This backend hands back no result before the last.
+        parallel = Parallel(n_jobs=n_jobs)
+    with warnings.catch_warnings():  # Threads would leave each other's filters behind.
+        running = parallel(delayed(trial.run)(*job) for job in jobs)
+        done = list(
+            tqdm(running, "Fitting", len(jobs), leave=False, delay=_SECONDS_BEFORE_PROGRESS)
+        )
+    distinct = {re.sub(r"[\d.,]+", "", str(w)): w for _, caught in done for w in caught}
+    for warning in distinct.values():
+        warnings.warn(warning, stacklevel=3)
+    return [outcome for outcome, _ in done]

@@ -1,0 +1,22 @@
+"""Decide: from logits to probabilities, thresholds and labels."""
+
+from sk_wbn._decision._curve import OperatingCurve
+from sk_wbn._decision._held_out import Cuts, HeldOut, Unavailable
+from sk_wbn._decision._logits import LogitClassifier, Recorded, softmax
+from sk_wbn._decision._operating_point import Rule, check_operating_point, needs_rows
+from sk_wbn._decision._tuning import Tuned, tune
+
+__all__ = [
+    "Cuts",
+    "HeldOut",
+    "LogitClassifier",
+    "OperatingCurve",
+    "Recorded",
+    "Rule",
+    "Tuned",
+    "Unavailable",
+    "check_operating_point",
+    "needs_rows",
+    "softmax",
+    "tune",
+]

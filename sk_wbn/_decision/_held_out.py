@@ -1,0 +1,82 @@
+"""The predictions for held-out rows, and what each cut through them would flag."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sk_wbn._weighting import Floats
+
+
+class Unavailable(ValueError, AttributeError):
+    """The model lacks what was asked for. As with `NotFittedError`, `hasattr` sees that."""
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """What is kept of each row of the table that was validated on."""
+
+    logits: NDArray[np.float32]
+    """Of shape (classes, rows), before the intercept. NaN for a row that no member held out."""
+
+    y: NDArray[np.int16] | None = None
+    """None in models that were stored without the labels."""
+
+    weight: NDArray[np.float32] | None = None
+    """None if all are equal."""
+
+    is_training: bool = True
+    """Whether the table is X, and not X_val."""
+
+    @property
+    def n_classes(self) -> int:
+        """How many classes have a row that was held out."""
+        assert self.y is not None
+        return int(np.count_nonzero(np.bincount(self.y[~np.isnan(self.logits[0])])))
+
+    def scored(self) -> tuple[Floats, NDArray[np.int16], Floats]:
+        """Return the logits, labels and weights of the rows that were held out."""
+        assert self.y is not None
+        rows = np.flatnonzero(~np.isnan(self.logits[0]))
+        weight = np.ones(len(rows)) if self.weight is None else self.weight[rows].astype(float)
+        return self.logits[:, rows].astype(np.float64), self.y[rows], weight
+
+
+class Cuts:
+    """Every way to flag the rows whose log-odds of the ``rare`` class reach a cut.
+
+    The arrays run from the highest cut, which flags nothing, to the lowest, which flags all.
+    """
+
+    def __init__(self, held_out: HeldOut, rare: int) -> None:
+        logits, y, weight = held_out.scored()
+        scores, group = np.unique(logits[1 - rare] - logits[rare], return_inverse=True)
+        self.score = -scores
+        self.cut = -np.concatenate([scores[:1] - 1, (scores[1:] + scores[:-1]) / 2, [np.inf]])
+
+        def flagged(amount: NDArray[np.float64] | NDArray[np.bool_]) -> Floats:
+            return np.append(0.0, np.cumsum(np.bincount(group, amount)))
+
+        is_rare = y == rare
+        hits, false_alarms = flagged(weight * is_rare), flagged(weight * ~is_rare)
+        total = hits + false_alarms
+        self.n_hits, self.n_flagged = flagged(is_rare), flagged(np.ones(len(y)))
+        with np.errstate(invalid="ignore"):
+            self.rates = {
+                "precision": hits / total,
+                "recall": hits / hits[-1],
+                "fpr": false_alarms / false_alarms[-1],
+                "flagged": total / total[-1],
+            }
+            # Kish's effective sample sizes, behind precision and behind recall.
+            self.sizes = {
+                "precision": total**2 / flagged(weight**2),
+                "recall": hits[-1] ** 2 / (weight[is_rare] ** 2).sum(),
+            }
+
+    def interval(self, rate: str) -> tuple[Floats, Floats]:
+        """Return Wilson's 95% interval of the precision or the recall."""
+        share, spare = self.rates[rate], 1.96**2 / self.sizes[rate]
+        reach = np.sqrt(spare * share * (1 - share) + spare**2 / 4)
+        low, high = ((share + spare / 2 + side * reach) / (1 + spare) for side in (-1, 1))
+        return np.minimum(low.clip(0), share), np.maximum(high.clip(max=1), share)

@@ -1,0 +1,78 @@
+"""The trained networks as plain linear layers, which is all that prediction needs."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sk_wbn._ensemble._module import ACTIVATIONS, EnsembleMLP
+
+
+@dataclass(frozen=True)
+class Folded:
+    """The members, with input scales and normalization folded into the weights.
+
+    The first layer is one matrix for all members, and so is the last, which also averages them.
+    """
+
+    weights: list[Tensor]
+    """First (inputs, members * units), last (members * units, classes), and between them
+    (members, units, units). With no hidden layer there is only (inputs, classes)."""
+
+    biases: list[Tensor]
+    activation: str
+
+    @classmethod
+    def of(cls, module: EnsembleMLP, dtype: torch.dtype) -> "Folded":
+        """Fold the networks as they are now."""
+        with torch.no_grad():
+            layers = [layer.folded(dtype) for layer in module.hidden]  # type: ignore[operator]
+            weight, bias = module.weight.to(dtype).mT, module.bias.to(dtype).mean(0)[:, 0]
+            last = weight.flatten(0, 1) / len(weight) if layers else weight.mean(0)
+        if layers:
+            layers[0] = layers[0][0].transpose(0, 1).flatten(1), layers[0][1].flatten()
+        weights, biases = zip(*layers, (last, bias), strict=True)
+        return cls([w.contiguous() for w in weights], list(biases), module.architecture.activation)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Map x (rows, inputs), dense or sparse, to the mean logits (rows, classes)."""
+        activate = ACTIVATIONS[self.activation].apply
+        for depth in range(len(self.weights)):
+            x = self._linear(activate(x) if depth else x, depth)
+        return x
+
+    def multipliers(self, x: Tensor, reference: Tensor, directions: Tensor) -> Tensor:
+        """Return m (directions, rows, inputs) with m @ (x - reference) = d @ (f(x) - f(reference)).
+
+        ``reference`` is one row, and ``directions`` is (directions, rows or 1, classes). This is
+        back-propagation with each activation's secant in place of its tangent: the rescale rule
+        of DeepLIFT (Shrikumar, Greenside and Kundaje, 2017).
+        """
+        activation, signal, secants = ACTIVATIONS[self.activation], torch.cat([x, reference]), []
+        for depth in range(len(self.weights) - 1):
+            before = self._linear(signal, depth)
+            signal = activation.apply(before.clone())
+            run, rise = (s[..., :-1, :] - s[..., -1:, :] for s in (before, signal))
+            tangent = activation.derivative(signal[..., -1:, :].clone())
+            secants.append(torch.where(run.abs() > 1e-6, rise / run, tangent))
+        found = []
+        for direction in directions:
+            delta = direction.expand(len(x), -1) @ self.weights[-1].T
+            for weight, secant in zip(self.weights[-2::-1], secants[::-1], strict=True):
+                delta = (_arranged(delta, weight) * secant) @ weight.mT
+            found.append(delta)
+        return torch.stack(found)
+
+    def _linear(self, x: Tensor, depth: int) -> Tensor:
+        weight, bias = self.weights[depth], self.biases[depth]
+        add = torch.addmm if weight.dim() == 2 else torch.baddbmm
+        return add(bias, _arranged(x, weight), weight)
+
+
+def _arranged(x: Tensor, weight: Tensor) -> Tensor:
+    """Go between (rows, members * units) and (members, rows, units), as ``weight`` needs."""
+    if x.dim() == weight.dim():
+        return x
+    if weight.dim() == 3:
+        return x.unflatten(1, (len(weight), -1)).transpose(0, 1)
+    return x.transpose(0, 1).flatten(1)

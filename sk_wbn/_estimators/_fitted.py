@@ -1,0 +1,299 @@
+"""What a fitted `WBNMLPClassifier` or `WBNMLPClassifierCV` holds, and all that it can do."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.exceptions import NotFittedError
+from skorch import NeuralNetClassifier
+
+from sk_wbn._calibration import prior_shift
+from sk_wbn._columns import ColumnReport, Schema, Table, cells_of, warn_of
+from sk_wbn._decision import (
+    Cuts,
+    HeldOut,
+    LogitClassifier,
+    OperatingCurve,
+    Rule,
+    Unavailable,
+    check_operating_point,
+    needs_rows,
+    softmax,
+    tune,
+)
+from sk_wbn._display import optional
+from sk_wbn._estimators._inputs import check_table
+from sk_wbn._estimators._parameters import check_parameters
+from sk_wbn._explaining import Background, Explanation, contributions
+from sk_wbn._persistence._public_name import PickledByPublicName
+from sk_wbn._persistence._state import pickled_state, restore_pickled, save
+from sk_wbn._training._model import Model
+from sk_wbn._training._setup import epochs_run
+from sk_wbn._weighting import Floats, by_class
+
+PREDICT_ONLY = "it was saved with predict_only=True. Use a full copy of the model, or fit it again"
+
+
+class FittedWBNMLP(PickledByPublicName, LogitClassifier):
+    """Everything that needs no training: predicting, deciding, explaining, storing, exporting."""
+
+    prior: Any
+    operating_point: Any
+    class_count_: Floats
+    class_weight_: Floats
+    _column_names: list[str] | None
+    _schema: Schema
+    _model: Model
+    # Models that were stored without these have None.
+    _class_rows: NDArray[np.intp] | None = None
+    _background: Background | None = None
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """Predict by ``operating_point``: by default, the most probable class under ``prior``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
+            The rows, with the columns seen in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            A label from ``classes_`` for each row.
+        """
+        winners = self._rule().decide(self._logits(X))
+        return self.classes_[winners]
+
+    def operating_curve(self) -> OperatingCurve:
+        """Show what each threshold gives on the held-out rows. It needs two classes.
+
+        Returns
+        -------
+        OperatingCurve
+            Precision, recall, false-positive rate and flagged share, by threshold.
+        """
+        self._require_two_classes("operating_curve()")
+        rare, cuts = self._rare, Cuts(self._held_out("operating_curve()"), self._rare)
+        offset = self._offset()[rare] - self._offset()[1 - rare]
+        return OperatingCurve(cuts, offset, self.threshold_, self.classes_.tolist()[rare])
+
+    def explain(self, X: Any) -> Explanation:
+        """Share each row's score out among its columns, with approximate Shapley values.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
+            The rows, with the columns seen in ``fit``.
+
+        Returns
+        -------
+        Explanation
+            The contributions, which print and plot.
+        """
+        model, X = self._fitted_model(), check_table(self, X, reset=False)
+        table = Table(X, self._schema)
+        warn_of(table.notes, stacklevel=2)
+        values, base = contributions(model, table, self._background)
+        base = base + self._offset()
+        if len(base) == 2:
+            values, bases = values[:, :, 0], np.full(len(values), base[1] - base[0])
+        else:
+            bases = np.tile(base, (len(values), 1))
+        names = self._column_names or [f"x{i}" for i in range(self._schema.n_columns)]
+        return Explanation(values, bases, cells_of(X), [*names], self.classes_.tolist(), self._rare)
+
+    def save(self, path: str | os.PathLike[str], *, predict_only: bool = False) -> None:
+        """Write the fitted model to one file, which `sk_wbn.load` reads without running code.
+
+        The write is atomic. Parameters that are not plain data, such as callbacks, are left
+        out and named in a warning.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to create or replace.
+        predict_only : bool, default=False
+            Leave out the optimizer and all that is kept for each training row. The model then
+            predicts, decides and explains as before. It cannot train on, show its
+            `operating_curve`, or take another target or metric as its ``operating_point``.
+        """
+        model = self._fitted_model()
+        if predict_only:
+            self._rule()  # Find it while the rows are still there.
+        save(self, path, model.for_prediction() if predict_only else model)
+
+    def to_onnx(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Export one ONNX graph, from raw columns to the outputs ``label`` and ``probabilities``.
+
+        It holds ``prior`` and ``operating_point`` as they are now. A frame's column is an input
+        of shape (rows, 1) with its name: double with NaN for missing, or string with ``""``.
+        Dates and durations are in seconds. An array is the one input ``X``.
+
+        Parameters
+        ----------
+        path : str or path-like, default=None
+            Where to write the model, if anywhere.
+
+        Returns
+        -------
+        onnx.ModelProto
+            The model.
+        """
+        onnx = optional("onnx", "to_onnx", extra="onnx")
+        proto = self._export().to_model(self._column_names)
+        if path is not None:
+            onnx.save_model(proto, os.fspath(path), format="protobuf")
+        return proto
+
+    @property
+    def threshold_(self) -> float:
+        """The cut on the rarer of two classes' `predict_proba` that `predict` applies."""
+        self._require_two_classes("threshold_")
+        threshold = self._rule().threshold
+        return 0.5 if threshold is None else threshold
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """Each column's share of the squared contributions to the training rows' scores."""
+        self._fitted_model()
+        if self._background is None:
+            raise Unavailable(
+                "This model was stored without feature_importances_. Fit it again, or average "
+                "the values of explain(X) on rows of your own."
+            )
+        return self._background.importances
+
+    @property
+    def columns_(self) -> ColumnReport:
+        """How each column was read."""
+        self._fitted_model()
+        return ColumnReport(self._schema, self._column_names or range(self._schema.n_columns))
+
+    @property
+    def net_(self) -> NeuralNetClassifier:
+        """The skorch net, with its ``history``."""
+        return self._fitted_model().net
+
+    @property
+    def n_iter_(self) -> int:
+        """The number of epochs run, warm starts and calls to `partial_fit` included."""
+        return epochs_run(self._fitted_model())
+
+    @property
+    def effective_class_size_(self) -> Floats:
+        """Each class's total weight: its count times its class weight."""
+        self._fitted_model()
+        return self.class_count_ * self.class_weight_
+
+    @property
+    def oob_decision_function_(self) -> Floats:
+        """Each training row's probabilities under ``prior``, from members that held it out."""
+        model = self._fitted_model()
+        if model.predict_only:
+            raise Unavailable(f"This model has no oob_decision_function_, as {PREDICT_ONLY}.")
+        if model.held_out is None or not model.held_out.is_training:
+            raise Unavailable(
+                "oob_decision_function_ exists only after a fit with early_stopping=True "
+                "and without X_val."
+            )
+        return softmax(model.held_out.logits + self._offset()[:, None])
+
+    def _fitted_model(self) -> Model:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._model
+
+    def _export(self) -> Any:
+        from sk_wbn._exporting import Export  # It needs onnx.
+
+        rule = self._rule(stacklevel=4)
+        return Export(self._model, self._schema, self.classes_, self._offset(), rule)
+
+    def _logits(self, X: Any) -> Floats:
+        model = self._fitted_model()
+        X = check_table(self, X, reset=False)
+        table = Table(X, self._schema)
+        warn_of(table.notes, stacklevel=3)
+        # In float64 unless asked otherwise, so that a row's result does not depend on its batch.
+        dtype = np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64
+        return model.mean_logits(table, dtype) + self._offset()[:, None]
+
+    def _offset(self, prior: Any = None) -> Floats:
+        """Return the intercept plus the shift to ``prior``, which is by default the estimator's."""
+        prior = self.prior if prior is None else prior
+        if isinstance(prior, str) and prior == "weighted":
+            return self._model.intercept
+        check_parameters(type(self).__name__, {"prior": prior})
+        observed = isinstance(prior, str)
+        shares = self.class_count_ if observed else by_class(prior, self.classes_, "prior")
+        return self._model.intercept + prior_shift(shares, self.effective_class_size_)
+
+    @property
+    def _rare(self) -> int:
+        """The position of the class with the fewest rows. A tie goes to the last."""
+        sizes = self.class_count_ if self._class_rows is None else self._class_rows
+        return len(sizes) - 1 - int(sizes[::-1].argmin())
+
+    def _rule(self, *, stacklevel: int | None = 3) -> Rule:
+        """Resolve ``operating_point``. Without a ``stacklevel``, warn of nothing."""
+        model, point = self._fitted_model(), self.operating_point
+        check_operating_point(point, len(self.classes_))
+        named_prior = self.prior if isinstance(self.prior, str) else None
+        if point is None:
+            if named_prior == "observed" and isinstance(getattr(self, "class_weight", 0), Mapping):
+                warnings.warn(
+                    "prior='observed' undoes class_weight in predict. If the weights are costs, "
+                    "keep the prior and give them as operating_point={'cost': matrix}.",
+                    stacklevel=3,
+                )
+            return Rule(self._rare)
+        if not isinstance(point, str | Mapping):
+            return Rule(self._rare, float(point))
+        if not needs_rows(point):
+            calibration = self._offset(named_prior and "observed") - self._offset()
+            return Rule.cheapest(point["cost"], calibration, self._rare)  # type: ignore[index]
+
+        key = point if isinstance(point, str) else repr({k: float(v) for k, v in point.items()})
+        if key not in model.tuned:
+            held_out = self._held_out(f"operating_point={point!r}")
+            starts = np.linspace(self._offset("observed"), self._offset("weighted"), 9)
+            model.tuned[key] = tune(point, held_out, self._rare, list(starts))
+        if model.tuned[key].caution and stacklevel:
+            warnings.warn(
+                f"operating_point={point!r} {model.tuned[key].caution}", stacklevel=stacklevel
+            )
+        return Rule.shifted(model.tuned[key].shift - self._offset(), self._rare)
+
+    def _held_out(self, purpose: str) -> HeldOut:
+        held_out = self._model.held_out
+        if self._model.predict_only:
+            reason = PREDICT_ONLY
+        elif held_out is None:
+            reason = "its latest training held none out. Fit with early_stopping=True or X_val"
+        elif held_out.y is None:
+            reason = "it was stored without their labels. Fit it again"
+        elif held_out.n_classes > 1:
+            return held_out
+        else:
+            reason = "a class had too few rows to spare one. Add rows, or pass X_val"
+        raise Unavailable(
+            f"{purpose} needs held-out rows, and this model has none: {reason}. A threshold or "
+            "{'cost': matrix} as operating_point needs none."
+        )
+
+    def _require_two_classes(self, purpose: str) -> None:
+        self._fitted_model()
+        if len(self.classes_) != 2:
+            raise Unavailable(f"{purpose} needs two classes, but there are {len(self.classes_)}.")
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickled_state(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_pickled(self, state)

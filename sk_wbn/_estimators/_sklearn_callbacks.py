@@ -1,0 +1,59 @@
+"""Support for scikit-learn's own callbacks, where the installed version has them."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import wraps
+from typing import Any
+
+from sk_wbn._training._interruptible import StopTraining
+from sk_wbn._training._net import make_net
+from sk_wbn._training._report import Observer
+
+try:
+    from sklearn.callback import CallbackSupportMixin, with_callbacks
+except ImportError:  # Before scikit-learn 1.9.
+
+    class CallbackSupportMixin:  # type: ignore[no-redef]
+        """Adds nothing."""
+
+    def with_callbacks(method: Any) -> Any:
+        """Only add a frame to the stack, as scikit-learn's does, for warnings to count on."""
+        return wraps(method)(lambda *args, **kwargs: method(*args, **kwargs))
+
+
+class Relay(Observer):
+    """Tell scikit-learn's callbacks of the epochs of one call to ``fit``, each as a subtask."""
+
+    def __init__(self, estimator: Any, context: Any, data: dict[str, Any]) -> None:
+        self.estimator, self.context, self.data = estimator, context, data
+
+    def on_epoch_begin(self, net: Any, **_: Any) -> None:
+        self._epoch = self.context.subcontext("epoch")
+        self._epoch.call_on_fit_task_begin(estimator=self.estimator, **self.data)
+
+    def on_epoch_end(self, net: Any, **_: Any) -> None:
+        def attributes() -> dict[str, Any]:
+            snapshot = make_net(copy.deepcopy(net.module_), device=net.device, verbose=0)
+            return {"_model": replace(self.model, net=snapshot)}
+
+        if self._epoch.call_on_fit_task_end(
+            estimator=self.estimator, reconstruction_attributes=attributes, **self.data
+        ):
+            raise StopTraining
+
+
+@contextmanager
+def fit_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Iterator[list[Observer]]:
+    """Run a block as the task "fit", and yield the skorch callbacks that report its epochs."""
+    if not hasattr(estimator, "set_callbacks"):
+        yield []
+        return
+    metadata = None if sample_weight is None else {"sample_weight": sample_weight}
+    data = {"X": X, "y": y, "metadata": metadata}
+    # Despite its underscore, this is scikit-learn's documented way for third-party estimators.
+    context = estimator._init_callback_context(max_subtasks=None)
+    context.call_on_fit_task_begin(estimator=estimator, **data)
+    yield [Relay(estimator, context, data)]
+    context.call_on_fit_task_end(estimator=estimator, reconstruction_attributes={}, **data)

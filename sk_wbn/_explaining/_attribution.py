@@ -1,0 +1,129 @@
+"""Contributions of the user's columns, as in Deep SHAP (Lundberg and Lee, 2017).
+
+A row's inputs are compared with those of a few typical rows. The difference in the logits is
+shared out among the inputs, and each input's share goes to the columns that it was made from.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sk_wbn._columns import Index, Table, blocks
+from sk_wbn._encoding import CrossFit
+from sk_wbn._folds import bounded_sample
+from sk_wbn._sample import Sample
+from sk_wbn._training._model import Model
+from sk_wbn._weighting import Floats
+
+_N_TYPICAL = 8
+_FEWEST_ROWS, _MOST_ROWS, _MOST_VALUES = 32, 2000, 2**22
+# A stream's summary follows about this many of its latest rows.
+_MEMORY = 5000
+
+
+@dataclass(frozen=True)
+class Background:
+    """What explanations need of the training rows. It holds means, and no single row."""
+
+    typical: NDArray[np.float32]
+    """Of shape (8, inputs): the mean inputs of each eighth of the rows, in order of their score."""
+
+    variance: Floats
+    """By column, the mean square of its contribution, with the classes counted equally."""
+
+    @classmethod
+    def of(cls, model: Model, sample: Sample, cross_fit: CrossFit | None, n_draws: int) -> Any:
+        """Summarize some of ``sample``, at a small share of the cost of training on ``n_draws``."""
+        encoder, rng = model.encoder, np.random.default_rng(0)
+        most = min(_MOST_ROWS, _MOST_VALUES // max(encoder.width, sample.table.schema.n_columns))
+        rows = bounded_sample(sample.y, max(_FEWEST_ROWS, min(most, n_draws // 12)), rng)
+        part, evidence = sample.subset(rows), None
+        if cross_fit and encoder.own is None:  # Or an identifier would show each row its label.
+            evidence = np.hstack([cross_fit.commonness[rows], cross_fit.odds[0, rows]])
+        x = _dense(encoder.encode(part.table, part.index, evidence=evidence))
+
+        logits = model.folded(np.float32)(_tensor(x, model)).numpy(force=True) + model.intercept
+        best = logits.argmax(axis=1)
+        lead = logits[:, 1] - logits[:, 0] if sample.n_classes == 2 else np.ptp(logits, axis=1)
+        order = np.lexsort((lead, best))
+        typical = _eighths(x[order], part.row_weights(sample.class_counts())[order])
+        if encoder.evidence:
+            typical[:, encoder.non_zeros_inputs] = 0  # So that only a row's non-zeros contribute.
+
+        # What sets a row's own class apart from its strongest rival.
+        own = np.arange(sample.n_classes) == part.y[:, None]
+        rival = np.where(own, -np.inf, logits).argmax(axis=1)
+        direction = own.astype(np.float32) - (np.arange(sample.n_classes) == rival[:, None])
+        mean = typical.mean(axis=0, keepdims=True)
+        (values,) = _by_column(model, part.table, part.index, x, mean, direction[None])
+        weight = part.row_weights(np.ones(sample.n_classes))
+        return cls(typical, np.average(values**2, axis=0, weights=weight))
+
+    def followed_by(self, chunk: "Background", n_rows: int, n_seen: int) -> "Background":
+        """Take in the summary of the latest ``n_rows`` of a stream."""
+        rate = min(1.0, n_rows / min(n_seen, _MEMORY))
+        return Background(
+            self.typical + rate * (chunk.typical - self.typical),
+            self.variance + rate * (chunk.variance - self.variance),
+        )
+
+    @property
+    def importances(self) -> Floats:
+        """Each column's share of the variance."""
+        total = self.variance.sum()
+        return (
+            self.variance / total if total > 0 else np.ones_like(self.variance) / len(self.variance)
+        )
+
+
+def contributions(
+    model: Model, table: Table, background: Background | None
+) -> tuple[Floats, Floats]:
+    """Return (rows, columns, outputs), and the outputs (classes,) of a typical row.
+
+    With two classes the one output is the log-odds. A model that was stored without a
+    ``background`` compares rows with one whose inputs are all zero.
+    """
+    encoder, n_classes = model.encoder, len(model.shift)
+    typical = background.typical if background else np.zeros((1, encoder.width))
+    typical = typical.astype(np.float64)
+    directions = np.array([[-1.0, 1.0]]) if n_classes == 2 else np.eye(n_classes)
+    values = np.empty((table.n_rows, table.schema.n_columns, len(directions)))
+    width = max(encoder.width, table.schema.n_columns, model.widest)
+    for rows in blocks(table.n_rows, 4 * width * len(directions)):
+        x = _dense(encoder.encode(table, rows, np.float64))
+        found = _by_column(model, table, rows, x, typical, directions[:, None])
+        values[rows] = np.stack(found, axis=2)
+    base = model.folded(np.float64)(_tensor(typical, model)).mean(0)
+    return values, base.numpy(force=True).astype(np.float64)
+
+
+def _by_column(
+    model: Model, table: Table, index: Index, x: Any, typical: Any, directions: Any
+) -> list[Floats]:
+    """Return the contributions (rows, columns) to each of (directions, rows or 1, classes)."""
+    folded, rows, towards = model.folded(x.dtype), _tensor(x, model), _tensor(directions, model)
+    by_input = torch.zeros(len(towards), *rows.shape, dtype=rows.dtype, device=rows.device)
+    for reference in _tensor(typical, model).split(1):
+        by_input.addcmul_(folded.multipliers(rows, reference, towards), rows - reference)
+    shares = by_input.numpy(force=True).astype(np.float64) / len(typical)
+    return [model.encoder.by_column(share, table, index) for share in shares]
+
+
+def _eighths(x: NDArray[np.float32], weight: Floats) -> NDArray[np.float32]:
+    """Average each eighth of the weight. A row may straddle several."""
+    edges = np.append(0, np.cumsum(weight)) * (_N_TYPICAL / weight.sum())
+    start = np.arange(_N_TYPICAL)[:, None]
+    return np.diff(edges.clip(start, start + 1), axis=1).astype(np.float32) @ x
+
+
+def _dense(x: Any) -> Any:
+    return x.toarray() if sparse.issparse(x) else x
+
+
+def _tensor(x: NDArray[Any], model: Model) -> torch.Tensor:
+    return torch.from_numpy(x).to(model.folded(x.dtype).biases[0])

@@ -1,0 +1,144 @@
+"""The result of `explain`, and the forms in which it can be shown."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sk_wbn._display import Tabular, axes_or_new, literal, optional
+from sk_wbn._weighting import Floats
+
+_SHOWN_COLUMNS, _SHOWN_ROWS, _REASONS, _LONGEST = 12, 10, 3, 24
+
+
+class Explanation(Tabular):
+    """Each column's contribution to each row's score. Printing gives the first rows' top reasons.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_samples, n_features) or (n_samples, n_features, n_classes)
+        The contributions. With ``base_values`` they add up to the log-odds of ``classes_[1]``,
+        as ``decision_function`` gives them, or with more classes to the logits.
+    base_values : ndarray of shape (n_samples,) or (n_samples, n_classes)
+        The score of a typical training row.
+    data : ndarray of shape (n_samples, n_features)
+        The cells, as they were given.
+    feature_names : list of str
+        The columns' names.
+    """
+
+    def __init__(
+        self,
+        values: Floats,
+        base_values: Floats,
+        data: NDArray[Any],
+        feature_names: list[str],
+        classes: list[Any],
+        rare: int,
+    ) -> None:
+        self.values, self.base_values = values, base_values
+        self.data, self.feature_names = data, feature_names
+        self._classes, self._rare = classes, rare
+
+    def to_frame(self) -> Any:
+        """Return ``values`` as a pandas DataFrame. More classes add a level to its columns."""
+        pandas, names = optional("pandas", "to_frame"), self.feature_names
+        if self.values.ndim == 3:
+            names = pandas.MultiIndex.from_product([names, self._classes])
+        return pandas.DataFrame(self.values.reshape(len(self.values), -1), columns=names)
+
+    def plot_importance(self, ax: Any = None) -> Any:
+        """Plot the columns' mean absolute contributions over these rows.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure drawn in.
+        """
+        size = np.abs(np.atleast_3d(self.values)).mean(axis=(0, 2))
+        ax = _bars(ax, size, lambda column: _short(self.feature_names[column]), signed=False)
+        unit = "log-odds" if self.values.ndim == 2 else "logits"
+        ax.set(
+            xlabel=f"mean absolute contribution to the {unit}", title=f"{len(self.values):,} rows"
+        )
+        return ax.figure
+
+    def plot_row(self, row: int = 0, ax: Any = None) -> Any:
+        """Plot one row's reasons for the rarer class or, with more classes, for its likeliest.
+
+        Parameters
+        ----------
+        row : int, default=0
+            Its position among the explained rows.
+        ax : matplotlib Axes, default=None
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure drawn in.
+        """
+        label, values, base = self._reasons(row)
+        ax = _bars(ax, values, lambda column: self._cell_of(row, column), signed=True)
+        unit = "log-odds" if self.values.ndim == 2 else "logit"
+        title = f"Row {row}: {base + values.sum():+.2f}, from a typical {base:+.2f}"
+        ax.set(xlabel=literal(f"contribution to the {unit} of {label!r}"), title=title)
+        return ax.figure
+
+    def _reasons(self, row: int) -> tuple[Any, Floats, float]:
+        """Return the class that the row is explained for, the contributions to it, and the base."""
+        values, base = self.values[row], self.base_values[row]
+        if values.ndim == 1:
+            sign = 1 if self._rare else -1
+            return self._classes[self._rare], sign * values, sign * base
+        best = (values.sum(axis=0) + base).argmax()
+        return self._classes[best], values[:, best], base[best]
+
+    def _cell_of(self, row: int, column: int) -> str:
+        cell = self.data[row, column]
+        shown = (
+            f"{float(cell):.6g}" if isinstance(cell, Real) and not isinstance(cell, int) else cell
+        )
+        return f"{_short(self.feature_names[column])} = {_short(shown).removesuffix(' 00:00:00')}"
+
+    def _records(self) -> list[dict[str, Any]]:
+        records = []
+        for row in range(min(len(self.values), _SHOWN_ROWS)):
+            label, values, base = self._reasons(row)
+            top = np.argsort(-np.abs(values), kind="stable")[:_REASONS]
+            reasons = ", ".join(f"{self._cell_of(row, i)} ({values[i]:+.1f})" for i in top)
+            score = f"{base + values.sum():+.1f}"
+            records.append({"row": row, "towards": label, "score": score, "top reasons": reasons})
+        return records
+
+    def _notes(self) -> list[str]:
+        n_more = len(self.values) - _SHOWN_ROWS
+        return [f"{n_more:,} more rows are in values."] if n_more > 0 else []
+
+
+def _short(value: Any) -> str:
+    text = " ".join(str(value).split())
+    return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 3]}..."
+
+
+def _bars(ax: Any, values: Floats, name: Any, *, signed: bool) -> Any:
+    """Draw the largest values, and the sum of the rest."""
+    order = np.argsort(-np.abs(values), kind="stable")
+    n_shown = len(order) if len(order) <= _SHOWN_COLUMNS + 1 else _SHOWN_COLUMNS
+    widths, names = values[order[:n_shown]].tolist(), [literal(name(i)) for i in order[:n_shown]]
+    colors = ["C3" if signed and width > 0 else "C0" for width in widths]
+    if len(rest := order[n_shown:]):
+        widths, colors = [*widths, values[rest].sum()], [*colors, "grey"]
+        names.append(f"{len(rest):,} other columns")
+    ax = axes_or_new(ax, (7.5, 1.2 + 0.28 * len(widths)))
+    ax.barh(range(len(widths)), widths, color=colors)
+    ax.set_yticks(range(len(widths)), names)
+    ax.set_ylim(len(widths) - 0.4, -0.6)
+    ax.axvline(0, color="black", linewidth=0.8)
+    return ax
