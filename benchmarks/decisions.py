@@ -1,4 +1,4 @@
-"""Check operating points on test rows: are targets met, and does "f1_macro" match its peers?"""
+"""Check on test rows that targets are met, and that "f1_macro" matches its peers."""
 
 import time
 import warnings
@@ -22,7 +22,7 @@ LARGE_SEED = 10
 
 
 def targets(model: WBNMLPClassifier, X: pd.DataFrame, y: np.ndarray) -> dict[str, float]:
-    """Return what each target that can be met gives on these rows, less the target."""
+    """Return what each target that draws no warning gives on these rows, less the target."""
     rare, errors = np.bincount(y).argmin(), {}
     rates = {"precision": precision_score, "recall": recall_score, "flagged": lambda _, f: f.mean()}
     risk = model.predict_proba(X)[:, rare]
@@ -30,7 +30,7 @@ def targets(model: WBNMLPClassifier, X: pd.DataFrame, y: np.ndarray) -> dict[str
         for value in values:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 flagged = risk >= model.set_params(operating_point={rate: value}).threshold_
-            if not any("cannot be met" in str(warning.message) for warning in caught):
+            if not caught:
                 errors[f"{rate} {value}"] = float(rates[rate](y == rare, flagged)) - value
     return errors
 

@@ -65,9 +65,7 @@ def against_kernel_shap(data_dir: Path) -> None:
     )
     ratio = 200 * (time.perf_counter() - middle) / (middle - start)
     agreement = np.corrcoef(ours.flat, theirs.flat)[0, 1]
-    print(
-        f"\nexplain: {middle - start:.2f} s, {ratio:,.0f} times as fast; correlation {agreement:.3f}"
-    )
+    print(f"\nexplain: {middle - start:.2f} s, {ratio:,.0f} times as fast; r = {agreement:.3f}")
 
 
 def main() -> None:

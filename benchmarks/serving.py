@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -63,8 +64,8 @@ def timing(table: str, data_dir: Path) -> pd.DataFrame:
     n_train = int(0.85 * len(y))
     peer.fit(X[:n_train], y[:n_train], cat_features=levels, eval_set=(X[n_train:], y[n_train:]))
     session, rows = session_of(model), {}
-    for n_rows in (1, 10_000):
-        part = X_test[:n_rows]
+    for n_rows, dtype in product((1, 10_000), ("str", "category")):
+        part = X_test[:n_rows].astype(dict.fromkeys(levels, dtype))
         calls: dict[str, Callable[[], Any]] = {
             "CatBoost": partial(peer.predict_proba, part, thread_count=1),
             "frame": partial(model.predict_proba, part),
@@ -73,7 +74,10 @@ def timing(table: str, data_dir: Path) -> pd.DataFrame:
         }
         took = medians(calls, 7, loops=200 if n_rows == 1 else 2)
         ratios = (took / took["CatBoost"]).drop("CatBoost").add_suffix(" ÷ CatBoost")
-        rows[f"{table}, {n_rows:,} rows"] = {"CatBoost, ms": 1000 * took["CatBoost"], **ratios}
+        rows[f"{table}, {n_rows:,} rows, {dtype}"] = {
+            "CatBoost, ms": 1000 * took["CatBoost"],
+            **ratios,
+        }
     return pd.DataFrame(rows).T
 
 

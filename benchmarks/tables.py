@@ -9,13 +9,12 @@ from scipy.stats import wilcoxon
 from benchmarks._protocol import N_FOLDS, PEERS, evaluate, split
 from benchmarks._runner import arguments, run_all, show
 from benchmarks._tables import MAIN, MIXED, UNSEEN
-from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV
+from sk_wbn import WBNMLPClassifier
 
 OURS = {
     "ours": lambda seed, _: WBNMLPClassifier(random_state=seed),
-    'ours, prior="observed"': lambda seed, _: WBNMLPClassifier(prior="observed", random_state=seed),
-    "ours, β chosen for F1": lambda seed, _: WBNMLPClassifierCV(
-        scoring="f1_macro", random_state=seed
+    'ours, operating_point="f1_macro"': lambda seed, _: WBNMLPClassifier(
+        prior="observed", operating_point="f1_macro", random_state=seed
     ),
 }
 METHODS = OURS | PEERS
@@ -68,6 +67,7 @@ def main() -> None:
     """Run what is missing, and print the tables."""
     parser = arguments(__doc__)
     parser.add_argument("--unseen", action="store_true", help="the tables not used for tuning")
+    parser.add_argument("--only-ours", action="store_true", help="leave the peers out")
     parser.add_argument("--plot", type=Path, help="where to write the picture")
     args = parser.parse_args()
     tables = UNSEEN if args.unseen else MAIN
@@ -75,12 +75,14 @@ def main() -> None:
         {"table": table, "method": method, "fold": fold}
         for table in tables
         for fold in range(N_FOLDS)
-        for method in METHODS
+        for method in (OURS if args.only_ours else METHODS)
     ]
     runs = run_all(args.results / "tables.log", jobs, run)
     means = runs.groupby(["table", "method"], sort=False)[METRICS].mean()
     overall = means.groupby("method", sort=False).mean()
     show(f"Means over {len(tables)} tables", overall)
+    if args.only_ours:
+        return
     if not args.unseen:
         show("The mixed tables", means.loc[list(MIXED)].groupby("method", sort=False).mean())
     show("Wins and losses", paired(means))

@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cache, cached_property
@@ -188,6 +189,11 @@ def _from_array(name: Any, values: NDArray[Any], as_levels: bool) -> Column:
 
     values = values.astype(object)
     types = set(map(type, values))
+    if str in types and types <= {str, type(None)}:  # The usual case needs no look at each cell.
+        return Column(name, "text", *_factorize(values))
+    if types <= {int, float, type(None)} and not as_levels:
+        with suppress(OverflowError):
+            return Column(name, "number", values.astype(np.float64))
     for kind in types:
         if issubclass(kind, complex | Collection) and not issubclass(kind, str | bytes):
             raise TypeError(

@@ -1,7 +1,7 @@
 """Decide: from logits to probabilities, thresholds and labels."""
 
 from sk_wbn._decision._curve import OperatingCurve
-from sk_wbn._decision._held_out import Cuts, HeldOut, Unavailable
+from sk_wbn._decision._held_out import Cuts, HeldOut, Unavailable, narrowing_of
 from sk_wbn._decision._logits import LogitClassifier, Recorded, softmax
 from sk_wbn._decision._operating_point import Rule, check_operating_point, needs_rows
 from sk_wbn._decision._tuning import Tuned, tune
@@ -16,6 +16,7 @@ __all__ = [
     "Tuned",
     "Unavailable",
     "check_operating_point",
+    "narrowing_of",
     "needs_rows",
     "softmax",
     "tune",

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from sk_wbn._weighting import Floats
+
+_N_KNOTS, _ROWS_BEYOND_KNOTS = 25, 5
 
 
 class Unavailable(ValueError, AttributeError):
@@ -28,6 +31,9 @@ class HeldOut:
     is_training: bool = True
     """Whether the table is X, and not X_val."""
 
+    narrowing: NDArray[np.float64] | None = None
+    """From `narrowing_of`, if the logits are single members' and there are two classes."""
+
     @property
     def n_classes(self) -> int:
         """How many classes have a row that was held out."""
@@ -35,11 +41,32 @@ class HeldOut:
         return int(np.count_nonzero(np.bincount(self.y[~np.isnan(self.logits[0])])))
 
     def scored(self) -> tuple[Floats, NDArray[np.int16], Floats]:
-        """Return the logits, labels and weights of the rows that were held out."""
+        """Return the held-out rows' logits as the ensemble would give them, labels and weights."""
         assert self.y is not None
         rows = np.flatnonzero(~np.isnan(self.logits[0]))
         weight = np.ones(len(rows)) if self.weight is None else self.weight[rows].astype(float)
-        return self.logits[:, rows].astype(np.float64), self.y[rows], weight
+        logits, y = self.logits[:, rows].astype(np.float64), self.y[rows]
+        for k, (single, together) in enumerate([] if self.narrowing is None else self.narrowing):
+            odds = logits[1, y == k] - logits[0, y == k]
+            move = np.interp(odds, single, together - single)
+            if 2 * len(odds) < len(y):  # A rare row that one member misses, the others miss too.
+                move = move.clip(max=0) if k else move.clip(min=0)
+            logits[1, y == k] += move
+        return logits, y, weight
+
+
+def narrowing_of(odds: NDArray[np.floating], y: NDArray[np.int16]) -> NDArray[np.float64]:
+    """Return (2 classes, 2, knots): quantiles of the log-odds (members, rows), and of their mean.
+
+    A held-out row is scored by one member, whose noise puts more rows in the tails than the
+    ensemble will. Moving each class from the first quantiles to the second undoes that.
+    """
+    knots = []
+    for own in (odds[:, y == k] for k in (0, 1)):
+        reach = np.log(max(2, own.shape[1] / _ROWS_BEYOND_KNOTS) - 1)
+        shares = expit(np.linspace(-reach, reach, _N_KNOTS))
+        knots.append([np.nanquantile(own, shares), np.quantile(np.nanmean(own, axis=0), shares)])
+    return np.array(knots)
 
 
 class Cuts:

@@ -175,9 +175,14 @@ class Encoder:
             return np.empty(0, dtype=np.intp)
         return self._n_unlearned + self.evidence.inputs[-1]
 
-    def by_column(self, shares: NDArray[np.float64], table: Table, index: Index) -> Any:
-        """Pass shares (rows, inputs) on to the columns that the inputs of these rows came from."""
-        found = shares @ self._owners(table.schema)
+    def by_column(
+        self, shares: NDArray[np.float64], table: Table, index: Index, *, of_pair: float
+    ) -> Any:
+        """Pass shares (rows, inputs) on to the columns that the inputs of these rows came from.
+
+        Of an input that two columns make, each gets the part ``of_pair``.
+        """
+        found = shares @ self._owners(table.schema, of_pair)
         if self.own is not None and self.evidence:
             summed = shares[:, self.non_zeros_inputs]
             found[:, table.schema.sources] += self.evidence.share_among_non_zeros(
@@ -185,8 +190,8 @@ class Encoder:
             )
         return found
 
-    def _owners(self, schema: Schema) -> csr_array:
-        """Return (inputs, columns). An input of two columns belongs half to each."""
+    def _owners(self, schema: Schema, of_pair: float) -> csr_array:
+        """Return (inputs, columns)."""
         numbers = schema.sources if self.own is None else schema.sources[self.own]
         pairs = np.column_stack([numbers, numbers])
         if self.contrasts:
@@ -201,7 +206,8 @@ class Encoder:
                 if isinstance(source, Levels):
                     owners[self._n_unlearned + inputs] = source.columns[0], source.columns[-1]
         inputs, side = np.nonzero(owners >= 0)
-        entries = np.full(len(inputs), 0.5), (inputs, owners[inputs, side])
+        alone = owners[inputs, 0] == owners[inputs, 1]  # Then its two halves add up.
+        entries = np.where(alone, 0.5, of_pair), (inputs, owners[inputs, side])
         return csr_array(entries, (self.width, schema.n_columns))
 
     @property

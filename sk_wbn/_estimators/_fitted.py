@@ -157,7 +157,7 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
 
     @property
     def feature_importances_(self) -> Floats:
-        """Each column's share of the squared contributions to the training rows' scores."""
+        """Each column's share in how much the scores of training rows depend on the columns."""
         self._fitted_model()
         if self._background is None:
             raise Unavailable(

@@ -33,7 +33,7 @@ class Background:
     """Of shape (8, inputs): the mean inputs of each eighth of the rows, in order of their score."""
 
     variance: Floats
-    """By column, the mean square of its contribution, with the classes counted equally."""
+    """By column, the mean square of what another row's cell would change, under equal classes."""
 
     @classmethod
     def of(cls, model: Model, sample: Sample, cross_fit: CrossFit | None, n_draws: int) -> Any:
@@ -46,22 +46,25 @@ class Background:
             evidence = np.hstack([cross_fit.commonness[rows], cross_fit.odds[0, rows]])
         x = _dense(encoder.encode(part.table, part.index, evidence=evidence))
 
-        logits = model.folded(np.float32)(_tensor(x, model)).numpy(force=True) + model.intercept
+        folded = model.folded(np.float32)
+        logits = folded(_tensor(x, model)).numpy(force=True) + model.intercept
         best = logits.argmax(axis=1)
         lead = logits[:, 1] - logits[:, 0] if sample.n_classes == 2 else np.ptp(logits, axis=1)
         order = np.lexsort((lead, best))
         typical = _eighths(x[order], part.row_weights(sample.class_counts())[order])
-        if encoder.evidence:
-            typical[:, encoder.non_zeros_inputs] = 0  # So that only a row's non-zeros contribute.
+        others = x[rng.permutation(len(x))]
+        for reference in (typical, others):  # So that only a row's own non-zeros contribute.
+            reference[:, encoder.non_zeros_inputs] = 0
 
-        # What sets a row's own class apart from its strongest rival.
+        # How far a row's lead over its strongest rival class would move with another row's cell.
         own = np.arange(sample.n_classes) == part.y[:, None]
         rival = np.where(own, -np.inf, logits).argmax(axis=1)
         direction = own.astype(np.float32) - (np.arange(sample.n_classes) == rival[:, None])
-        mean = typical.mean(axis=0, keepdims=True)
-        (values,) = _by_column(model, part.table, part.index, x, mean, direction[None])
+        tensors = (_tensor(a, model) for a in (x, typical.mean(0, keepdims=True), direction[None]))
+        moves = folded.multipliers(*tensors)[0].numpy(force=True) * (x - others)
+        moves = encoder.by_column(moves.astype(np.float64), part.table, part.index, of_pair=1.0)
         weight = part.row_weights(np.ones(sample.n_classes))
-        return cls(typical, np.average(values**2, axis=0, weights=weight))
+        return cls(typical, np.average(moves**2, axis=0, weights=weight))
 
     def followed_by(self, chunk: "Background", n_rows: int, n_seen: int) -> "Background":
         """Take in the summary of the latest ``n_rows`` of a stream."""
@@ -90,28 +93,18 @@ def contributions(
     """
     encoder, n_classes = model.encoder, len(model.shift)
     typical = background.typical if background else np.zeros((1, encoder.width))
-    typical = typical.astype(np.float64)
-    directions = np.array([[-1.0, 1.0]]) if n_classes == 2 else np.eye(n_classes)
+    folded, references = model.folded(np.float64), _tensor(typical.astype(np.float64), model)
+    directions = _tensor(np.array([[-1.0, 1.0]]) if n_classes == 2 else np.eye(n_classes), model)
     values = np.empty((table.n_rows, table.schema.n_columns, len(directions)))
     width = max(encoder.width, table.schema.n_columns, model.widest)
     for rows in blocks(table.n_rows, 4 * width * len(directions)):
-        x = _dense(encoder.encode(table, rows, np.float64))
-        found = _by_column(model, table, rows, x, typical, directions[:, None])
-        values[rows] = np.stack(found, axis=2)
-    base = model.folded(np.float64)(_tensor(typical, model)).mean(0)
-    return values, base.numpy(force=True).astype(np.float64)
-
-
-def _by_column(
-    model: Model, table: Table, index: Index, x: Any, typical: Any, directions: Any
-) -> list[Floats]:
-    """Return the contributions (rows, columns) to each of (directions, rows or 1, classes)."""
-    folded, rows, towards = model.folded(x.dtype), _tensor(x, model), _tensor(directions, model)
-    by_input = torch.zeros(len(towards), *rows.shape, dtype=rows.dtype, device=rows.device)
-    for reference in _tensor(typical, model).split(1):
-        by_input.addcmul_(folded.multipliers(rows, reference, towards), rows - reference)
-    shares = by_input.numpy(force=True).astype(np.float64) / len(typical)
-    return [model.encoder.by_column(share, table, index) for share in shares]
+        x = _tensor(_dense(encoder.encode(table, rows, np.float64)), model)
+        by_input = x.new_zeros(len(directions), *x.shape)
+        for reference in references.split(1):
+            by_input.addcmul_(folded.multipliers(x, reference, directions[:, None]), x - reference)
+        for output, shares in enumerate(by_input.numpy(force=True) / len(references)):
+            values[rows, :, output] = encoder.by_column(shares, table, rows, of_pair=0.5)
+    return values, folded(references).mean(0).numpy(force=True).astype(np.float64)
 
 
 def _eighths(x: NDArray[np.float32], weight: Floats) -> NDArray[np.float32]:

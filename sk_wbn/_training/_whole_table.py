@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_wbn._calibration import fit_correction
-from sk_wbn._decision import HeldOut
+from sk_wbn._decision import HeldOut, narrowing_of
 from sk_wbn._encoding import CrossFit, Encoder
 from sk_wbn._folds import Folds, bounded_sample, stratified_folds
 from sk_wbn._sample import Sample
@@ -95,6 +95,7 @@ def train(
             _average_final_statistics(net, rows)
         rows.sampler = None
         logits = _logits_by_row(net, held_out, used)
+        narrowing = _narrowing(net, rows, task.seed) if task.validation is None else None
     if stopper and not stopper.converged and net.ran_out_:
         warnings.warn(
             f"Training used all {settings.max_epochs} epochs while the validation loss was still "
@@ -110,6 +111,7 @@ def train(
     if corrects and len(used):
         correction = fit_correction(logits, held_out.sample, used, shift, sizes, rng)
     record = _record(logits, held_out.sample, is_training=task.validation is None)
+    record = replace(record, narrowing=narrowing)
     return replace(model, correction=correction, held_out=record)
 
 
@@ -144,6 +146,24 @@ def _logits_by_row(net: EnsembleNet, held_out: Rows, used: NDArray[np.intp]) -> 
             logits[:, index[: batch.shape[2]]] = batch[0].numpy()
             index = index[batch.shape[2] :]
     return logits
+
+
+def _narrowing(net: EnsembleNet, rows: Rows, seed: int) -> NDArray[np.float64] | None:
+    """Measure, on training rows, how much narrower the ensemble's scores are than a member's."""
+    n_members = rows.folds.n_members
+    if rows.sample.n_classes > 2 or n_members == 1:
+        return None
+    limit = max(_MIN_VALIDATION_ROWS, min(len(rows) // n_members, _SCORED_ROWS))
+    part = rows.subset(bounded_sample(rows.sample.y, limit, np.random.default_rng(seed)))
+    trained = part.folds.mask(np.arange(len(part)))
+    part.folds = Folds.shared(len(part), n_members)
+    with torch.no_grad():
+        odds = [
+            net.module_(X["x"], X.get("own")).diff(dim=1)[:, 0] for X, _ in net.get_iterator(part)
+        ]
+    # The member that held a row out differs by more than noise, as it alone has not seen the label.
+    seen = np.where(trained, torch.cat(odds, dim=1).numpy(force=True), np.nan)
+    return narrowing_of(seen, part.sample.y)
 
 
 def _average_final_statistics(net: EnsembleNet, rows: Rows) -> None:
