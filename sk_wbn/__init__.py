@@ -7,9 +7,9 @@ from sk_wbn._decision import OperatingCurve
 from sk_wbn._estimators._cv import WBNMLPClassifierCV
 from sk_wbn._estimators._loading import load
 from sk_wbn._estimators._mlp import WBNMLPClassifier
-from sk_wbn._estimators._net import WBNNetClassifier
 from sk_wbn._estimators._skl2onnx import register_skl2onnx
 from sk_wbn._explaining import Explanation
+from sk_wbn._own_network._net import WBNNetClassifier
 from sk_wbn._persistence._public_name import _blank as _blank
 from sk_wbn._weighting import compute_class_weights
 

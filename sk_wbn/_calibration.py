@@ -1,5 +1,7 @@
 """Calibrate: shift the logits to the class shares that are wanted."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
@@ -7,7 +9,7 @@ from scipy.special import log_softmax
 
 from sk_wbn._folds import bounded_sample
 from sk_wbn._sample import Sample
-from sk_wbn._weighting import Floats
+from sk_wbn._weighting import Floats, by_class
 
 _INTERCEPT_VALUES = 2**18
 _FEWEST_ROWS = 5_000
@@ -15,8 +17,12 @@ _FEWEST_ROWS = 5_000
 _RIDGE = 1e-4
 
 
-def prior_shift(shares: Floats, sizes: Floats) -> Floats:
-    """Return what Bayes' rule adds to logits to move from class ``sizes`` to these ``shares``."""
+def prior_shift(prior: Any, classes: NDArray[Any], counts: Floats, class_weight: Floats) -> Floats:
+    """Return what Bayes' rule adds to logits to move from the weighted classes to ``prior``."""
+    if isinstance(prior, str) and prior == "weighted":
+        return np.zeros(len(classes))
+    shares = counts if isinstance(prior, str) else by_class(prior, classes, "prior")
+    sizes = counts * class_weight
     seen = sizes > 0
     shift = np.zeros(len(sizes))
     shift[seen] = np.log(shares[seen] / shares.sum()) - np.log(sizes[seen] / sizes.sum())

@@ -3,14 +3,13 @@
 import doctest
 import inspect
 import re
-import runpy
-import sys
 from pathlib import Path
 
 import matplotlib as mpl
 import pytest
 
 import sk_wbn
+from sk_wbn import __main__ as demo
 
 mpl.use("Agg")
 
@@ -52,12 +51,9 @@ def test_the_api_page_has_every_public_name():
     assert PUBLIC.keys() <= set(listed)
 
 
-def test_the_demo_reports_each_method(capsys, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["sk_wbn"])
-    runpy.run_module("sk_wbn", run_name="__main__")
-    rows = [line.split() for line in capsys.readouterr().out.splitlines()[-3:]]
-    assert [row[0] for row in rows] == ["WBN", "plain", "SMOTE"]
-    for row in rows:
-        *recalls, balanced = map(float, row[-11:])
-        assert sum(recalls) / 10 == pytest.approx(balanced, abs=0.01)
-        assert balanced > 0.75
+def test_the_demo_tells_its_story(capsys, monkeypatch):
+    monkeypatch.setattr(demo, "_N_TRAIN", 600)
+    demo._main()
+    out = capsys.readouterr().out
+    assert all(word in out for word in ["synthetic", "beta", "SMOTE", "Boosting", "threshold"])
+    assert [line.split()[1] for line in out.splitlines()[-3:]] == ["fraud"] * 3

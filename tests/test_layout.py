@@ -26,6 +26,7 @@ BOTTOM_UP = [
     "_exporting",
     "_persistence",
     "_estimators",
+    "_own_network",
     "_comparison",
 ]
 

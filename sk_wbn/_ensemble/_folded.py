@@ -37,8 +37,9 @@ class Folded:
     def __call__(self, x: Tensor) -> Tensor:
         """Map x (rows, inputs), dense or sparse, to the mean logits (rows, classes)."""
         activate = ACTIVATIONS[self.activation].apply
-        for depth in range(len(self.weights)):
-            x = self._linear(activate(x) if depth else x, depth)
+        with torch.autocast(x.device.type, enabled=False):
+            for depth in range(len(self.weights)):
+                x = self._linear(activate(x) if depth else x, depth)
         return x
 
     def multipliers(self, x: Tensor, reference: Tensor, directions: Tensor) -> Tensor:
@@ -48,6 +49,11 @@ class Folded:
         back-propagation with each activation's secant in place of its tangent: the rescale rule
         of DeepLIFT (Shrikumar, Greenside and Kundaje, 2017).
         """
+        with torch.autocast(x.device.type, enabled=False):
+            secants = self._secants(x, reference)
+            return torch.stack([self._back(d.expand(len(x), -1), secants) for d in directions])
+
+    def _secants(self, x: Tensor, reference: Tensor) -> list[Tensor]:
         activation, signal, secants = ACTIVATIONS[self.activation], torch.cat([x, reference]), []
         for depth in range(len(self.weights) - 1):
             before = self._linear(signal, depth)
@@ -55,13 +61,13 @@ class Folded:
             run, rise = (s[..., :-1, :] - s[..., -1:, :] for s in (before, signal))
             tangent = activation.derivative(signal[..., -1:, :].clone())
             secants.append(torch.where(run.abs() > 1e-6, rise / run, tangent))
-        found = []
-        for direction in directions:
-            delta = direction.expand(len(x), -1) @ self.weights[-1].T
-            for weight, secant in zip(self.weights[-2::-1], secants[::-1], strict=True):
-                delta = (_arranged(delta, weight) * secant) @ weight.mT
-            found.append(delta)
-        return torch.stack(found)
+        return secants
+
+    def _back(self, delta: Tensor, secants: list[Tensor]) -> Tensor:
+        delta = delta @ self.weights[-1].T
+        for weight, secant in zip(self.weights[-2::-1], secants[::-1], strict=True):
+            delta = (_arranged(delta, weight) * secant) @ weight.mT
+        return delta
 
     def _linear(self, x: Tensor, depth: int) -> Tensor:
         weight, bias = self.weights[depth], self.biases[depth]

@@ -1,5 +1,6 @@
 """Fitting, shared by `WBNMLPClassifier` and `WBNMLPClassifierCV`."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
@@ -7,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
 from sk_wbn._columns import Schema, Table, warn_of
@@ -43,6 +45,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
     n_estimators: int
     preprocess: bool
     categorical_features: Any
+    callbacks: Any
     device: Any
     warm_start: bool
     random_state: Any
@@ -297,6 +300,14 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         self.class_weight_, self.beta_ = weights_from_counts(
             self.classes_, self.class_count_, scheme, beta
         )
+
+    def __sklearn_clone__(self) -> Self:
+        """Share the callbacks, which fit never changes, as their handles cannot be copied."""
+        bare = object.__new__(type(self))
+        vars(bare).update(vars(self), callbacks=None)
+        twin = BaseEstimator.__sklearn_clone__(bare)
+        twin.callbacks = copy.copy(self.callbacks)
+        return twin
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -32,7 +32,7 @@ from sk_wbn._persistence._public_name import PickledByPublicName
 from sk_wbn._persistence._state import pickled_state, restore_pickled, save
 from sk_wbn._training._model import Model
 from sk_wbn._training._setup import epochs_run
-from sk_wbn._weighting import Floats, by_class
+from sk_wbn._weighting import Floats
 
 PREDICT_ONLY = "it was saved with predict_only=True. Use a full copy of the model, or fit it again"
 
@@ -224,12 +224,9 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
     def _offset(self, prior: Any = None) -> Floats:
         """Return the intercept plus the shift to ``prior``, which is by default the estimator's."""
         prior = self.prior if prior is None else prior
-        if isinstance(prior, str) and prior == "weighted":
-            return self._model.intercept
         check_parameters(type(self).__name__, {"prior": prior})
-        observed = isinstance(prior, str)
-        shares = self.class_count_ if observed else by_class(prior, self.classes_, "prior")
-        return self._model.intercept + prior_shift(shares, self.effective_class_size_)
+        shift = prior_shift(prior, self.classes_, self.class_count_, self.class_weight_)
+        return self._model.intercept + shift
 
     @property
     def _rare(self) -> int:

@@ -105,8 +105,9 @@ class WBNMLPClassifier(BaseWBNMLP):
     preprocess : bool, default=True
         Scale, impute and encode the columns. If False, ``X`` must be finite numbers.
     callbacks : list of skorch callbacks, default=None
-        Copied before use; the copies are in ``net_.callbacks_``. If one needs validation rows,
-        folds are held out even without ``early_stopping``.
+        Copied before use, but for what they were given, such as a writer. The copies are in
+        ``net_.callbacks_``. If one needs validation rows, folds are held out even without
+        ``early_stopping``.
     device : str or torch.device, default="cpu"
         Where to train and predict.
     warm_start : bool, default=False

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sk_wbn._columns import Index, Table, blocks
+from sk_wbn._columns import BLOCK_VALUES, Table, blocks
 from sk_wbn._encoding import CrossFit
 from sk_wbn._folds import bounded_sample
 from sk_wbn._sample import Sample
@@ -20,7 +20,7 @@ from sk_wbn._training._model import Model
 from sk_wbn._weighting import Floats
 
 _N_TYPICAL = 8
-_FEWEST_ROWS, _MOST_ROWS, _MOST_VALUES = 32, 2000, 2**22
+_FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 32, 2000, 2**25
 # A stream's summary follows about this many of its latest rows.
 _MEMORY = 5000
 
@@ -39,8 +39,11 @@ class Background:
     def of(cls, model: Model, sample: Sample, cross_fit: CrossFit | None, n_draws: int) -> Any:
         """Summarize some of ``sample``, at a small share of the cost of training on ``n_draws``."""
         encoder, rng = model.encoder, np.random.default_rng(0)
-        most = min(_MOST_ROWS, _MOST_VALUES // max(encoder.width, sample.table.schema.n_columns))
-        rows = bounded_sample(sample.y, max(_FEWEST_ROWS, min(most, n_draws // 12)), rng)
+        n_columns = sample.table.schema.n_columns
+        most = min(
+            _MOST_ROWS, BLOCK_VALUES // encoder.width, _MOST_CELLS // n_columns, n_draws // 12
+        )
+        rows = bounded_sample(sample.y, max(_FEWEST_ROWS, most), rng)
         part, evidence = sample.subset(rows), None
         if cross_fit and encoder.own is None:  # Or an identifier would show each row its label.
             evidence = np.hstack([cross_fit.commonness[rows], cross_fit.odds[0, rows]])
@@ -62,9 +65,11 @@ class Background:
         direction = own.astype(np.float32) - (np.arange(sample.n_classes) == rival[:, None])
         tensors = (_tensor(a, model) for a in (x, typical.mean(0, keepdims=True), direction[None]))
         moves = folded.multipliers(*tensors)[0].numpy(force=True) * (x - others)
-        moves = encoder.by_column(moves.astype(np.float64), part.table, part.index, of_pair=1.0)
-        weight = part.row_weights(np.ones(sample.n_classes))
-        return cls(typical, np.average(moves**2, axis=0, weights=weight))
+        weight, variance = part.row_weights(np.ones(sample.n_classes)), np.zeros(n_columns)
+        for block in blocks(len(part), 4 * n_columns):
+            found = encoder.by_column(moves[block], part.table, part.index[block], of_pair=1.0)
+            variance += weight[block] @ found**2
+        return cls(typical, variance / weight.sum())
 
     def followed_by(self, chunk: "Background", n_rows: int, n_seen: int) -> "Background":
         """Take in the summary of the latest ``n_rows`` of a stream."""

@@ -20,7 +20,7 @@ from sk_wbn._persistence._file import NewerFormat, is_storable
 from sk_wbn._persistence._sizes import check_sizes
 from sk_wbn._training._model import Model
 from sk_wbn._training._net import make_net
-from sk_wbn._training._progress import progress_of, resume
+from sk_wbn._training._progress import progress_of, restore
 from sk_wbn._training._settings import torch_optimizer
 
 _PLAIN = (
@@ -82,7 +82,7 @@ def from_plain(estimator: Any, tree: dict[str, Any]) -> None:
         device=estimator.device,
         verbose=0,
     )
-    resume(net, progress)
+    restore(net, progress)
 
     vars(estimator).update({name: v for name, v in tree["attributes"].items() if name in _PLAIN})
     estimator._schema = schema

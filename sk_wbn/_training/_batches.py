@@ -20,6 +20,7 @@ from sk_wbn._weighting import Floats
 
 Batch = tuple[dict[str, Any], Tensor]
 
+OVERSAMPLING_POWER = 0.5
 # An encoded table of up to this many numbers is kept; a larger one is encoded as it is read.
 _CACHED_VALUES = 2**22
 # From this size on, a held-out fold gets batches of its own, which only its members run.

@@ -71,12 +71,11 @@ class Model:
             np.empty((len(self.shift), table.n_rows)),
             rows_per_pass(self.net.module_, width),
         )
-        with torch.autocast(like.device.type, enabled=False):
-            for rows in blocks(table.n_rows, width):
-                encoded, out = self.encoder.encode(table, rows, dtype), logits[:, rows]
-                for start in range(0, encoded.shape[0], size):
-                    x = to_torch(encoded[start : start + size], like.device)
-                    out[:, start : start + size] = folded(x).numpy(force=True).T
+        for rows in blocks(table.n_rows, width):
+            encoded, out = self.encoder.encode(table, rows, dtype), logits[:, rows]
+            for start in range(0, encoded.shape[0], size):
+                x = to_torch(encoded[start : start + size], like.device)
+                out[:, start : start + size] = folded(x).numpy(force=True).T
         if not np.isfinite(logits).all():
             raise ValueError(
                 f"Row {np.isfinite(logits).all(axis=0).argmin()} of X overflows the network. "

@@ -49,6 +49,9 @@ class EnsembleNet(InterruptibleNet):
     step_factor_ = 1.0
     """Shortens each step, and leaves the learning rate that schedulers see as it is."""
 
+    schedule_ = ""
+    """Describes the schedule that has set the learning rate, if one has."""
+
     def __init__(self, *args: Any, stopper: MemberEarlyStopping | None = None, **kwargs: Any):
         super().__init__(*args, **kwargs)
         self.stopper = stopper
@@ -74,10 +77,15 @@ class EnsembleNet(InterruptibleNet):
     def check_data(self, X: Any, y: Any) -> None:
         """Do nothing: the estimator has checked the data."""
 
+    def get_dataset(self, X: Any, y: Any = None) -> Any:
+        return X if isinstance(X, Mapping) else super().get_dataset(X, y)
+
     def get_split_datasets(self, X: Any, y: Any = None, **_: Any) -> Any:
         return X
 
     def get_iterator(self, dataset: Any, training: bool = False) -> Any:
+        if isinstance(dataset, Mapping):
+            return [(dataset, None)]  # BatchScoring predicts on one batch again if it has no cache.
         if not isinstance(dataset, Rows):
             return super().get_iterator(dataset, training=training)
         if training:

@@ -4,9 +4,18 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+from skorch.callbacks import LRScheduler, ParamMapper
 from skorch.history import History
 
+from sk_wbn._training._callbacks import carry_state, unnamed
 from sk_wbn._training._net import EnsembleNet
+
+# What torch's schedulers keep in the optimizer, or change there.
+_SCHEDULED = (
+    "initial_lr", "max_lr", "min_lr", "base_momentum", "max_momentum", "betas", "momentum"
+)  # fmt: skip
+# The schedule of a model that was stored without its description.
+_UNKNOWN = "?"
 
 
 def progress_of(net: EnsembleNet) -> dict[str, Any]:
@@ -20,24 +29,50 @@ def progress_of(net: EnsembleNet) -> dict[str, Any]:
             for name, parameter in net.module_.named_parameters()
             if parameter in net.optimizer_.state
         },
-        "initial_lr": float(group.get("initial_lr", net.lr)),
+        "initial_lr": float(net.lr),
         "lr": float(group["lr"]),
+        "schedule": net.schedule_,
+        "scheduled": {key: group[key] for key in _SCHEDULED if key in group},
+        "frozen": [name for name, p in net.module_.named_parameters() if not p.requires_grad],
         "history": list(net.history),
     }
 
 
-def resume(net: EnsembleNet, progress: Mapping[str, Any]) -> None:
-    """Copy ``progress`` into ``net``. A changed optimizer or learning rate starts afresh."""
+def restore(net: EnsembleNet, progress: Mapping[str, Any]) -> None:
+    """Copy all of ``progress`` into ``net``. A changed optimizer starts afresh."""
     net.module_.load_state_dict(progress["weights"])
     net.history = History(progress["history"])
+    net.schedule_ = progress.get("schedule", _UNKNOWN * (progress["lr"] != progress["initial_lr"]))
     state = net.optimizer_.state_dict()
-    state["param_groups"][0]["initial_lr"] = net.lr  # A resumed scheduler requires it.
-    if progress["initial_lr"] == net.lr:
-        state["param_groups"][0]["lr"] = progress["lr"]
-    if progress["optimizer"] == type(net.optimizer_).__name__:
-        state["state"] = {
-            position: copy.deepcopy(progress["moments"][name])
-            for position, (name, _) in enumerate(net.module_.named_parameters())
-            if name in progress["moments"]
-        }
+    state["param_groups"][0].update(progress.get("scheduled", {}), lr=progress["lr"])
+    for position, (name, parameter) in enumerate(net.module_.named_parameters()):
+        parameter.requires_grad_(name not in progress.get("frozen", []))
+        if name in progress["moments"] and progress["optimizer"] == type(net.optimizer_).__name__:
+            state["state"][position] = copy.deepcopy(progress["moments"][name])
     net.optimizer_.load_state_dict(state)
+
+
+def go_on(net: EnsembleNet, previous: EnsembleNet) -> None:
+    """Let ``net`` continue from ``previous``. What a callback did lasts as long as that callback.
+
+    So a schedule goes on if it is the same, and otherwise the learning rate is the parameter's.
+    """
+    progress, callbacks, schedule = progress_of(previous), unnamed(net.callbacks), net.schedule_
+    guessed = progress["schedule"] == _UNKNOWN and schedule and "OneCycleLR" not in schedule
+    same = (
+        callbacks
+        and (progress["schedule"] == schedule or guessed)
+        and progress["initial_lr"] == net.lr
+        and progress["optimizer"] == type(net.optimizer_).__name__
+    )
+    progress["scheduled"] = {"initial_lr": net.lr} | progress["scheduled"] if same else {}
+    if not same:
+        progress["lr"] = net.lr
+    if not any(isinstance(callback, ParamMapper) for callback in callbacks):
+        progress["frozen"] = []
+    restore(net, progress | {"schedule": schedule})
+    carry_state(previous.callbacks_, net.callbacks_)
+    for callback in callbacks:
+        if isinstance(callback, LRScheduler) and "ReduceLROnPlateau" not in str(callback.policy):
+            # skorch would count the history, of which a stream keeps only the end.
+            vars(callback).setdefault("last_epoch", net.n_epochs - 1 if same else -1)

@@ -1,34 +1,22 @@
 """Set up the net for one call, whether on a whole table or on a chunk, and guard its run."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-from skorch.callbacks import BatchScoring, EpochScoring
 
 from sk_wbn._ensemble import EnsembleMLP
-from sk_wbn._training._batches import Rows, Sampler
+from sk_wbn._training._batches import OVERSAMPLING_POWER, Rows, Sampler
+from sk_wbn._training._callbacks import schedule_of, unnamed, working_copies
 from sk_wbn._training._model import Model
 from sk_wbn._training._net import EnsembleNet, divergence_error, make_net
-from sk_wbn._training._progress import progress_of, resume
+from sk_wbn._training._progress import go_on
 from sk_wbn._training._report import Observer
 from sk_wbn._training._resources import check_memory, training_conditions
 from sk_wbn._training._settings import Settings
 from sk_wbn._weighting import Floats
-
-_OVERSAMPLING_POWER = 0.5
-
-
-def needs_validation(callback: Any) -> bool:
-    """Tell whether a callback, or a (name, callback) pair, reads validation results."""
-    if isinstance(callback, tuple | list):
-        callback = callback[1]
-    if isinstance(callback, EpochScoring | BatchScoring):
-        return not callback.on_train
-    return str(getattr(callback, "monitor", "")).startswith("valid")
 
 
 def epochs_run(model: Model | None) -> int:
@@ -43,6 +31,8 @@ def prepare_net(
     n_rows_seen: int,
     seed: int,
     previous: Model | None,
+    *,
+    validates: bool,
     **options: Any,
 ) -> EnsembleNet:
     """Make the net for one call, and give ``rows`` the sampler that draws its epochs."""
@@ -64,18 +54,19 @@ def prepare_net(
         module,
         max_epochs=settings.max_epochs,
         batch_size=batch_size,
-        callbacks=copy.deepcopy(list(settings.callbacks or [])),
+        callbacks=working_copies(settings.callbacks, validates=validates, continues=bool(previous)),
         device=settings.device,
         verbose=settings.verbose,
         **settings.optimizer_options(n_rows_seen),
         **options,
     )
+    net.schedule_ = schedule_of(unnamed(net.callbacks))
     if previous:
-        resume(net, progress_of(previous.net))
+        go_on(net, previous.net)
     # The biases cancel a new shift, so that training starts undecided or from where it was.
     change = shift - previous.shift if previous else shift
     module.bias.detach().sub_(torch.tensor(change, device="cpu").to(module.bias)[:, None])
-    power = _OVERSAMPLING_POWER if settings.oversample else 0.0
+    power = OVERSAMPLING_POWER if settings.oversample else 0.0
     weight = rows.sample.row_weights(rows.class_sizes)
     rows.sampler = Sampler(weight, power, settings.rows_per_epoch(rows.sample), rng)
     return net

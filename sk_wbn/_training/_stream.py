@@ -11,7 +11,7 @@ from sk_wbn._training._batches import Rows
 from sk_wbn._training._model import Model
 from sk_wbn._training._report import Report
 from sk_wbn._training._settings import Settings
-from sk_wbn._training._setup import guarded, needs_validation, prepare_net
+from sk_wbn._training._setup import guarded, prepare_net
 from sk_wbn._weighting import Floats
 
 _KEPT_EPOCHS = 1000
@@ -39,8 +39,7 @@ def train_on_chunk(
     of rare rows, so the loss is scaled by the chunk's weight relative to the stream's. A chunk
     of less than a batch takes a shorter step, as its gradient is noisier.
     """
-    callbacks = [item for item in settings.callbacks or [] if not needs_validation(item)]
-    settings = replace(settings, max_epochs=1, early_stopping=False, callbacks=callbacks)
+    settings = replace(settings, max_epochs=1, early_stopping=False)
     n_rows, zeros = len(sample), np.zeros(sample.n_classes)
     shift = settings.shift(sample, class_weight, previous.shift if previous else zeros)
     weight = class_weight / np.exp(shift)
@@ -49,7 +48,9 @@ def train_on_chunk(
 
     encoder, cross_fit = encoder.learn(sample, None)
     rows = Rows(sample, encoder, Folds.shared(n_rows, settings.n_estimators), cross_fit, sizes)
-    net = prepare_net(settings, rows, shift, n_rows_seen, seed, previous, criterion__scale=scale)
+    net = prepare_net(
+        settings, rows, shift, n_rows_seen, seed, previous, validates=False, criterion__scale=scale
+    )
     net.module_.min_batch_rows = settings.rows_per_batch(_MIN_STREAM_BATCH)
     fullness = min(1, n_rows / settings.rows_per_batch(_FULL_STREAM_BATCH))
     net.step_factor_ = fullness**_DAMPING_POWER

@@ -15,12 +15,13 @@ from sk_wbn._encoding import CrossFit, Encoder
 from sk_wbn._folds import Folds, bounded_sample, stratified_folds
 from sk_wbn._sample import Sample
 from sk_wbn._training._batches import Rows
+from sk_wbn._training._callbacks import needing_validation, scores_validation, unnamed
 from sk_wbn._training._model import Model
 from sk_wbn._training._net import EnsembleNet, divergence_error
 from sk_wbn._training._report import Observer, Report
 from sk_wbn._training._resources import check_memory
 from sk_wbn._training._settings import Settings
-from sk_wbn._training._setup import guarded, needs_validation, prepare_net
+from sk_wbn._training._setup import guarded, prepare_net
 from sk_wbn._weighting import Floats
 
 _MIN_VALIDATION_ROWS = 5_000
@@ -53,7 +54,7 @@ def deal_folds(
 ) -> Folds:
     """Return the folds to train on. A warm start on the same rows gets the same ones."""
     check_memory(settings.architecture(1, sample.n_classes), 1)  # Before anything is dealt to them.
-    validates = settings.early_stopping or any(map(needs_validation, settings.callbacks or []))
+    validates = settings.early_stopping or needing_validation(settings.callbacks)
     rng, hold_out = np.random.default_rng(seed), bool(validates) and validation is None
     return stratified_folds(
         sample.y, settings.n_estimators, rng, hold_out=hold_out, kin=sample.kin, version=version
@@ -75,7 +76,16 @@ def train(
     single = lone[sample.class_rows()[sample.y[lone]] == 1]
     rows.lone = single if len(single) and settings.oversample else None
     stopper = settings.stopper(rows.class_sizes, sample.n_rare)
-    net = prepare_net(settings, rows, shift, len(rows), task.seed, previous, stopper=stopper)
+    net = prepare_net(
+        settings,
+        rows,
+        shift,
+        len(rows),
+        task.seed,
+        previous,
+        validates=task.validates,
+        stopper=stopper,
+    )
     model = Model(task.encoder, net, shift, zeros)
     observers = [Report(title), *task.observers] if settings.verbose else task.observers
     if not task.validates:
@@ -88,6 +98,8 @@ def train(
     held_out = _held_out(task, rows)
     used = held_out.folds.used_rows()
     limit = max(_MIN_VALIDATION_ROWS, settings.rows_per_epoch(sample))
+    if any(map(scores_validation, unnamed(net.callbacks))):  # A thinned class would skew a score.
+        limit = len(used)
     checked = held_out.subset(used[bounded_sample(held_out.sample.y[used], limit, rng)])
     with guarded(model, rows, observers):
         net.partial_fit((rows, checked))

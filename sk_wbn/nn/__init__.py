@@ -4,13 +4,16 @@ The layers are defined here, because a pickle records where its classes are.
 """
 
 import warnings
+from typing import Any
 
 from torch import nn
 
 from sk_wbn.nn._batchnorm import WeightedBatchNormMixin as _WeightedBatchNormMixin
 from sk_wbn.nn._batchnorm import batch_weights
+from sk_wbn.nn._sync import active_group as _active_group
 
 __all__ = [
+    "SyncWeightedBatchNorm",
     "WeightedBatchNorm1d",
     "WeightedBatchNorm2d",
     "WeightedBatchNorm3d",
@@ -52,11 +55,52 @@ class WeightedBatchNorm3d(_WeightedBatchNormMixin, nn.BatchNorm3d):  # type: ign
     _ranks = (5,)
 
 
+class SyncWeightedBatchNorm(_WeightedBatchNormMixin, nn.BatchNorm1d):  # type: ignore[misc]
+    """Weighted batch normalization of (N, C, *) input over the batches of all processes.
+
+    In training, every rank gets the outputs, input gradients and running statistics that one
+    process would have on the joined batch. Ranks may differ in size, and may have no row or no
+    weight, but each must run the layer. With no process group, it is the plain layer.
+
+    The arguments are those of `torch.nn.SyncBatchNorm`, and it also works on the CPU.
+
+    Examples
+    --------
+    >>> from torch import nn
+    >>> from sk_wbn.nn import convert_batchnorm
+    >>> type(convert_batchnorm(nn.BatchNorm2d(8), sync=True)).__name__
+    'SyncWeightedBatchNorm'
+    """
+
+    _ranks = (2, 3, 4, 5)
+
+    def __init__(
+        self,
+        num_features: int,
+        eps: float = 1e-5,
+        momentum: float | None = 0.1,
+        affine: bool = True,
+        track_running_stats: bool = True,
+        process_group: Any = None,
+        device: Any = None,
+        dtype: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            num_features, eps, momentum, affine, track_running_stats, device, dtype, **kwargs
+        )
+        self.process_group = process_group
+
+    def _group(self) -> Any:
+        return _active_group(self.process_group) if self.training else None
+
+
 _COUNTERPARTS: dict[type[nn.Module], type[nn.Module]] = {
     nn.BatchNorm1d: WeightedBatchNorm1d,
     nn.BatchNorm2d: WeightedBatchNorm2d,
     nn.BatchNorm3d: WeightedBatchNorm3d,
 }
+_SYNCABLE = (*_COUNTERPARTS, *_COUNTERPARTS.values(), nn.SyncBatchNorm, SyncWeightedBatchNorm)
 _BATCH_NORMS = (
     *_COUNTERPARTS,
     nn.SyncBatchNorm,
@@ -66,18 +110,24 @@ _BATCH_NORMS = (
 )
 
 
-def convert_batchnorm(model: nn.Module) -> nn.Module:
+def convert_batchnorm(
+    model: nn.Module, *, sync: bool = False, process_group: Any = None
+) -> nn.Module:
     """Turn every ``BatchNorm1d``, ``2d`` and ``3d`` in ``model`` into its weighted counterpart.
 
     Each layer is converted in place and keeps its own tensors, so its statistics, device,
     dtype, mode, frozen state and hooks stay as they were, and so does an optimizer that
-    holds its parameters. Subclasses, lazy layers and ``SyncBatchNorm`` have a forward pass
-    of their own: they are left alone, and named in a warning.
+    holds its parameters. Subclasses and lazy layers have a forward pass of their own: they
+    are left alone, and named in a warning. So is ``SyncBatchNorm``, unless ``sync`` is set.
 
     Parameters
     ----------
     model : torch.nn.Module
         A model, or a single layer.
+    sync : bool, default=False
+        Make each a `SyncWeightedBatchNorm`, also those that are weighted or synchronized already.
+    process_group : torch.distributed.ProcessGroup, default=None
+        The processes to synchronize. By default, the layer's own group, or else all of them.
 
     Returns
     -------
@@ -92,9 +142,14 @@ def convert_batchnorm(model: nn.Module) -> nn.Module:
     >>> type(model[1]).__name__
     'WeightedBatchNorm2d'
     """
+    if process_group is not None and not sync:
+        raise ValueError("process_group has no effect unless you also pass sync=True.")
     left_alone = []
     for name, layer in model.named_modules():
-        if type(layer) in _COUNTERPARTS:
+        if sync and type(layer) in _SYNCABLE:
+            layer.__class__ = SyncWeightedBatchNorm
+            layer.process_group = process_group or getattr(layer, "process_group", None)
+        elif type(layer) in _COUNTERPARTS:
             # The counterpart is a subclass with no state of its own.
             layer.__class__ = _COUNTERPARTS[type(layer)]
         elif isinstance(layer, _BATCH_NORMS) and not isinstance(layer, _WeightedBatchNormMixin):
@@ -102,7 +157,8 @@ def convert_batchnorm(model: nn.Module) -> nn.Module:
     if left_alone:
         warnings.warn(
             f"These layers were not converted and will ignore weights: {', '.join(left_alone)}. "
-            "Replace them with plain BatchNorm layers; for lazy ones, run a batch first.",
+            "Replace them with plain BatchNorm layers; for lazy ones, run a batch first; for "
+            "SyncBatchNorm, pass sync=True.",
             stacklevel=2,
         )
     return model

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from sk_wbn.nn._checks import check_weight_shape, checked_weight
-from sk_wbn.nn._functional import Shares, Trace, batch_shares, normalize, normalize_backward
+from sk_wbn.nn._functional import Across, Shares, Trace, batch_shares, normalize, normalize_backward
+from sk_wbn.nn._sync import joint_shares, summed
 
 _TORCH_LAYERS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 
@@ -32,11 +34,21 @@ class _Normalize(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, gain: Tensor, bias: Tensor, share: Tensor, unbias: Tensor, eps: float
+        ctx: Any,
+        x: Tensor,
+        gain: Tensor,
+        bias: Tensor,
+        share: Tensor,
+        unbias: Tensor,
+        eps: float,
+        across: Across,
     ) -> tuple[Tensor, Tensor, Tensor]:
         signals = _to_signals(x)
-        shares = Shares(share.view(signals.shape[0], 1, -1), unbias)
-        out, mean, variance, trace = normalize(signals, gain.view(1, 1, -1), bias, shares, eps)
+        shares = Shares(share.view(signals.shape[0], 1, signals.shape[1]), unbias)
+        out, mean, variance, trace = normalize(
+            signals, gain.view(1, 1, -1), bias, shares, eps, across=across
+        )
+        ctx.across = across
         ctx.save_for_backward(*trace)
         ctx.mark_non_differentiable(mean, variance)
         # Autograd would forbid an in-place activation on a view.
@@ -45,8 +57,10 @@ class _Normalize(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, delta: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        grad_x, *grads = normalize_backward(_to_signals(delta), Trace(*ctx.saved_tensors))
-        return _from_signals(grad_x, delta.shape), *(g.view(-1) for g in grads), None, None, None
+        grad_x, *grads = normalize_backward(
+            _to_signals(delta), Trace(*ctx.saved_tensors), ctx.across
+        )
+        return _from_signals(grad_x, delta.shape), *(g.view(-1) for g in grads), *[None] * 4
 
 
 class WeightedBatchNormMixin(nn.Module):
@@ -102,16 +116,26 @@ class WeightedBatchNormMixin(nn.Module):
             return self._normalize_by_batch(precise, weight).to(x.dtype)
 
     def _normalize_by_batch(self, x: Tensor, weight: Tensor | None) -> Tensor:
-        by_position, has_zeros = checked_weight(_weight_by_position(weight, x), x.dtype)
+        by_position = _weight_by_position(weight, x)
+        if (group := self._group()) is None:
+            by_position, has_zeros = checked_weight(by_position, x.dtype)
+            shares, across = batch_shares(by_position), None
+        else:
+            shares, has_zeros = joint_shares(by_position, group, x.dtype), True
+            across = partial(summed, group=group)
         if weight is not None and has_zeros:
             is_weighted = by_position.view(len(x), 1, *x.shape[2:]) > 0
             x = x.where(is_weighted | (x.abs() < _LARGEST_PADDING), 0.0)
 
         gain, bias = _like(x, self.weight, default=1), _like(x, self.bias, default=0)
-        out, mean, variance = _Normalize.apply(x, gain, bias, *batch_shares(by_position), self.eps)
+        out, mean, variance = _Normalize.apply(x, gain, bias, *shares, self.eps, across)
         if self.training and self.track_running_stats:
             self._track(mean, variance)
         return out
+
+    def _group(self) -> Any:
+        """Return the processes that share this batch, or None."""
+        return None
 
     def _track(self, mean: Tensor, variance: Tensor) -> None:
         means, variances, count = self.running_mean, self.running_var, self.num_batches_tracked

@@ -31,19 +31,25 @@ def checked_weight(weight: Tensor, dtype: torch.dtype) -> tuple[Tensor, bool]:
     return _check_values(weight, dtype)
 
 
-def _check_values(weight: Tensor, dtype: torch.dtype) -> tuple[Tensor, bool]:
-    smallest, largest = map(float, weight.aminmax()) if weight.numel() else (0.0, 0.0)
+def check_summary(smallest: float, largest: float, n_weighted: int) -> None:
+    """Refuse weights with these extremes, or of which too few are positive."""
     if not (smallest >= 0 and math.isfinite(largest)):
         raise ValueError(
             f"weight must be finite and non-negative, got values from {smallest} to {largest}. "
             "To leave a value out, give it a weight of zero."
         )
-    n_weighted = weight.numel() if smallest > 0 else int(weight.count_nonzero())
     if n_weighted < 2:
         raise ValueError(
             "A variance needs at least two values of positive weight in each channel, and this "
             f"batch has {n_weighted}. Use a larger batch, drop a short last batch, or call eval()."
         )
+
+
+def _check_values(weight: Tensor, dtype: torch.dtype) -> tuple[Tensor, bool]:
+    smallest, largest = map(float, weight.aminmax()) if weight.numel() else (0.0, 0.0)
+    check_summary(
+        smallest, largest, weight.numel() if smallest > 0 else int(weight.count_nonzero())
+    )
     if not 1e-10 < largest < 1e10:  # Or the sum might not fit in float32.
         weight = weight / largest
     return weight if weight.dtype == dtype else weight.to(dtype), smallest == 0

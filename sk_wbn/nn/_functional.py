@@ -3,12 +3,16 @@
 Signals have shape (groups, rows, channels), and statistics take the shape of the gain.
 A gain of shape (groups, 1, channels) keeps the groups apart, as the members of an
 ensemble need. One of shape (1, 1, channels) pools them, as a batch of images needs.
+Where a batch lies in several processes, ``across`` adds up a sum over them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+Across = Callable[[Tensor], Tensor] | None
 
 
 class Shares(NamedTuple):
@@ -51,29 +55,38 @@ def batch_shares(weight: Tensor) -> Shares:
 
 
 def normalize(
-    x: Tensor, gain: Tensor, bias: Tensor, shares: Shares, eps: float, *, quick: bool = False
+    x: Tensor,
+    gain: Tensor,
+    bias: Tensor,
+    shares: Shares,
+    eps: float,
+    *,
+    quick: bool = False,
+    across: Across = None,
 ) -> tuple[Tensor, Tensor, Tensor, Trace]:
     """Return gain * (x - m) / sqrt(v + eps) + bias, the batch's m and v, and the trace.
 
     The ``quick`` way overwrites ``x``, and suits signals whose mean is not far beyond their spread.
     """
-    pooled = gain.shape[0] < x.shape[0]
-    mean = _weighted_mean(x, shares.share, pooled)
+    pooled = gain.shape[0] != x.shape[0]
+    mean = _weighted_mean(x, shares.share, pooled, across)
     if quick:
         centered = x.sub_(mean)
     else:
         centered = x - mean
         # Remove the mean's rounding error too: 1 / G_r or 1 / eps would magnify it
         # for a dominant row or a constant feature.
-        centered.sub_(_weighted_mean(centered, shares.share, pooled))
-    variance = _weighted_mean(centered * centered, shares.share, pooled).mul_(shares.unbias)
+        centered.sub_(_weighted_mean(centered, shares.share, pooled, across))
+    variance = _weighted_mean(centered * centered, shares.share, pooled, across).mul_(shares.unbias)
     inverse_std = (variance + eps).rsqrt_()
     slope = gain * inverse_std
     trace = Trace(centered, inverse_std, slope, shares.share, shares.unbias)
     return _scale_and_shift(centered, slope, bias), mean, variance, trace
 
 
-def normalize_backward(delta: Tensor, trace: Trace) -> tuple[Tensor, Tensor, Tensor]:
+def normalize_backward(
+    delta: Tensor, trace: Trace, across: Across = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """Return the gradients of x, the gain and the bias, by the paper's closed form.
 
     dE/dx = D - (w / Z_r) (sum(D) + (Z_r / G_r) y sum(D y)),
@@ -82,14 +95,16 @@ def normalize_backward(delta: Tensor, trace: Trace) -> tuple[Tensor, Tensor, Ten
     centered, inverse_std, slope, share, unbias = trace
     grad_bias = delta.sum_to_size(slope.shape)
     grad_gain = (delta * centered).sum_to_size(slope.shape) * inverse_std
-    bracket = _scale_and_shift(centered, (grad_gain * inverse_std).mul_(unbias), grad_bias)
+    sums = across(torch.stack([grad_gain, grad_bias])) if across else (grad_gain, grad_bias)
+    bracket = _scale_and_shift(centered, (sums[0] * inverse_std).mul_(unbias), sums[1])
     return bracket.mul_(share.mT).sub_(delta).mul_(-slope), grad_gain, grad_bias
 
 
-def _weighted_mean(x: Tensor, share: Tensor, pooled: bool) -> Tensor:
+def _weighted_mean(x: Tensor, share: Tensor, pooled: bool, across: Across) -> Tensor:
     """Compute sum(w x) / Z_r."""
     by_group = torch.bmm(share, x)
-    return by_group.sum(0, keepdim=True) if pooled else by_group
+    mean = by_group.sum(0, keepdim=True) if pooled else by_group
+    return across(mean) if across else mean
 
 
 def _scale_and_shift(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:

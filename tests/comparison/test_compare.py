@@ -1,5 +1,7 @@
 import sys
+import warnings
 
+import joblib
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from imblearn.over_sampling import SMOTENC
 from imblearn.under_sampling import TomekLinks
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn import config_context
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LogisticRegression, RidgeClassifier
 from sklearn.metrics import make_scorer
@@ -39,13 +42,37 @@ class Recorder(DummyClassifier):
 def test_every_standard_method_runs_on_a_mixed_table_with_a_tiny_class(frame):
     X, y = frame
     rows = np.r_[np.flatnonzero(y == "churn")[:6], np.flatnonzero(y == "stay")[:40]]
-    result = compare_resamplers(pl.from_pandas(X)[rows], y[rows], cv=2, random_state=0)
+    with config_context(transform_output="pandas"):
+        result = compare_resamplers(pl.from_pandas(X)[rows], y[rows], cv=2, random_state=0)
     assert result.failures == {}
     assert list(result.scores) == [
         "WBNMLPClassifier", "MLP", "SMOTE", "BorderlineSMOTE", "ADASYN", "RandomOverSampler",
         "RandomUnderSampler", "SMOTEENN", "HistGradientBoosting",
     ]  # fmt: skip
     assert result.to_frame().notna().all(axis=None)
+    text = str(result)
+    assert max(map(len, text.splitlines())) <= 100
+    assert (text.count("SMOTEENN"), "feeds an MLP" in text) == (1, True)
+
+
+def test_the_best_of_each_metric_is_marked(data):
+    methods = only(good=LogisticRegression(), bad=DummyClassifier(strategy="stratified"))
+    good, bad = str(compare_resamplers(*data, estimators=methods, random_state=0)).splitlines()[3:5]
+    assert [cell.endswith("*") for cell in good.split()[1:6]] == [True] * 5
+    assert "*" not in "".join(bad.split()[1:6])
+
+
+@pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
+def test_any_backend_gives_each_warning_once(frame, quick, backend):
+    methods = only(ours=quick(max_epochs=1), again=quick(max_epochs=1))
+    with (
+        joblib.parallel_config(backend),
+        warnings.catch_warnings(record=True, action="always") as caught,
+    ):
+        result = compare_resamplers(*frame, estimators=methods, cv=2, n_jobs=2)
+    assert list(result.scores) == ["ours", "again"]
+    found = [w.category.__name__ for w in caught if issubclass(w.category, UserWarning)]
+    assert found == ["ColumnWarning", "ConvergenceWarning"]
 
 
 def test_the_metrics_are_scikit_learns(data):
@@ -141,7 +168,9 @@ def test_the_plots_draw_every_metric_and_method(result):
     for figure in (panels, curves):
         figure.canvas.draw()
     assert [axes.get_xlabel() for axes in panels.axes] == list(result.scores[HOSTILE])
-    assert len(curves.axes[0].get_legend().get_texts()) == 2
+    method, _ = curves.axes[0].get_legend().get_texts()
+    assert "(AP 0." in method.get_text()
+    assert len(curves.axes[0].collections) == 1
 
 
 def test_plots_without_matplotlib_say_what_to_install(result, monkeypatch):

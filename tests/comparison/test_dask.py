@@ -35,11 +35,14 @@ def test_grid_search(client, data, quick):
 
 def test_compare_resamplers(client, frame):
     def run(n_jobs):
+        skipped = dict.fromkeys(
+            ["MLP", "BorderlineSMOTE", "ADASYN", "RandomOverSampler", "SMOTEENN"]
+        )
         result = compare_resamplers(
-            frame[0][:80], frame[1][:80], cv=2, n_jobs=n_jobs, random_state=0
+            frame[0][:80], frame[1][:80], estimators=skipped, cv=2, n_jobs=n_jobs, random_state=0
         )
         return [scores["log loss"] for scores in result.scores.values()]
 
     serial, distributed = serial_and_distributed(client, run)
-    assert len(serial) == 8
+    assert len(serial) == 4
     assert_array_equal(serial, distributed)

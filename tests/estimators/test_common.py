@@ -47,7 +47,7 @@ def test_the_two_estimators_share_their_defaults_and_every_parameter_has_a_rule(
         "warm_start",
     }
     assert all(plain[name] == searching[name] for name in plain.keys() & searching.keys())
-    assert (plain | searching).keys() - RULES.keys() == {"class_weight", "beta"}
+    assert (plain | searching).keys() - RULES.keys() == {"class_weight", "beta", "operating_point"}
 
 
 def test_a_grid_over_beta_changes_the_score(overlapping):
@@ -56,7 +56,7 @@ def test_a_grid_over_beta_changes_the_score(overlapping):
         make_pipeline(StandardScaler(), WBNMLPClassifier(random_state=0)),
         {"wbnmlpclassifier__beta": [0, 0.9, 0.99, 0.999]},
         scoring="balanced_accuracy",
-        n_jobs=2,
+        cv=2,
     )
     scores = search.fit(X, y).cv_results_["mean_test_score"]
     assert scores[-1] > scores[0] + 0.1

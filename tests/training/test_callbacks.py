@@ -116,8 +116,8 @@ def test_ctrl_c_stops_a_grid_search(data, quick):
 def test_only_verbose_prints(data, quick, capsys):
     quick().fit(*data)
     assert capsys.readouterr() == ("", "")
-    quick(verbose=1).fit(*data)
-    assert "valid_loss" in capsys.readouterr().out
+    quick(verbose=2).fit(*data)
+    assert "train_loss    valid_loss" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("weight_decay", "relaxed"), [("auto", True), (0.5, False)])

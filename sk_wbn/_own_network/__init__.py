@@ -1,0 +1,1 @@
+"""`WBNNetClassifier`: train the user's own module with class weights and WBN."""

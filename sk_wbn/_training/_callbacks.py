@@ -1,0 +1,140 @@
+"""Make the user's skorch callbacks behave as on a plain net, though each call has a new one."""
+
+import copy
+import inspect
+from collections.abc import Iterable
+from typing import Any
+
+from skorch import callbacks as cb
+from skorch.history import History
+
+Named = tuple[str, cb.Callback]
+
+
+def unnamed(items: Iterable[Any] | None) -> list[Any]:
+    """Return the callbacks of a list in which some may be (name, callback) pairs."""
+    return [item[1] if isinstance(item, tuple | list) else item for item in items or []]
+
+
+def _state(callback: Any) -> dict[str, Any]:
+    """Return what a callback keeps besides its arguments, with containers of its own."""
+    arguments = inspect.signature(type(callback)).parameters
+    return {
+        name: copy.copy(value) if isinstance(value, list | dict | set) else value
+        for name, value in vars(callback).items()
+        if name not in arguments
+    }
+
+
+def _copied(callback: Any) -> Any:
+    """Copy a callback, but share what it was given: a writer or a trial must stay the user's."""
+    twin = object.__new__(type(callback))
+    vars(twin).update(vars(callback) | _state(callback))
+    return twin
+
+
+def _monitored(callback: Any) -> list[str]:
+    """Return the keys of the history that a callback reads."""
+    if isinstance(callback, cb.WandbLogger) and callback.save_model:
+        return ["valid_loss_best"]
+    found = (value for name, value in vars(callback).items() if name.endswith("monitor"))
+    return [value for value in found if isinstance(value, str)]
+
+
+def scores_validation(callback: Any) -> bool:
+    """Tell whether a callback scores the validation rows."""
+    return isinstance(callback, cb.EpochScoring | cb.BatchScoring) and not callback.on_train
+
+
+def needing_validation(items: Iterable[Any] | None) -> list[Any]:
+    """Return the callbacks that score validation rows, or read such a score."""
+    callbacks = unnamed(items)
+    scorers = list(filter(scores_validation, callbacks))
+    names = {_copied(scorer).initialize().name_ for scorer in scorers}
+
+    def reads(key: str) -> bool:
+        return key.startswith("valid") or key.removesuffix("_best") in names
+
+    return scorers + [c for c in callbacks if any(map(reads, _monitored(c)))]
+
+
+def working_copies(items: Iterable[Any] | None, *, validates: bool, continues: bool) -> list[Any]:
+    """Return the list for one net: copies of the callbacks that apply, and their helpers."""
+    idle, copies = [] if validates else needing_validation(items), []
+    for item, callback in zip(items or [], unnamed(items), strict=True):
+        twin = _copied(callback)
+        if any(callback is other for other in idle):
+            if not isinstance(twin, cb.WandbLogger):
+                continue
+            twin.save_model = False
+        # The networks size themselves, and a model that goes on training is its own initial state.
+        if isinstance(twin, cb.InputShapeSetter) or (
+            continues and isinstance(twin, cb.LoadInitState)
+        ):
+            continue
+        if isinstance(twin, cb.EpochScoring) and twin.on_train:
+            twin.use_caching = False  # An epoch's batches hold more rare rows than the table.
+        twin.source_ = callback
+        copies.append(twin if item is callback else (item[0], twin))
+        if isinstance(twin, cb.Checkpoint) and twin.load_best and twin.monitor is not None:
+            twin.load_best = False
+            copies.append(_RestoreBest(twin))
+    keys = {key.removesuffix("_best") for c in unnamed(copies) for key in _monitored(c)}
+    if "valid_acc" in keys and not any(
+        getattr(c, "name", "") == "valid_acc" for c in unnamed(copies)
+    ):
+        copies.insert(0, cb.EpochScoring("accuracy", name="valid_acc", lower_is_better=False))
+    return copies
+
+
+def carry_state(earlier: Iterable[Named], later: Iterable[Named]) -> None:
+    """Let each copy go on from the last call's copy of the same callback."""
+    states = {id(c.source_): c for _, c in earlier if hasattr(c, "source_")}
+    for _, callback in later:
+        previous = states.get(id(getattr(callback, "source_", None)))
+        # These two work from the history alone.
+        if previous is not None and not isinstance(callback, cb.LRScheduler | cb.ParamMapper):
+            vars(callback).update(_state(previous))
+
+
+def schedule_of(callbacks: Iterable[Any]) -> str:
+    """Describe the schedules of the learning rate, so that a change of them can be seen."""
+    plain = int | float | str | list | tuple
+    found = [
+        (getattr(c.policy, "__name__", c.policy), c.step_every, sorted(c.kwargs.items()))
+        for c in callbacks
+        if isinstance(c, cb.LRScheduler)
+    ]
+    return "; ".join(
+        f"{policy} by {step} {[(k, v) for k, v in options if isinstance(v, plain)]}"
+        for policy, step, options in found
+    )
+
+
+class _RestoreBest(cb.Callback):
+    """Does a checkpoint's ``load_best`` from memory, as parallel fits write to the same files."""
+
+    def __init__(self, checkpoint: cb.Checkpoint) -> None:
+        self.checkpoint = checkpoint
+
+    def on_train_begin(self, net: Any, **_: Any) -> None:
+        self._best = self._snapshot(net) if net.history else None
+
+    def on_epoch_end(self, net: Any, **_: Any) -> None:
+        key = self.checkpoint.event_name or self.checkpoint.monitor
+        if key(net) if callable(key) else net.history[-1, key]:
+            self._best = self._snapshot(net)
+
+    def on_train_end(self, net: Any, **_: Any) -> None:
+        if self._best is not None:
+            weights, optimizer, n_epochs = self._best
+            net.module_.load_state_dict(weights)
+            if self.checkpoint.f_optimizer is not None:
+                net.optimizer_.load_state_dict(optimizer)
+            if self.checkpoint.f_history is not None:
+                net.history = History(list(net.history)[:n_epochs])
+        self._best = None
+
+    def _snapshot(self, net: Any) -> Any:
+        states = net.module_.state_dict(), net.optimizer_.state_dict()
+        return *copy.deepcopy(states), len(net.history)

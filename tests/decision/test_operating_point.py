@@ -1,0 +1,221 @@
+import pickle
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import matplotlib as mpl
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import binomtest
+from sklearn import metrics
+from sklearn.model_selection import GridSearchCV
+
+import sk_wbn
+from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV
+
+mpl.use("Agg")
+
+LABELS = np.array(["ok", "fraud"])  # The rarer one sorts first.
+
+
+def rates(y, flagged, weight=None):
+    hit, mean = y == "fraud", lambda x: np.average(x, weights=weight)
+    return {
+        "precision": mean(hit & flagged) / mean(flagged),
+        "recall": mean(hit & flagged) / mean(hit),
+        "fpr": mean(~hit & flagged) / mean(~hit),
+        "flagged": mean(flagged),
+    }
+
+
+@pytest.fixture(scope="module")
+def table(overlapping):
+    X, y, X_test, y_test = overlapping
+    return X, LABELS[y], X_test, LABELS[y_test]
+
+
+@pytest.fixture(scope="module")
+def _fitted(table, quick):
+    return {
+        "folds": quick().fit(*table[:2]),
+        "X_val": quick().fit(*table[:2], X_val=table[2][:3000], y_val=table[3][:3000]),
+    }
+
+
+@pytest.fixture
+def models(_fitted):
+    return pickle.loads(pickle.dumps(_fitted))
+
+
+@pytest.fixture
+def model(models):
+    return models["folds"]
+
+
+TARGETS = [("precision", 0.5), ("recall", 0.8), ("fpr", 0.02), ("flagged", 0.1)]
+
+
+@pytest.mark.parametrize(("rate", "target"), TARGETS)
+def test_a_target_is_met_on_new_rows_and_changes_no_probability(model, table, rate, target):
+    X, y = table[2:]
+    before = model.predict_proba(X)
+    flagged = model.set_params(operating_point={rate: target}).predict(X) == "fraud"
+    assert rates(y, flagged)[rate] == pytest.approx(target, rel=0.15)
+    assert_array_equal(model.predict_proba(X), before)
+    assert_array_equal(flagged, before[:, 0] >= model.threshold_)
+    assert_array_equal(model.set_params(prior="observed").predict(X) == "fraud", flagged)
+
+
+@pytest.mark.parametrize(("rate", "target"), TARGETS)
+def test_on_validation_rows_the_threshold_is_the_best_there_is(models, table, rate, target):
+    model, X, y = models["X_val"], table[2][:3000], table[3][:3000]
+    risk = model.predict_proba(X)[:, 0]
+    every = [rates(y, risk >= cut) for cut in np.sort(risk)[-1500:]]
+    sign = 1 if rate in ("precision", "recall") else -1
+    goal, best = ("fpr", min) if rate == "recall" else ("recall", max)
+    found = rates(y, model.set_params(operating_point={rate: target}).predict(X) == "fraud")
+    assert sign * found[rate] >= sign * target
+    assert found[goal] == best(r[goal] for r in every if sign * r[rate] >= sign * target)
+
+
+@pytest.mark.parametrize(
+    ("name", "metric"), [("f1", metrics.f1_score), ("matthews_corrcoef", metrics.matthews_corrcoef)]
+)
+def test_a_metric_is_maximized(models, table, name, metric):
+    model, X, rare = models["X_val"], table[2][:3000], table[3][:3000] == "fraud"
+    risk = model.predict_proba(X)[:, 0]
+    best = max(metric(rare, risk >= cut) for cut in risk[rare])
+    found = metric(rare, model.set_params(operating_point=name).predict(X) == "fraud")
+    assert found == pytest.approx(best, abs=0.005)
+
+
+def test_the_ensembles_narrower_scores_are_allowed_for(quick):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(22_000, 30))
+    y = rng.logistic(size=len(X)) < X[:, 0] - 3
+    model = quick(operating_point={"flagged": 0.1}).fit(X[:2000], y[:2000])
+    corrected = model.predict(X[2000:]).mean()
+    raw = replace(model._model.held_out, narrowing=None)
+    model._model = replace(model._model, held_out=raw, tuned={})
+    assert abs(corrected - 0.1) < 0.02 < 0.1 - model.predict(X[2000:]).mean()
+
+
+def test_sample_weight_counts_but_does_not_choose_the_rare_class(table, quick):
+    X, y, X_test, y_test = table
+    model = quick(operating_point={"precision": 0.9}).fit(X, y, np.where(y == "fraud", 30, 1))
+    found = rates(y_test, model.predict(X_test) == "fraud", np.where(y_test == "fraud", 30, 1))
+    assert found["precision"] == pytest.approx(0.9, abs=0.03)
+
+
+@pytest.mark.parametrize("prior", ["weighted", "observed"])
+@pytest.mark.parametrize("cost", [[[0, 20], [1, 0]], [[0, 1, 5], [9, 0, 1], [2, 30, -1]]])
+def test_costs_give_the_cheapest_class(overlapping, quick, cost, prior):
+    X = overlapping[0][:600]
+    y = np.digitize(X[:, 0] + X[:, 1], [-2, 2][: len(cost) - 1])
+    model = quick(prior="observed", early_stopping=False).fit(X[:, 1:], y)
+    wanted = (model.predict_proba(X[:, 1:]) @ cost).argmin(axis=1)
+    model.set_params(prior=prior, operating_point={"cost": cost})
+    assert_array_equal(model.predict(X[:, 1:]), wanted)
+    assert len(set(wanted)) > 1
+
+
+def test_more_classes_get_offsets(overlapping, quick):
+    X = overlapping[2][:8000]
+    y = np.digitize(X[:, 1] + X[:, 2], [-2.7, 2.2])
+    model = quick().fit(X[:3000, :2], y[:3000])
+    scores = [
+        metrics.f1_score(y[3000:], model.set_params(**p).predict(X[3000:, :2]), average="macro")
+        for p in ({}, {"prior": "observed"}, {"operating_point": "f1_macro"})
+    ]
+    assert scores[2] > max(scores[:2]) + 0.03
+    assert not hasattr(model, "threshold_")
+    for point in (0.3, {"recall": 0.9}, "f1"):
+        with pytest.raises(ValueError, match="f1_macro"):
+            model.set_params(operating_point=point).predict(X[:1, :2])
+
+
+@pytest.mark.parametrize(
+    "point", [1.5, True, "roc_auc", "best", {"recall": 90}, {"recall": 0.9, "fpr": 0.1}, {"tpr": 1},
+              {"cost": [1, 20]}, {"cost": [[1, 0], [0, 1]]}],
+)  # fmt: skip
+def test_nonsense_is_refused(data, quick, point):
+    with pytest.raises(ValueError, match="operating_point"):
+        quick(operating_point=point).fit(*data)
+
+
+def test_a_target_out_of_reach_or_on_few_rows_warns(data, quick):
+    y = np.arange(300) % 5 == 0
+    with pytest.warns(UserWarning, match="cannot be met") as caught:
+        quick(operating_point={"precision": 0.99}).fit(np.zeros((300, 1)), y)
+    assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="handful"):
+        quick(operating_point={"flagged": 0.01}).fit(*data)
+
+
+def test_no_held_out_rows_is_said(data, quick):
+    with pytest.raises(ValueError, match=r"needs held-out rows.*early_stopping=True"):
+        WBNMLPClassifier.from_paper(operating_point="f1").fit(*data)
+    stream = quick(operating_point={"recall": 0.9}).partial_fit(*data, classes=[0, 1])
+    with pytest.raises(ValueError, match="held none out"):
+        stream.predict(data[0])
+    assert stream.set_params(operating_point=0.3).threshold_ == 0.3
+    old = sk_wbn.load(Path(__file__).parents[1] / "persistence/version_1/plain.wbn")
+    with pytest.raises(ValueError, match="stored without their labels"):
+        old.set_params(operating_point="f1_macro").predict(None)
+
+
+def test_the_observed_prior_does_not_undo_costs_silently(data, quick):
+    model = quick(class_weight={1: 20}, prior="observed", early_stopping=False).fit(*data)
+    with pytest.warns(UserWarning, match="undoes class_weight.*cost"):
+        model.predict(data[0])
+
+
+def test_in_a_search(table, quick):
+    X, y = table[0][:1000], table[1][:1000]
+    grid = {"operating_point": [0.01, "f1_macro"]}
+    search = GridSearchCV(quick(), grid, scoring="f1_macro", cv=2).fit(X, y)
+    assert search.best_params_ == {"operating_point": "f1_macro"}
+
+
+@pytest.mark.parametrize("scoring", ["average_precision", "f1"])
+@pytest.mark.parametrize("names", [["no", "yes"], ["stay", "churn"]])
+def test_beta_is_chosen_for_the_rarer_of_any_two_labels(data, quick, scoring, names):
+    X, y = data
+    model = quick(WBNMLPClassifierCV, betas=[1], scoring=scoring).fit(X, np.array(names)[y])
+    risk = model.oob_decision_function_[:, model.classes_.tolist().index(names[1])]
+    wanted = (
+        metrics.f1_score(y, risk > 0.5)
+        if scoring == "f1"
+        else metrics.average_precision_score(y, risk)
+    )
+    assert model.scores_ == pytest.approx([wanted])
+
+
+def test_the_curve_is_what_its_thresholds_give(models, table):
+    model, X, y = models["X_val"], table[2][:3000], table[3][:3000]
+    curve = model.set_params(prior="observed", operating_point=0.3).operating_curve()
+    frame, risk = curve.to_frame(), model.predict_proba(X)[:, 0]
+    assert 0.3 in curve.threshold
+    for row in frame[::20].itertuples():
+        flagged = risk >= row.threshold
+        wanted = rates(y, flagged)
+        assert_allclose([getattr(row, rate) for rate in wanted], list(wanted.values()), atol=1e-3)
+        interval = binomtest((y[flagged] == "fraud").sum(), flagged.sum()).proportion_ci(
+            0.95, "wilson"
+        )
+        assert_allclose([row.precision_low, row.precision_high], interval, atol=1e-3)
+    assert "0.300 *" in repr(curve)
+    assert len(curve.plot().axes[0].collections) == 2
+
+
+@pytest.mark.parametrize("predict_only", [False, True])
+def test_a_stored_model_decides_as_before(model, table, tmp_path, predict_only):
+    model.set_params(operating_point={"recall": np.float64(0.8)})
+    model.save(tmp_path / "m", predict_only=predict_only)
+    with warnings.catch_warnings(action="error"):
+        loaded = sk_wbn.load(tmp_path / "m")
+        assert loaded.threshold_ == model.threshold_
+    assert_array_equal(
+        loaded.set_params(prior="observed").predict(table[2]), model.predict(table[2])
+    )

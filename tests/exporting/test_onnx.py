@@ -1,0 +1,180 @@
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnx
+import onnxruntime
+import pandas as pd
+import pytest
+import skl2onnx
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.compose import make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+import sk_wbn
+from sk_wbn import ColumnWarning, WBNMLPClassifier
+from tests.persistence.test_released import MATRIX, SHOPS
+
+N = 240
+COLUMNS = {
+    "number": lambda r: r.lognormal(5, 3, N),
+    "estimate": lambda r: np.arange(N) + r.random(N),
+    "extreme": lambda r: r.choice([np.inf, -np.inf, 0, 1e12, 1e12 + 1], N),
+    "boolean": lambda r: r.random(N) < 0.5,
+    "constant": lambda r: np.ones(N),
+    "empty": lambda r: np.full(N, np.nan),
+    "date": lambda r: pd.Timestamp("1960") + pd.to_timedelta(r.integers(10**9, size=N), "s"),
+    "day": lambda r: pd.Timestamp("2024") + pd.to_timedelta(12 * r.integers(99, size=N) + 6, "h"),
+    "duration": lambda r: pd.to_timedelta(r.integers(999, size=N), "s"),
+    "few levels": lambda r: r.choice(["a", "Ä", "038", "38", " "], N),
+    "many levels": lambda r: [f"m{i}" for i in r.integers(40, size=N)],
+    "codes": lambda r: pd.Categorical(r.integers(-30, 30, N) / 2),
+}
+LABELS = [["no", "yes"], [3, -1], [True, False], [0.0, 2.0], ["a", "b", "ü"]]
+NAMES = st.sampled_from(
+    ["label", "label_", "probabilities", "", "_0", "X", "a b", "é/1"]
+) | st.text(st.characters(exclude_categories=["Cs", "Cc"]))
+
+
+def run(proto, feed):
+    onnx.checker.check_model(proto, full_check=True)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    return onnxruntime.InferenceSession(proto.SerializeToString(), options).run(None, feed)
+
+
+def feed_of(proto, X):
+    """Follow the graph's metadata, as a program that has never seen the model would."""
+    if not isinstance(X, pd.DataFrame):
+        return {"X": X.toarray() if sparse.issparse(X) else X}
+    feed = {}
+    for entry in json.loads({p.key: p.value for p in proto.metadata_props}["inputs"]):
+        column = X[entry["column"]]
+        if entry["unit"].startswith("seconds"):
+            column = (
+                column - pd.Timestamp(0) if entry["kind"] == "date" else column
+            ).dt.total_seconds()
+        text = entry["type"] == "string"
+        values = (
+            column.astype(object).fillna("")
+            if text
+            else pd.to_numeric(column.astype(object), "coerce")
+        )
+        feed[entry["name"]] = values.to_numpy(object if text else float)[:, None]
+    return feed
+
+
+def assert_exports(model, X):
+    proto = model.to_onnx()
+    labels, proba = run(proto, feed_of(proto, X))
+    assert_allclose(proba, model.predict_proba(X), atol=2e-5)
+    assert_array_equal(labels, model.predict(X))
+
+
+@pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
+@settings(max_examples=25)
+@given(
+    kinds=st.lists(st.sampled_from(list(COLUMNS)), min_size=1, max_size=7),
+    names=st.lists(NAMES, min_size=7, max_size=7, unique=True),
+    labels=st.sampled_from(LABELS),
+    layers=st.sampled_from([(), (5,), (5, 4), (5, 4, 3)]),
+    activation=st.sampled_from(["relu", "tanh", "logistic", "identity"]),
+    stream=st.booleans(),
+)
+def test_any_table_exports(quick, kinds, names, labels, layers, activation, stream):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({name: COLUMNS[kind](rng) for name, kind in zip(names, kinds, strict=False)})
+    X, y = X.mask(rng.random(X.shape) < 0.05), rng.choice(labels, N)
+    model = quick(early_stopping=False, hidden_layer_sizes=layers, activation=activation)
+    model.partial_fit(X[:150], y[:150], classes=labels) if stream else model.fit(X[:150], y[:150])
+    assert_exports(model.set_params(prior="observed"), X)
+
+
+def test_contrasts_and_pairs_with_unseen_levels(quick):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(
+        {i: COLUMNS[k](rng) for i, k in enumerate(["estimate"] * 2 + ["many levels"] * 3)}
+    )
+    X = X.rename(columns=str)
+    model = quick().fit(X, X["0"] > X["1"])
+    assert model._model.encoder.contrasts
+    assert len(model._model.encoder.evidence.sources) == 6
+    X.iloc[::20, 2], X.iloc[::30, 3] = "new", None
+    assert_exports(model, X)
+
+
+@pytest.mark.parametrize(
+    ("n_classes", "point"),
+    [(2, 0.3), (2, 0), (2, {"recall": 0.7}), (2, {"cost": [[0, 1], [9, 0]]}), (3, "f1_macro"),
+     (3, {"cost": [[0, 1, 1], [9, 0, 1], [1, 3, 0]]})],
+)  # fmt: skip
+def test_the_operating_point_is_in_the_graph(data, quick, n_classes, point):
+    X = data[0]
+    y = np.digitize(X[:, 0], np.quantile(X[:, 0], [0.2, 0.8][: n_classes - 1]))
+    assert_exports(quick(operating_point=point).fit(X[:, 1:], y), X[:, 1:])
+
+
+def test_arrays_of_every_kind(data, quick):
+    X, y = data
+    assert_exports(WBNMLPClassifier.from_paper(max_epochs=2, random_state=0).fit(X, y), X)
+    codes = np.c_[X, (X[:, 0] * 9).round()]
+    assert_exports(quick(categorical_features=[6]).fit(codes, y), codes)
+    wide = sparse.random(300, 900, density=0.02, format="csr", random_state=0)
+    wide.data -= 0.3
+    assert_exports(quick().fit(wide, y), wide)
+    mixed = np.c_[X.astype(object), np.where(y, "a", "b")]
+    model, text = quick().fit(mixed, y), mixed.astype(str).astype(object)
+    text[0, 0], mixed[0, 0] = "", None
+    assert_allclose(run(model.to_onnx(), {"X": text})[1], model.predict_proba(mixed), atol=2e-5)
+
+
+@pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
+@pytest.mark.parametrize(
+    "name", ["version_1/plain.wbn", "version_1/sparse.wbn", "version_2/frame.wbn"]
+)
+def test_stored_models_export(name):
+    model = sk_wbn.load(Path(__file__).parents[1] / "persistence" / name)
+    assert_exports(model, MATRIX if "sparse" in name else SHOPS[list(model.columns_)])
+
+
+def test_what_the_graph_cannot_do_is_warned_of(data, quick, tmp_path):
+    X = pd.DataFrame({"price": [f"{x:.2f} €" for x in data[0][:, 0]], "label": data[0][:, 1]})
+    model = quick(early_stopping=False).fit(X, data[1])
+    with pytest.warns(ColumnWarning, match=r"'price': the graph cannot parse.*\n.*as 'label_'"):
+        proto = model.to_onnx(tmp_path / "m.onnx")
+    assert onnx.load(tmp_path / "m.onnx") == proto
+    assert json.loads({p.key: p.value for p in proto.metadata_props}["classes"]) == [0, 1]
+
+
+def test_without_onnx_the_extra_is_named(data, quick, monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnx", None)
+    with pytest.raises(ImportError, match=r"sk-wbn\[onnx\]"):
+        quick(early_stopping=False).fit(*data).to_onnx()
+
+
+@pytest.mark.parametrize("labels", [["no", "yes"], [0, 1], [False, True]])
+@pytest.mark.parametrize("options", [None, {"zipmap": False}])
+def test_a_pipeline_converts(data, quick, labels, options):
+    X, y = data[0].astype(np.float32), np.array(labels)[data[1]]
+    pipeline = make_pipeline(StandardScaler(), quick(early_stopping=False)).fit(X, y)
+    sk_wbn.register_skl2onnx()
+    found, proba = run(skl2onnx.to_onnx(pipeline, X[:1], options=options), {"X": X})
+    assert_allclose(proba, pipeline.predict_proba(X), atol=1e-4)
+    assert_array_equal(found, pipeline.predict(X))
+
+
+@pytest.mark.parametrize("encodes", [True, False])
+def test_a_pipeline_of_a_frame_converts(frame, quick, encodes):
+    X, y = frame[0][["amount", "plan"]].astype({"plan": object, "amount": "f4"}), frame[1]
+    steps = [
+        make_column_transformer((OneHotEncoder(), ["plan"]), remainder="passthrough")
+    ] * encodes
+    pipeline = make_pipeline(*steps, quick(early_stopping=False)).fit(X, y)
+    sk_wbn.register_skl2onnx()
+    _, proba = run(skl2onnx.to_onnx(pipeline, X[:1]), {name: X[[name]].to_numpy() for name in X})
+    assert_allclose(proba, pipeline.predict_proba(X), atol=1e-4)

@@ -1,0 +1,276 @@
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.metrics import log_loss
+from sklearn.model_selection import GridSearchCV
+from skorch.callbacks import Callback, EarlyStopping, EpochScoring, InputShapeSetter
+from skorch.helper import predefined_split
+from torch import nn
+from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
+
+from sk_wbn import WBNNetClassifier
+from tests import reference
+
+
+class Module(nn.Sequential):
+    def __init__(self, n_in=6, units=8):
+        super().__init__(
+            nn.Linear(n_in, units), nn.BatchNorm1d(units), nn.ReLU(), nn.Linear(units, 2)
+        )
+
+
+def make_net(module=Module, **params):
+    torch.manual_seed(0)
+    return WBNNetClassifier(module, **{"max_epochs": 2, "lr": 0.1, "verbose": 0, **params})
+
+
+@pytest.fixture
+def data(data):
+    return data[0].astype(np.float32), data[1]
+
+
+def test_a_step_is_the_papers(data):
+    X, y = map(torch.tensor, data)
+    module = Module()
+    first, norm, _, last = twin = copy.deepcopy(module)
+    weight = torch.where(y == 1, 10, 10 / 9)
+    hidden = reference.differentiable_norm(first(X), weight, norm.eps) * norm.weight + norm.bias
+    losses = nn.functional.cross_entropy(last(hidden.relu()), y, reduction="none")
+    (losses @ weight / weight.sum()).backward()
+
+    net = make_net(module, max_epochs=1, batch_size=-1, train_split=None).fit(X, y)
+    wanted = [parameter - 0.1 * parameter.grad for parameter in twin.parameters()]
+    torch.testing.assert_close(list(net.module_.parameters()), wanted)
+
+
+@pytest.mark.parametrize("use_caching", [True, False])
+@pytest.mark.parametrize("names", [["no", "yes"], [-3, 40], [False, True]])
+def test_any_labels_give_the_same_net(data, names, use_caching):
+    X, y = data
+    labels = np.array(names)
+    scoring = EpochScoring("f1", lower_is_better=False, use_caching=use_caching)
+    numbered = make_net(callbacks=[scoring]).fit(X, y)
+    net = make_net(callbacks=[scoring]).fit(X, labels[y])
+    assert_array_equal(net.classes_, labels)
+    assert_array_equal(net.predict(X), labels[numbered.predict(X)])
+    assert net.history[:, ["valid_acc", "f1"]] == numbered.history[:, ["valid_acc", "f1"]]
+
+
+class Pairs(torch.utils.data.Dataset):
+    def __init__(self, *columns):
+        self.pairs = list(zip(*columns, strict=True))
+
+    def __len__(self):
+        return len(self.pairs)
+
+    def __getitem__(self, row):
+        return self.pairs[row]
+
+
+@pytest.mark.parametrize(
+    "cls", [TensorDataset, Pairs, lambda *data: Subset(TensorDataset(*data), range(300))]
+)
+def test_a_dataset_needs_no_y(data, cls):
+    X, y = data
+    net = make_net().fit(cls(torch.tensor(X), torch.tensor(y * 5)))
+    assert net.classes_.tolist() == [0, 5]
+    assert_array_equal(net.predict_proba(X), make_net().fit(X, y).predict_proba(X))
+
+
+def test_validation_labels_never_reach_the_layers(data):
+    X, y = data
+    nets = [
+        make_net(train_split=predefined_split(Pairs(X, labels)), correct_intercept=False).fit(X, y)
+        for labels in (y, 1 - y)
+    ]
+    assert nets[0].history[-1, "valid_acc"] == pytest.approx(1 - nets[1].history[-1, "valid_acc"])
+    assert_array_equal(nets[0].predict_proba(X), nets[1].predict_proba(X))
+
+
+def test_a_grid_over_beta_and_the_module(overlapping):
+    X, y = overlapping[0][:1500].astype(np.float32), overlapping[1][:1500]
+    grid = {"beta": [0, 0.9999], "module__units": [12]}
+    net = make_net(module__n_in=4, max_epochs=5, train_split=None)
+    search = GridSearchCV(net, grid, scoring="balanced_accuracy", cv=2).fit(X, y)
+    assert np.diff(search.cv_results_["mean_test_score"]) > 0.1
+    assert search.best_estimator_.module_[1].num_features == 12
+
+
+def test_clone_pickle_refit_and_partial_fit(data):
+    X, y = data
+    net = make_net().fit(X, y + 1)
+    assert_array_equal(pickle.loads(pickle.dumps(net)).predict(X), net.predict(X))
+    assert clone(net).fit(X, y).classes_.tolist() == [0, 1]
+    assert net.partial_fit(X[y == 0], y[y == 0] + 1).class_count_.tolist() == [540, 30]
+    assert_allclose(net.fit(X, y + 7).class_weight_, [10 / 9, 10])
+
+
+def test_a_last_batch_of_one_row_is_left_out(data):
+    net = make_net(batch_size=299, train_split=None).fit(*data)
+    assert net.history[-1, "train_batch_count"] == 1
+
+
+def test_early_stopping_ends_training_normally(data):
+    stopper = EarlyStopping(patience=1, threshold=10, threshold_mode="abs")
+    assert len(make_net(max_epochs=9, callbacks=[stopper]).fit(*data).history) == 2
+
+
+def test_a_criterion_object_is_not_changed(data):
+    criterion = nn.CrossEntropyLoss(label_smoothing=0.1)
+    make_net(criterion=criterion).fit(*data)
+    assert criterion.reduction == "mean"
+
+
+def test_mistakes_are_explained(data):
+    X, y = data
+    with pytest.raises(ValueError, match="last layer 3 outputs"):
+        make_net().fit(X, np.arange(len(y)) % 3)
+    with pytest.raises(ValueError, match="one loss for each row"):
+        make_net(criterion=lambda: nn.functional.cross_entropy).fit(X, y)
+
+
+class Seen(Callback):
+    def initialize(self):
+        self.labels_, self.weights_ = [], []
+        return self
+
+    def on_batch_end(self, net, batch, training, **_):
+        if training:
+            self.labels_ += batch[1].tolist()
+            self.weights_ += net._row_weights(batch[1]).tolist()
+
+
+def test_oversampling_draws_by_the_root_of_the_weight_and_keeps_the_classes_equal(data):
+    make_net(callbacks=[seen := Seen()], train_split=None, max_epochs=1).fit(*data)
+    assert np.mean(seen.labels_) == pytest.approx(0.25, abs=0.02)
+    assert np.average(seen.labels_, weights=seen.weights_) == pytest.approx(0.5, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"oversample": False},
+        {"iterator_train__shuffle": False},
+        {"iterator_train__sampler": range(300)},
+        {"iterator_train": type("Own", (DataLoader,), {})},
+    ],
+)
+def test_oversampling_steps_aside(data, params):
+    make_net(callbacks=[seen := Seen()], train_split=None, max_epochs=1, **params).fit(*data)
+    assert seen.labels_ == data[1].tolist()
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_valid_loss_is_the_weighted_loss_of_all_rows_in_any_order(data, weighted):
+    X, y = (part[np.argsort(data[1], kind="stable")] for part in data)
+    weight = 1.0 + np.arange(300) % 4 * weighted
+    net = make_net(batch_size=16, correct_intercept=False, train_split=lambda rows, y: (rows, rows))
+    net.fit(X, y, sample_weight=weight if weighted else None)
+    wanted = log_loss(y, net.predict_proba(X), sample_weight=weight * net.class_weight_[y])
+    assert net.history[-1, "valid_loss"] == pytest.approx(wanted, rel=1e-5)
+
+
+@pytest.mark.parametrize("oversample", [False, True])
+def test_a_row_of_no_weight_is_as_good_as_absent(data, oversample):
+    X, y = data
+    params = {"train_split": None, "oversample": oversample, "random_state": 0}
+    net = make_net(**params).fit(X, y, sample_weight=np.arange(300) < 200)
+    assert_allclose(
+        net.predict_proba(X), make_net(**params).fit(X[:200], y[:200]).predict_proba(X), atol=1e-6
+    )
+
+
+def test_a_module_that_takes_sample_weight_still_gets_it(data):
+    class Takes(Module):
+        def forward(self, x, sample_weight=None):
+            self.given = sample_weight
+            return super().forward(x)
+
+    assert make_net(Takes, train_split=None).fit(*data, sample_weight="own").module_.given == "own"
+
+
+@pytest.mark.parametrize(
+    ("last", "criterion", "in_module"),
+    [
+        (nn.Identity(), nn.CrossEntropyLoss, True),
+        (nn.Softmax(1), nn.NLLLoss, True),
+        (nn.Tanh(), nn.CrossEntropyLoss, False),
+    ],
+)
+def test_the_intercept_gives_each_class_its_share(data, tmp_path, last, criterion, in_module):
+    X, y = data
+
+    def make():
+        split = predefined_split(Pairs(X, y))
+        return make_net(
+            lambda: nn.Sequential(Module(), last), criterion=criterion, train_split=split
+        )
+
+    net = make().fit(X, y)
+    proba = net.predict_proba(X)
+    assert_allclose(np.average(proba, 0, net.class_weight_[y]), 0.5, atol=1e-3)
+    odds = net.set_params(prior="observed").predict_proba(X)
+    assert_allclose(odds[:, 1] / odds[:, 0], proba[:, 1] / proba[:, 0] / 9, rtol=1e-4)
+    net.save_params(f_params=tmp_path / "p")
+    loaded = make().initialize()
+    loaded.load_params(f_params=tmp_path / "p")
+    assert np.allclose(loaded.predict_proba(X), proba) == in_module
+
+
+def test_further_training_starts_from_the_uncorrected_module(data):
+    at_once = make_net(oversample=False, max_epochs=4).fit(*data)
+    in_two = make_net(oversample=False).fit(*data).partial_fit(*data)
+    assert_allclose(in_two.predict_proba(data[0]), at_once.predict_proba(data[0]), atol=1e-4)
+
+
+def test_random_state_fixes_the_net_and_leaves_torch_alone(data):
+    found = []
+    for global_seed, seed in [(1, 0), (2, 0), (1, 1)]:
+        state = torch.manual_seed(global_seed).get_state()
+        net = WBNNetClassifier(Module, max_epochs=1, verbose=0, random_state=seed).fit(*data)
+        assert torch.equal(torch.get_rng_state(), state)
+        found.append(net.predict_proba(data[0]).tolist())
+    assert found[0] == found[1] != found[2]
+
+
+def test_input_shape_setter(data):
+    net = make_net(module__n_in=1, callbacks=[InputShapeSetter(param_name="n_in")])
+    assert net.fit(data[0], data[1] + 3).classes_.tolist() == [3, 4]
+    assert net.module_[0].in_features == 6
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_an_iterable_dataset(data, batched):
+    X, y = data[0], np.array(["no", "yes"])[data[1]]
+
+    class Stream(IterableDataset):
+        def __iter__(self):
+            return zip(*(np.split(part, 3) if batched else part for part in (X, y)), strict=True)
+
+    net = make_net(train_split=None, batch_size=None if batched else 100).fit(Stream())
+    wanted = make_net(train_split=None, batch_size=100, oversample=False).fit(X, y)
+    assert_allclose(
+        net.set_params(batch_size=100).predict_proba(X), wanted.predict_proba(X), atol=1e-6
+    )
+
+
+def test_a_pickle_from_before_the_newer_parameters_opens(data):
+    net = make_net(correct_intercept=False).fit(*data)
+    wanted = net.predict_proba(data[0])
+    for name in (
+        "oversample",
+        "correct_intercept",
+        "prior",
+        "random_state",
+        "_run_",
+        "_correction_",
+    ):
+        delattr(net, name)
+    loaded = pickle.loads(pickle.dumps(net))
+    assert_array_equal(loaded.predict_proba(data[0]), wanted)
+    assert len(loaded.partial_fit(*data).history) == 4

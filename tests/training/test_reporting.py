@@ -1,0 +1,61 @@
+import sys
+
+import pytest
+from sklearn.metrics import roc_auc_score
+from sklearn.utils import estimator_html_repr
+from skorch.callbacks import EarlyStopping
+
+from sk_wbn import WBNMLPClassifierCV
+
+
+@pytest.mark.parametrize(
+    ("params", "reason"),
+    [
+        ({}, "most networks had not improved for 2 epochs."),
+        ({"early_stopping": False}, "max_epochs was reached."),
+        ({"callbacks": [EarlyStopping(patience=1, threshold=9)]}, "a callback ended training."),
+    ],
+)
+def test_a_log_is_plain_lines_that_end_with_the_reason(data, quick, capsys, params, reason):
+    quick(verbose=1, **params).fit(*data)
+    out = capsys.readouterr().out
+    assert out.startswith("epoch   1  train_loss 0.")
+    assert out.endswith(f"{reason}\n")
+    assert out.replace("\n", "").isprintable()
+
+
+def test_a_terminal_gets_one_line_that_names_beta(data, quick, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    quick(WBNMLPClassifierCV, betas=[0.9], verbose=1).fit(*data)
+    progress, _, choice, _ = capsys.readouterr().out.split("\n")
+    assert progress.count("\rbeta=0.9: epoch") > 2
+    assert choice.startswith("Chose beta=0.9")
+
+
+def test_the_notebook_view_shows_the_net_in_one_line(data, quick):
+    model = quick(early_stopping=False).fit(*data)
+    assert repr(model.net_) == "<skorch net: 5 x (6-16-8-2), 3 epochs>"
+    assert "EnsembleMLP" not in estimator_html_repr(model)
+
+
+def test_scikit_learns_callbacks_see_each_epoch_and_may_stop(data, quick):
+    pytest.importorskip("sklearn.callback")
+    seen = []
+
+    class Watch:
+        def setup(self, estimator, context):
+            seen.append("setup")
+
+        def teardown(self, estimator, context):
+            seen.append("teardown")
+
+        def on_fit_task_begin(self, estimator, context):
+            pass
+
+        def on_fit_task_end(self, estimator, context, *, X, y, fitted_estimator):
+            assert roc_auc_score(y, fitted_estimator.decision_function(X)) > 0.6
+            seen.append(context.task_name)
+            return context.task_id == 1
+
+    assert quick().set_callbacks(Watch()).fit(*data).n_iter_ == 2
+    assert seen == ["setup", "epoch", "epoch", "fit", "teardown"]
