@@ -6,12 +6,15 @@ theme:
 nav:
   - index.md
   - choosing.md
+  - explaining.md
   - tables.md
+  - storing.md
+  - serving.md
   - migrating.md
+  - callbacks.md
   - method.md
   - own-network.md
   - large-data.md
-  - storing.md
   - benchmarks.md
   - benchmark-data.md
   - api.md
@@ -20,6 +23,7 @@ validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
+  - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true}
 plugins:

@@ -1,6 +1,10 @@
-"""Draw the manual's two explanatory pictures."""
+"""Draw the manual's pictures."""
 
 import argparse
+import re
+import shutil
+import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -52,11 +56,24 @@ def normalization(path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
+def walk_through(folder: Path) -> None:
+    """Run the manual's first page, and keep the pictures that it saves."""
+    page = (Path(__file__).parents[1] / "docs/index.md").read_text("utf-8")
+    with tempfile.TemporaryDirectory() as scratch:
+        with chdir(scratch):
+            exec(
+                "\n".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)), {}
+            )
+        for picture in Path(scratch).glob("*.png"):
+            shutil.copy(picture, folder)
+
+
 def main() -> None:
     """Write the pictures."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
+    walk_through(folder)
     boundaries(folder / "boundaries.png")
     normalization(folder / "normalization.png")
 

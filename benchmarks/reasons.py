@@ -38,7 +38,7 @@ def run(table: str, data_dir: Path) -> dict[str, float]:
     with patch.object(Background, "of", timed):
         seconds = timed_fit(model, X, y)
     rare_first = np.argsort(np.bincount(y_test)[y_test], kind="stable")
-    rows = np.unique([*rare_first[:300], *range(min(len(y_test), 3000))])
+    rows = np.unique([*rare_first[:1500], *range(min(len(y_test), 6000))])
     scoring = "roc_auc" if y.max() == 1 else "roc_auc_ovr"
     with warnings.catch_warnings(action="ignore"):
         loss = permutation_importance(

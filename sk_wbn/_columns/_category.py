@@ -81,13 +81,17 @@ class Category(Kind):
         return not self.exact and any(level and level.isdigit() for level in self.levels)
 
     def exported_keys(self) -> dict[Any, int]:
-        """Map what an exported graph is given to codes: all floats, or all text with "" missing."""
+        """Map what an exported graph is given to codes: text with "" for missing, if need be.
+
+        Numeric levels are all integers, or all distinct as float32, with None for missing.
+        """
         named = {level: code for code, level in enumerate(self.levels) if level is not None}
-        if self.numeric is False or not named or not all(map(_is_number, named)):
-            return {**named, "": self._positions.get(None, named.get("", self._match(None)))}
-        keys = {float(level): code for level, code in named.items()}
-        single = {float(np.float32(key)): code for key, code in keys.items() if key % 1}
-        return single | keys | {np.nan: self._positions.get(None, _UNSEEN)}
+        if self.numeric is not False and named and all(map(_is_number, named)):
+            whole = all(float(level) % 1 == 0 and abs(float(level)) < 2**63 for level in named)
+            keys = {int(k) if whole else float(np.float32(k)): code for k, code in named.items()}
+            if len(keys) == len(named):
+                return {**keys, None: self._positions.get(None, _UNSEEN)}
+        return {**named, "": self._positions.get(None, named.get("", self._match(None)))}
 
     def twins(self) -> list[Level]:
         """Return some levels that differ only in case, spaces or Unicode form, if any do."""

@@ -74,7 +74,7 @@ def as_indexable(X: Any) -> Any:
 def cells_of(table: Any) -> NDArray[Any]:
     """Return a copy of the cells (rows, columns): floats if all are numbers, else objects."""
     if isinstance(table, Records):
-        rows = [[row.get(key) for key in table.columns] for row in table.rows]
+        rows = [tuple(map(row.get, table.columns)) for row in table.rows]
     elif not isinstance(table, nw.DataFrame):
         return table.toarray() if sparse.issparse(table) else np.array(table)
     elif all(dtype.is_numeric() for dtype in table.schema.values()):

@@ -20,6 +20,11 @@ KINDS: dict[str, type[Kind]] = {
     "category": Category,
 }
 
+_FRESH: dict[str, Quantity] = {
+    "number": Number(),
+    "duration": Duration(),
+    "date": Date(grid=2.0**-20),
+}
 _GLANCE = 64
 # Up to this many other words in a column of values are its own markers for missing ones.
 _FEW_WORDS = 5
@@ -41,7 +46,7 @@ def infer_kind(column: Column, rows: NDArray[np.intp], *, stream: bool, declared
             return _empty(column, stream)
         if not stream and values.min() == values.max():
             column.notes.append("it is constant, and so has no effect. Drop it.")
-        return KINDS[column.content]()
+        return _FRESH[column.content]
 
     counts = column.counts(rows)
     if column.content == "text" and not declared:
@@ -67,7 +72,7 @@ def _empty(column: Column, stream: bool) -> Kind:
     return (
         NumericText(unreadable=0.0)
         if column.content in ("number", "text")
-        else (KINDS[column.content]())
+        else (_FRESH[column.content])
     )
 
 
@@ -105,7 +110,7 @@ def _spelled_quantity(column: Column, counts: Counts, few: Column) -> Quantity |
     """Return the quantity that a column of text spells. A ``few`` of its values rule out most."""
     texts = [text for text in few.texts if text]
     units = {match[1] for text in texts if (match := _UNIT.fullmatch(text))}
-    candidates: list[Quantity] = [Date(), Duration(), NumericText()]
+    candidates: list[Quantity] = [_FRESH["date"], Duration(), NumericText()]
     if len(units) == 1 and len(texts) > FEW_LEVELS:  # It comes first if it may be metres.
         candidates.insert(0 if units == {"m"} else len(candidates), NumericText(unit=units.pop()))
     for candidate in candidates:

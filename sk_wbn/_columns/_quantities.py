@@ -211,6 +211,9 @@ class Date(Quantity):
     order: str | None = None
     """One of `DATE_ORDERS`. None if no cell at fit depended on it: then each batch shows it."""
 
+    grid: float = 0.0
+    """The waves are rounded to this, or their errors near zero would be scaled up as a signal."""
+
     def settled(self, column: Column, counts: Counts) -> Self:
         readings = column.readings("date", read_date)
         present = np.flatnonzero((counts > 0) & ~np.isnan(readings).all(axis=1))
@@ -245,7 +248,10 @@ class Date(Quantity):
     def numbers(self, column: Column) -> list[NDArray[Any]]:
         (seconds,) = super().numbers(column)
         angles = (2 * np.pi * (seconds % period / period) for period in self.cycles)
-        return [seconds, *(wave(a).astype(np.float32) for a in angles for wave in (np.sin, np.cos))]
+        waves = (wave(angle) for angle in angles for wave in (np.sin, np.cos))
+        if self.grid:
+            waves = (np.round(wave / self.grid) * self.grid + 0.0 for wave in waves)
+        return [seconds, *(wave.astype(np.float32) for wave in waves)]
 
     def _conventions(self) -> list[str]:
         return [_ORDER_NAMES[self.order]] if self.order else []

@@ -15,7 +15,7 @@ from sk_wbn._decision._held_out import Cuts, HeldOut
 from sk_wbn._folds import bounded_sample
 from sk_wbn._weighting import Floats
 
-Score = Callable[[Floats], float]
+Score = Callable[[NDArray[Any]], float]
 
 _HANDFUL = 10
 _MOST_ROWS = 200_000

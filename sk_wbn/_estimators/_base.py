@@ -304,7 +304,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
     def __sklearn_clone__(self) -> Self:
         """Share the callbacks, which fit never changes, as their handles cannot be copied."""
         bare = object.__new__(type(self))
-        vars(bare).update(vars(self), callbacks=None)
+        bare.__dict__ = {**vars(self), "callbacks": None}
         twin = BaseEstimator.__sklearn_clone__(bare)
         twin.callbacks = copy.copy(self.callbacks)
         return twin

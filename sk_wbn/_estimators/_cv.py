@@ -153,8 +153,8 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         if isinstance(self.scoring, str) and len(classes) == 2 and 1 not in classes.tolist():
             classes, order = order, order if self._rare else order[::-1]
         rule = self._rule(stacklevel=None)
-        logits = (logits[:, scored.index] + self._offset()[:, None])[order]
-        recorded = Recorded(classes, logits, lambda logits: order[rule.decide(logits[order])])
+        shifted = (logits[:, scored.index] + self._offset()[:, None])[order]
+        recorded = Recorded(classes, shifted, lambda logits: order[rule.decide(logits[order])])
         X, y = _safe_indexing(as_indexable(X), scored.index), classes[order[scored.y]]
         if np.ptp(scored.sample_weight):
             try:

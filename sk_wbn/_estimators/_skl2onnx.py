@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from sk_wbn._display import optional
 from sk_wbn._estimators._cv import WBNMLPClassifierCV
 from sk_wbn._estimators._mlp import WBNMLPClassifier
@@ -10,34 +12,40 @@ from sk_wbn._estimators._mlp import WBNMLPClassifier
 def register_skl2onnx() -> None:
     """Teach skl2onnx to convert `WBNMLPClassifier` and `WBNMLPClassifierCV`.
 
-    Call it once, before ``skl2onnx.to_onnx`` or ``convert_sklearn``. The outputs are those of
-    ``to_onnx``: ``label``, and ``probabilities`` as a matrix.
+    Call it once, before ``skl2onnx.to_onnx`` or ``convert_sklearn``. The outputs, and options
+    such as ``zipmap``, are then those of skl2onnx's own classifiers.
     """
     skl2onnx = optional("skl2onnx", "register_skl2onnx", extra="onnx")
-    # Programs pass these to every classifier. There is never a map or a list of classes here.
-    options = {"zipmap": [False], "nocl": [True, False], "output_class_labels": [False]}
+    options = {
+        "zipmap": [True, False, "columns"],
+        "nocl": [True, False],
+        "output_class_labels": [True, False],
+    }
     for cls in (WBNMLPClassifier, WBNMLPClassifierCV):
         skl2onnx.update_registered_converter(
             cls, cls.__name__, _calculate_shapes, _convert, options=options
         )
 
 
-def _calculate_shapes(operator: Any) -> None:
-    from skl2onnx.common.data_types import FloatTensorType, guess_data_type
+def _export(operator: Any) -> Any:
+    """Like skl2onnx, give every label that is no string as an integer."""
+    export = operator.raw_operator._export()
+    if export.labels.dtype != object:
+        export.classes = export.classes.astype(np.int64)
+    return export
 
-    labels, n_rows = (
-        operator.raw_operator._export().labels,
-        operator.inputs[0].get_first_dimension(),
-    )
-    label_type = type(
-        guess_data_type(labels.astype(str) if labels.dtype == object else labels)[0][1]
-    )
+
+def _calculate_shapes(operator: Any) -> None:
+    from skl2onnx.common.data_types import FloatTensorType, Int64TensorType, StringTensorType
+
+    labels, n_rows = _export(operator).labels, operator.inputs[0].get_first_dimension()
+    label_type = StringTensorType if labels.dtype == object else Int64TensorType
     operator.outputs[0].type = label_type([n_rows])
     operator.outputs[1].type = FloatTensorType([n_rows, len(labels)])
 
 
 def _convert(scope: Any, operator: Any, container: Any) -> None:
-    from onnx import TensorProto, helper
+    from onnx import TensorProto, helper, numpy_helper
     from skl2onnx.common.data_types import StringTensorType
 
     from sk_wbn._exporting import Graph
@@ -48,16 +56,17 @@ def _convert(scope: Any, operator: Any, container: Any) -> None:
         variable.full_name if text else graph("Cast", variable.full_name, to=TensorProto.DOUBLE)
         for variable, text in zip(operator.inputs, is_text, strict=True)
     ]
-    operator.raw_operator._export().build(graph, inputs, is_text, *operator.output_full_names)
+    _export(operator).build(graph, inputs, is_text, *operator.output_full_names)
     for tensor in graph.constants:
-        container.add_initializer(tensor.name, tensor.data_type, None, tensor)
+        values = list(tensor.string_data) or numpy_helper.to_array(tensor).ravel()
+        container.add_initializer(tensor.name, tensor.data_type, list(tensor.dims), values)
     for node in graph.nodes:
         container.add_node(
             node.op_type,
             list(node.input),
             list(node.output),
             op_domain=node.domain,
-            op_version=4 if node.domain else container.target_opset,
+            op_version=2 if node.domain else container.target_opset,
             name=scope.get_unique_operator_name(node.op_type),
             **{item.name: helper.get_attribute_value(item) for item in node.attribute},
         )

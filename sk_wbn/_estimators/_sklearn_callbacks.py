@@ -36,7 +36,7 @@ class Relay(Observer):
     def on_epoch_end(self, net: Any, **_: Any) -> None:
         def attributes() -> dict[str, Any]:
             snapshot = make_net(copy.deepcopy(net.module_), device=net.device, verbose=0)
-            return {"_model": replace(self.model, net=snapshot)}
+            return vars(self.estimator) | {"_model": replace(self.model, net=snapshot)}
 
         if self._epoch.call_on_fit_task_end(
             estimator=self.estimator, reconstruction_attributes=attributes, **self.data

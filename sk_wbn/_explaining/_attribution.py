@@ -5,12 +5,14 @@ shared out among the inputs, and each input's share goes to the columns that it 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.special import log_softmax
 
 from sk_wbn._columns import BLOCK_VALUES, Table, blocks
 from sk_wbn._encoding import CrossFit
@@ -19,8 +21,8 @@ from sk_wbn._sample import Sample
 from sk_wbn._training._model import Model
 from sk_wbn._weighting import Floats
 
-_N_TYPICAL = 8
-_FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 32, 2000, 2**25
+_N_TYPICAL, _N_LIKELIEST = 8, 4
+_FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 32, 4000, 2**24
 # A stream's summary follows about this many of its latest rows.
 _MEMORY = 5000
 
@@ -32,8 +34,8 @@ class Background:
     typical: NDArray[np.float32]
     """Of shape (8, inputs): the mean inputs of each eighth of the rows, in order of their score."""
 
-    variance: Floats
-    """By column, the mean square of what another row's cell would change, under equal classes."""
+    sway: Floats
+    """By column, how far another row's cell would move a row's probabilities, on average."""
 
     @classmethod
     def of(cls, model: Model, sample: Sample, cross_fit: CrossFit | None, n_draws: int) -> Any:
@@ -41,7 +43,7 @@ class Background:
         encoder, rng = model.encoder, np.random.default_rng(0)
         n_columns = sample.table.schema.n_columns
         most = min(
-            _MOST_ROWS, BLOCK_VALUES // encoder.width, _MOST_CELLS // n_columns, n_draws // 12
+            _MOST_ROWS, 2 * BLOCK_VALUES // encoder.width, _MOST_CELLS // n_columns, n_draws // 8
         )
         rows = bounded_sample(sample.y, max(_FEWEST_ROWS, most), rng)
         part, evidence = sample.subset(rows), None
@@ -59,33 +61,34 @@ class Background:
         for reference in (typical, others):  # So that only a row's own non-zeros contribute.
             reference[:, encoder.non_zeros_inputs] = 0
 
-        # How far a row's lead over its strongest rival class would move with another row's cell.
-        own = np.arange(sample.n_classes) == part.y[:, None]
-        rival = np.where(own, -np.inf, logits).argmax(axis=1)
-        direction = own.astype(np.float32) - (np.arange(sample.n_classes) == rival[:, None])
-        tensors = (_tensor(a, model) for a in (x, typical.mean(0, keepdims=True), direction[None]))
-        moves = folded.multipliers(*tensors)[0].numpy(force=True) * (x - others)
-        weight, variance = part.row_weights(np.ones(sample.n_classes)), np.zeros(n_columns)
-        for block in blocks(len(part), 4 * n_columns):
-            found = encoder.by_column(moves[block], part.table, part.index[block], of_pair=1.0)
-            variance += weight[block] @ found**2
-        return cls(typical, variance / weight.sum())
+        mean, weight = typical.mean(0, keepdims=True), part.row_weights(np.ones(sample.n_classes))
+        likeliest = np.argsort(-logits, axis=1)[:, :_N_LIKELIEST].T
+        one_hot = (likeliest[:, :, None] == np.arange(sample.n_classes)).astype(np.float32)
+        slopes = folded.multipliers(
+            *(_tensor(a, model) for a in (x, mean, one_hot[1:] - one_hot[0]))
+        )
+        moves = slopes.numpy(force=True) * (others - x)
+        log_proba = log_softmax(np.take_along_axis(logits.T, likeliest, 0), axis=0)[:, :, None]
+        sway = np.zeros(n_columns)
+        for block in blocks(len(part), 4 * len(moves) * n_columns):
+            by_column = partial(encoder.by_column, table=part.table, index=part.index[block])
+            found = np.stack([by_column(move[block], of_pair=1.0) for move in moves])
+            sway += weight[block] @ _divergence(log_proba[:, block], found)
+        return cls(typical, sway / weight.sum())
 
     def followed_by(self, chunk: "Background", n_rows: int, n_seen: int) -> "Background":
         """Take in the summary of the latest ``n_rows`` of a stream."""
         rate = min(1.0, n_rows / min(n_seen, _MEMORY))
         return Background(
             self.typical + rate * (chunk.typical - self.typical),
-            self.variance + rate * (chunk.variance - self.variance),
+            self.sway + rate * (chunk.sway - self.sway),
         )
 
     @property
     def importances(self) -> Floats:
-        """Each column's share of the variance."""
-        total = self.variance.sum()
-        return (
-            self.variance / total if total > 0 else np.ones_like(self.variance) / len(self.variance)
-        )
+        """Each column's share of the sway."""
+        total = self.sway.sum()
+        return self.sway / total if total > 0 else np.ones_like(self.sway) / len(self.sway)
 
 
 def contributions(
@@ -110,6 +113,13 @@ def contributions(
         for output, shares in enumerate(by_input.numpy(force=True) / len(references)):
             values[rows, :, output] = encoder.by_column(shares, table, rows, of_pair=0.5)
     return values, folded(references).mean(0).numpy(force=True).astype(np.float64)
+
+
+def _divergence(log_proba: Floats, moves: Floats) -> Floats:
+    """Return the Kullback-Leibler divergence when all logits but the first make these ``moves``."""
+    proba, moves = np.exp(log_proba[1:]), moves.clip(-50, 50)
+    change = (proba * np.expm1(moves)).sum(axis=0)
+    return (np.log1p(change) - (proba * moves).sum(axis=0)).clip(min=0)
 
 
 def _eighths(x: NDArray[np.float32], weight: Floats) -> NDArray[np.float32]:

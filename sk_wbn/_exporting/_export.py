@@ -13,7 +13,7 @@ from scipy.special import logit
 from sk_wbn._columns import Category, Quantity, Schema, warn_of
 from sk_wbn._decision import Rule
 from sk_wbn._exporting._graph import DOUBLE, FLOAT, INT64, OPSETS, Graph
-from sk_wbn._exporting._inputs import encode, with_phases
+from sk_wbn._exporting._inputs import code_of, encode, with_phases
 from sk_wbn._training._model import Model
 from sk_wbn._weighting import Floats
 
@@ -96,7 +96,7 @@ class Export:
         if quantities:
             numbers = with_phases(graph, take(list(quantities), False), list(quantities.values()))
         if self.keys:
-            found = [graph.look_up(take([i], i in self.text), k, -1) for i, k in self.keys.items()]
+            found = [code_of(graph, take([i], i in self.text), k) for i, k in self.keys.items()]
             codes = graph.beside(found)
         x = encode(graph, self.model.encoder, self.schema, numbers, codes)
         if not x:  # No column has an effect, and the networks get one zero.

@@ -7,7 +7,7 @@ import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 ML = "ai.onnx.ml"
-OPSETS = {"": 17, ML: 4}
+OPSETS = {"": 17, ML: 2}
 FLOAT, DOUBLE, INT64 = TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.INT64
 
 
@@ -38,15 +38,10 @@ class Graph:
         return self("Reshape", x, np.array(shape, dtype=np.int64))
 
     def look_up(self, x: str, table: Mapping[Any, int], default: int) -> str:
-        """Map strings, integers or doubles to integers."""
-        keys: dict[str, Any] = {"keys_int64s": list(table)}
-        if isinstance(first := next(iter(table)), str):
-            keys = {"keys_strings": list(table)}
-        elif isinstance(first, float):
-            keys = {"keys_tensor": numpy_helper.from_array(np.array(list(table)))}
-        return self(
-            "LabelEncoder", x, values_int64s=list(table.values()), default_int64=default, **keys
-        )
+        """Map strings, integers or floats to integers."""
+        kind = {str: "strings", int: "int64s", float: "floats"}[type(next(iter(table)))]
+        keys: dict[str, Any] = {f"keys_{kind}": list(table), "values_int64s": list(table.values())}
+        return self("LabelEncoder", x, default_int64=default, **keys)
 
     def _constant(self, value: Any) -> str:
         self.constants.append(numpy_helper.from_array(np.asarray(value), self._new_name()))

@@ -4,13 +4,15 @@ Each step handles all its columns in one node, as a row's time goes to the numbe
 Numbers are doubles until they are scaled and binned.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sk_wbn._columns import Quantity, Schema
 from sk_wbn._encoding import Encoder, Evidence, Levels, NonZeros
 from sk_wbn._encoding._evidence import LARGEST_MULTIPLE
 from sk_wbn._encoding._scaling import CLIP, FAR
-from sk_wbn._exporting._graph import DOUBLE, FLOAT, Graph
+from sk_wbn._exporting._graph import DOUBLE, FLOAT, INT64, Graph
 
 
 def with_phases(graph: Graph, measured: str, kinds: list[Quantity]) -> str:
@@ -23,12 +25,27 @@ def with_phases(graph: Graph, measured: str, kinds: list[Quantity]) -> str:
     rest = graph("Where", graph("Less", rest, 0.0), graph("Add", rest, periods.astype(float)), rest)
     angle = graph("Mul", graph("Div", rest, periods.astype(float)), 2 * np.pi)
     waves = graph.beside([graph("Sin", angle), graph("Cos", angle)])
+    grids = np.tile([getattr(kinds[i], "grid", 0) or 2.0**-200 for i in owners], 2)
+    waves = graph("Mul", graph("Round", graph("Div", waves, grids)), grids)
     waves = graph("Cast", graph("Cast", waves, to=FLOAT), to=DOUBLE)
     order = []
     for i in range(len(kinds)):
         sines = len(kinds) + np.flatnonzero(owners == i)
         order += [i, *np.c_[sines, sines + len(cycles)].flat]
     return graph.columns(graph.beside([measured, waves]), order)
+
+
+def code_of(graph: Graph, x: str, keys: dict[Any, int]) -> str:
+    """Map one column to codes, by `Category.exported_keys`."""
+    if None not in keys:
+        return graph.look_up(x, {str(key): code for key, code in keys.items()}, -1)
+    known = {key: code for key, code in keys.items() if key is not None}
+    if isinstance(next(iter(known)), float):
+        code = graph.look_up(graph("Cast", x, to=FLOAT), known, -1)
+    else:
+        code = graph.look_up(graph("Cast", x, to=INT64), known, -1)
+        code = graph("Where", graph("Less", graph("Floor", x), x), np.int64(-1), code)
+    return graph("Where", graph("IsNaN", x), np.int64(keys[None]), code)
 
 
 def encode(graph: Graph, encoder: Encoder, schema: Schema, numbers: str, codes: str) -> str:

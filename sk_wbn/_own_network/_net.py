@@ -351,7 +351,7 @@ class WBNNetClassifier(PickledByPublicName, InterruptibleNet):
         self._run_.batch_weight = None
 
     def _row_weights(self, y: Tensor) -> Tensor:
-        weight = self._run_ and self._run_.batch_weight
+        weight = self._run_.batch_weight if self._run_ else None
         if weight is not None and len(weight) == len(y):
             return to_tensor(weight.astype(np.float32), self.device)
         relative = (self.class_weight_ / self.class_weight_.max()).astype(np.float32)

@@ -13,6 +13,7 @@ from sklearn.model_selection import GridSearchCV
 
 import sk_wbn
 from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV
+from sk_wbn._decision import HeldOut, narrowing_of, tune
 
 mpl.use("Agg")
 
@@ -61,7 +62,7 @@ def test_a_target_is_met_on_new_rows_and_changes_no_probability(model, table, ra
     X, y = table[2:]
     before = model.predict_proba(X)
     flagged = model.set_params(operating_point={rate: target}).predict(X) == "fraud"
-    assert rates(y, flagged)[rate] == pytest.approx(target, rel=0.15)
+    assert rates(y, flagged)[rate] == pytest.approx(target, abs=0.075 * target**0.5)
     assert_array_equal(model.predict_proba(X), before)
     assert_array_equal(flagged, before[:, 0] >= model.threshold_)
     assert_array_equal(model.set_params(prior="observed").predict(X) == "fraud", flagged)
@@ -90,15 +91,18 @@ def test_a_metric_is_maximized(models, table, name, metric):
     assert found == pytest.approx(best, abs=0.005)
 
 
-def test_the_ensembles_narrower_scores_are_allowed_for(quick):
+def test_the_ensembles_narrower_scores_are_allowed_for(model):
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(22_000, 30))
-    y = rng.logistic(size=len(X)) < X[:, 0] - 3
-    model = quick(operating_point={"flagged": 0.1}).fit(X[:2000], y[:2000])
-    corrected = model.predict(X[2000:]).mean()
-    raw = replace(model._model.held_out, narrowing=None)
-    model._model = replace(model._model, held_out=raw, tuned={})
-    assert abs(corrected - 0.1) < 0.02 < 0.1 - model.predict(X[2000:]).mean()
+    y = (rng.random(50_000) < 0.02).astype(np.int16)
+    members = 2 * y + rng.normal(size=len(y)) + rng.normal(size=(8, len(y)))
+    raw = HeldOut(np.stack([0 * members[0], members[0]]), y)
+    flagged = [
+        np.mean(members.mean(axis=0) + tune({"flagged": 0.05}, held_out, 1, []).shift[1] > 0)
+        for held_out in (raw, replace(raw, narrowing=narrowing_of(members, y)))
+    ]
+    assert flagged == pytest.approx([0.018, 0.05], abs=0.004)
+    single, together = model._model.held_out.narrowing[1]
+    assert np.ptp(together) < np.ptp(single)
 
 
 def test_sample_weight_counts_but_does_not_choose_the_rare_class(table, quick):

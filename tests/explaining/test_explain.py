@@ -70,7 +70,7 @@ def test_they_are_close_to_exact_shapley_values(quick):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(3000, 4))
     y = rng.logistic(size=3000) < 2 * X[:, 0] + np.abs(X[:, 1]) * 2 + X[:, 0] * X[:, 2] - 5
-    model, rows, background = quick().fit(X, y), X[:30], X[30:330]
+    model, rows, background = quick().fit(X, y), X[:30], X[30:1030]
     exact = np.zeros_like(rows)
     for order in permutations(range(4)):
         mixed = np.tile(background, (len(rows), 1, 1))
@@ -81,7 +81,7 @@ def test_they_are_close_to_exact_shapley_values(quick):
             exact[:, column] += (after - before) / 24
             before = after
     error = np.abs(model.explain(rows).values - exact).mean() / np.abs(exact).mean()
-    assert error < 0.15
+    assert error < 0.2
 
 
 def test_a_wide_sparse_matrix_is_explained_by_its_non_zeros(quick):

@@ -33,6 +33,7 @@ COLUMNS = {
     "duration": lambda r: pd.to_timedelta(r.integers(999, size=N), "s"),
     "few levels": lambda r: r.choice(["a", "Ä", "038", "38", " "], N),
     "many levels": lambda r: [f"m{i}" for i in r.integers(40, size=N)],
+    "whole codes": lambda r: pd.Categorical(2**40 + r.integers(30, size=N)),
     "codes": lambda r: pd.Categorical(r.integers(-30, 30, N) / 2),
 }
 LABELS = [["no", "yes"], [3, -1], [True, False], [0.0, 2.0], ["a", "b", "ü"]]
@@ -164,7 +165,7 @@ def test_a_pipeline_converts(data, quick, labels, options):
     pipeline = make_pipeline(StandardScaler(), quick(early_stopping=False)).fit(X, y)
     sk_wbn.register_skl2onnx()
     found, proba = run(skl2onnx.to_onnx(pipeline, X[:1], options=options), {"X": X})
-    assert_allclose(proba, pipeline.predict_proba(X), atol=1e-4)
+    assert_allclose(pd.DataFrame(proba), pipeline.predict_proba(X), atol=1e-4)
     assert_array_equal(found, pipeline.predict(X))
 
 
@@ -177,4 +178,4 @@ def test_a_pipeline_of_a_frame_converts(frame, quick, encodes):
     pipeline = make_pipeline(*steps, quick(early_stopping=False)).fit(X, y)
     sk_wbn.register_skl2onnx()
     _, proba = run(skl2onnx.to_onnx(pipeline, X[:1]), {name: X[[name]].to_numpy() for name in X})
-    assert_allclose(proba, pipeline.predict_proba(X), atol=1e-4)
+    assert_allclose(pd.DataFrame(proba), pipeline.predict_proba(X), atol=1e-4)

@@ -15,6 +15,7 @@ from skorch import NeuralNetClassifier
 from skorch import callbacks as cb
 from skorch.dataset import ValidSplit
 from torch import nn
+from torch.optim.lr_scheduler import OneCycleLR
 
 import sk_wbn
 
@@ -76,7 +77,7 @@ CASES = {
     "GradientNormClipping": (lambda *_: [cb.GradientNormClipping(1e-3)], recorded("train_loss")),
     "Initializer": (lambda h, _: [cb.Initializer(lambda name: name in ("bias", "module__bias"), h)], times_called),
     "InputShapeSetter": (lambda *_: [cb.InputShapeSetter()], recorded("train_loss")),
-    "LRScheduler": (lambda *_: [cb.LRScheduler("OneCycleLR", max_lr=0.1, total_steps=20)], rates),
+    "LRScheduler": (lambda *_: [cb.LRScheduler(OneCycleLR, max_lr=0.1, total_steps=20)], rates),
     "LoadInitState": (lambda _, f: [c := cb.TrainEndCheckpoint(dirname=f), cb.LoadInitState(c.initialize())], recorded("epoch")),
     "MlflowLogger": (lambda h, _: [cb.MlflowLogger(h.run, h.client)], logged),
     "NeptuneLogger": (lambda h, _: [cb.NeptuneLogger(h)], logged),
@@ -141,7 +142,7 @@ def test_a_callback_reports_to_the_users_own_object(data, quick):
 
 
 @pytest.mark.parametrize(
-    "later", [None, [cb.EpochTimer()], [cb.LRScheduler("OneCycleLR", max_lr=0.1, total_steps=9)]]
+    "later", [None, [cb.EpochTimer()], [cb.LRScheduler(OneCycleLR, max_lr=0.1, total_steps=9)]]
 )
 @pytest.mark.filterwarnings("ignore:These parameters")
 def test_an_ended_schedule_does_not_leave_the_rate_at_zero(data, quick, tmp_path, later):
