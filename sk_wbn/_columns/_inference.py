@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from sk_wbn._columns._category import Category
 from sk_wbn._columns._cells import NUMBERS, Column, as_text, is_missing
 from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind
-from sk_wbn._columns._quantities import Counts, Date, Duration, Number, NumericText, Quantity
+from sk_wbn._columns._numbers import Number, NumericText
+from sk_wbn._columns._quantities import Counts, Quantity
+from sk_wbn._columns._times import Date, Duration
 
 KINDS: dict[str, type[Kind]] = {
     "ignored": Ignored,

@@ -45,6 +45,8 @@ _MONTHS = (
 _FILLERS = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th|t)\b|\b(of|at)\b")
 _NUMERIC_DAY = re.compile(r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{4}[-/]\d\d|\d\d?/\d{4}")
 _COMPACT_DAY = re.compile(r"(19|20)\d{6}")
+_SPAN_OF_DAYS = re.compile(r"(\d{4})-(\d\d)-(\d\d)/\d{4}-\d\d-\d\d")
+_QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])")
 _NAMED_DAY = re.compile(r"(?:(\d+)[-/., ]*)?([a-z]{3,9})[-/., ]*(\d+)(?:[-/., ]+(\d+))?")
 
 _UNITS = {
@@ -113,7 +115,11 @@ def _read_day(text: str) -> tuple[float, ...]:
     """Put the year, the month and the day in that order, for `strptime` to judge."""
     text = _FILLERS.sub("", text).strip(" ,.")
     orders: list[tuple[str, ...]] = [("", "", "")]
-    if _COMPACT_DAY.fullmatch(text):
+    if week := _SPAN_OF_DAYS.fullmatch(text):
+        orders = [week.groups()]
+    elif quarter := _QUARTER.fullmatch(text):
+        orders = [(quarter[1], str(3 * int(quarter[2]) - 2), "1")]
+    elif _COMPACT_DAY.fullmatch(text):
         orders = [(text[:4], text[4:6], text[6:])]
     elif _NUMERIC_DAY.fullmatch(text):
         a, b, c = [*re.findall(r"\d+", text), ""][:3]

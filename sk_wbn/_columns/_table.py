@@ -12,7 +12,7 @@ from sk_wbn._columns._category import Category
 from sk_wbn._columns._cells import Column, read_columns
 from sk_wbn._columns._inference import infer_kind
 from sk_wbn._columns._kind import Ignored, Kind, far_more
-from sk_wbn._columns._quantities import Number
+from sk_wbn._columns._numbers import Number
 
 Matrix: TypeAlias = NDArray[Any] | sparse.csr_array
 Index = NDArray[np.intp] | slice

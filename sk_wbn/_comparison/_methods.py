@@ -67,6 +67,8 @@ class Resampled(ClassifierMixin, BaseEstimator):
                 encoded, y = _nominal_smote(sampler, encoded, y, spans)
             else:
                 encoded, y = sampler.fit_resample(encoded, y)
+        if self.samplers and len(np.unique(y)) < 2:
+            raise ValueError("Resampling left fewer than two classes.")
         self.classifier_ = clone(self.classifier).fit(encoded, y)
         self.classes_ = self.classifier_.classes_
         return self

@@ -101,6 +101,8 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         """
         if (X_val is None) != (y_val is None):
             raise ValueError("X_val and y_val go together: pass both, or neither.")
+        if self.warm_start:
+            self._check_trainable()
         with fit_task(self, X, y, sample_weight) as observers, self._all_or_nothing():
             fresh = not (self.warm_start and self.__sklearn_is_fitted__())
             sample = self._read(X, y, sample_weight, fresh=fresh)
@@ -170,6 +172,12 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         self
             The updated estimator.
         """
+        self._check_trainable()
+        if needs_rows(self.operating_point):
+            raise ValueError(
+                f"operating_point={self.operating_point!r} needs held-out rows, and partial_fit "
+                "leaves none. First set operating_point to the model's threshold_, or to costs."
+            )
         with self._all_or_nothing():
             fresh = not self.__sklearn_is_fitted__()
             if classes is not None:
@@ -230,8 +238,6 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         check_parameters(type(self).__name__, self.get_params(deep=False))
         check_scheme(*self._scheme())
         check_device(self.device)
-        if not fresh and self._model.predict_only:
-            raise ValueError(f"This model cannot go on training, as {PREDICT_ONLY}.")
         X = check_table(self, X, reset=fresh)
         index, labels, weight = check_rows(X.shape[0], y, sample_weight)
         if fresh:
@@ -249,6 +255,10 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         check_operating_point(self.operating_point, len(self.classes_))
         codes = encode_labels(labels, self.classes_).astype(np.int16)
         return Sample(table, index, codes, weight, len(self.classes_))
+
+    def _check_trainable(self) -> None:
+        if self.__sklearn_is_fitted__() and self._model.predict_only:
+            raise ValueError(f"This model cannot go on training, as {PREDICT_ONLY}.")
 
     def _first_table(self, X: Any, index: NDArray[np.intp], stream: bool) -> Table:
         declared = declared_categories(self.categorical_features, X)

@@ -39,6 +39,7 @@ from sk_wbn._own_network._intercept import (
 )
 from sk_wbn._own_network._loaders import WeightedOrder, weighted, without_lone_row
 from sk_wbn._persistence._public_name import PickledByPublicName
+from sk_wbn._training._batches import OVERSAMPLING_POWER, Sampler
 from sk_wbn._training._interruptible import InterruptibleNet
 from sk_wbn._weighting import Floats, Scheme, check_scheme, weights_from_counts
 from sk_wbn.nn import batch_weights, convert_batchnorm
@@ -59,8 +60,11 @@ class _Run:
     codes: NDArray[np.intp]
     sample_weight: Floats | None
     valid: Any = None
+    draws: bool = False
+    """Whether training rows are drawn by their weights."""
+
     batch_weight: Floats | None = None
-    """The weights of the current batch's rows, unless they are those of their classes."""
+    """The weights of the current batch's rows."""
 
 
 class WBNNetClassifier(PickledByPublicName, InterruptibleNet):
@@ -332,23 +336,35 @@ class WBNNetClassifier(PickledByPublicName, InterruptibleNet):
 
     def _weighted(self, loader: Any, dataset: NumberedLabels, training: bool) -> Any:
         options = self.get_params_for("iterator_train" if training else "iterator_valid")
-        return weighted(loader, dataset, options, self.class_weight_, training and self.oversample)
+        loader = weighted(
+            loader, dataset, options, self.class_weight_, training and self.oversample
+        )
+        if training and self._run_:
+            self._run_.draws = isinstance(
+                getattr(getattr(loader, "sampler", 0), "source", 0), Sampler
+            )
+        return loader
 
     def _weighted_batches(
         self, loader: Iterable[Any], training: bool
-    ) -> Iterator[tuple[Any, Tensor]]:
+    ) -> Iterator[tuple[Any, Floats]]:
         """Yield each batch with its rows' weights, which `_row_weights` gives meanwhile."""
-        assert self._run_
-        if not training and isinstance(self._run_.valid, NumberedLabels):
-            loader = self._weighted(loader, self._run_.valid, training)
+        run = self._run_
+        assert run
+        if not training and isinstance(run.valid, NumberedLabels):
+            loader = self._weighted(loader, run.valid, training)
         order = getattr(loader, "sampler", None)
+        traced = run.sample_weight is not None and isinstance(order, WeightedOrder)
+        if training and run.sample_weight is not None and not traced:
+            raise ValueError("sample_weight needs get_iterator to return the DataLoader as it is.")
+        # By class where that is enough, so that a subclass may wrap or split the loader.
+        power = 1 - OVERSAMPLING_POWER if training and run.draws else 1
+        by_class = (self.class_weight_ / self.class_weight_.max()) ** power
         for batch in loader:
-            y = unpack_data(batch)[1]
-            self._run_.batch_weight = (
-                order.take(len(y)) if isinstance(order, WeightedOrder) else None
-            )
-            yield batch, self._row_weights(y)
-        self._run_.batch_weight = None
+            y = to_numpy(unpack_data(batch)[1])
+            run.batch_weight = order.take(len(y)) if traced else by_class[y]  # type: ignore[union-attr]
+            yield batch, run.batch_weight
+        run.batch_weight = None
 
     def _row_weights(self, y: Tensor) -> Tensor:
         weight = self._run_.batch_weight if self._run_ else None
@@ -367,7 +383,7 @@ class WBNNetClassifier(PickledByPublicName, InterruptibleNet):
 
         found = []
         for batch, weight in self._weighted_batches(self.get_iterator(valid), training=False):
-            found.append((logits_of(batch), to_numpy(unpack_data(batch)[1]), to_numpy(weight)))
+            found.append((logits_of(batch), to_numpy(unpack_data(batch)[1]), weight))
         if not found:
             return
         sizes = self.class_count_ * self.class_weight_

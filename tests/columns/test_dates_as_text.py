@@ -43,6 +43,8 @@ def test_dates_are_read_back_in_any_format(read, moments, day, time):
         ("2023-01-05T10:00:00.5+01:00", "2023-01-05 09:00:00.5"),
         ("13/1/2023 12:05 am", "2023-01-13 00:05"),
         ("2023-04", "2023-04-01"),
+        ("2023Q2", "2023-04-01"),
+        ("2023-04-03/2023-04-09", "2023-04-03"),
         ("April 2023", "2023-04-01"),
     ],
 )
@@ -62,6 +64,7 @@ def test_a_two_digit_year_may_come_first(read):
         (["2023-01-02", "2023-04-03"], ["03/04/2023"], "cannot be told apart"),
         (["13/02/2023", "03/04/2023"], ["02/13/2023"], "not dates as fit found them (text, day"),
         (["13/02/55", "03/04/90"], None, "Write four-digit years"),
+        (["59:30", "1:00:30"], None, "'59:30' is read as hours and minutes"),
         (["3. März 2024", "4. Juni 2024"], None, "not English"),
     ],
 )

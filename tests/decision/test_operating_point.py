@@ -160,7 +160,9 @@ def test_a_target_out_of_reach_or_on_few_rows_warns(data, quick):
 def test_no_held_out_rows_is_said(data, quick):
     with pytest.raises(ValueError, match=r"needs held-out rows.*early_stopping=True"):
         WBNMLPClassifier.from_paper(operating_point="f1").fit(*data)
-    stream = quick(operating_point={"recall": 0.9}).partial_fit(*data, classes=[0, 1])
+    with pytest.raises(ValueError, match=r"needs held-out rows.*threshold_"):
+        quick(operating_point="f1").partial_fit(*data, classes=[0, 1])
+    stream = quick().partial_fit(*data, classes=[0, 1]).set_params(operating_point={"recall": 0.9})
     with pytest.raises(ValueError, match="held none out"):
         stream.predict(data[0])
     assert stream.set_params(operating_point=0.3).threshold_ == 0.3

@@ -145,8 +145,15 @@ class Seen(Callback):
             self.weights_ += net._row_weights(batch[1]).tolist()
 
 
-def test_oversampling_draws_by_the_root_of_the_weight_and_keeps_the_classes_equal(data):
-    make_net(callbacks=[seen := Seen()], train_split=None, max_epochs=1).fit(*data)
+class Wrapping(WBNNetClassifier):
+    def get_iterator(self, dataset, training=False):
+        return list(super().get_iterator(dataset, training))
+
+
+@pytest.mark.parametrize("cls", [WBNNetClassifier, Wrapping])
+def test_oversampling_draws_by_the_root_of_the_weight_and_keeps_the_classes_equal(data, cls):
+    options = {"train_split": None, "max_epochs": 1, "verbose": 0, "random_state": 0}
+    cls(Module, callbacks=[seen := Seen()], **options).fit(*data)
     assert np.mean(seen.labels_) == pytest.approx(0.25, abs=0.02)
     assert np.average(seen.labels_, weights=seen.weights_) == pytest.approx(0.5, abs=0.03)
 

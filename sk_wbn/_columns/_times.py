@@ -1,0 +1,99 @@
+"""Columns of durations and of dates, and how their format is chosen when they are text."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sk_wbn._columns._cells import Column
+from sk_wbn._columns._quantities import Counts, Quantity
+from sk_wbn._columns._spellings import (
+    DATE_ORDERS,
+    DAY,
+    read_date,
+    read_duration,
+)
+
+_YEAR = 365.2425 * DAY
+_ORDER_NAMES = dict(zip(DATE_ORDERS, ("month first", "day first", "year first"), strict=True))
+# strptime reads a two-digit year as 1969 to 2068. From this year on, that is likely wrong.
+_DOUBTFUL_YEAR = 2050
+
+
+class Duration(Quantity):
+    """Durations and times of day, in seconds."""
+
+    content = "duration"
+    measured_in = "seconds"
+
+    def settled(self, column: Column, counts: Counts) -> Self:
+        clocks = {t.count(":"): t for t in column.texts if re.fullmatch(r"\d+(:\d\d){1,2}", t)}
+        if len(clocks) > 1:
+            column.notes.append(
+                f"{clocks[1]!r} is read as hours and minutes, beside {clocks[2]!r}. If it is "
+                "minutes and seconds, write the hours too."
+            )
+        return self
+
+    def parse(self, column: Column) -> NDArray[np.float64]:
+        return column.readings("duration", read_duration)[:, 0]
+
+
+@dataclass(frozen=True)
+class Date(Quantity):
+    """Seconds since 1970, and their phase in the day, the week and the year."""
+
+    content = "date"
+    measured_in = "seconds since 1970-01-01 UTC"
+    cycles = (DAY, 7 * DAY, _YEAR)
+    n_numbers = 1 + 2 * len(cycles)
+
+    order: str | None = None
+    """One of `DATE_ORDERS`. None if no cell at fit depended on it: then each batch shows it."""
+
+    grid: float = 0.0
+    """The waves are rounded to this, or their errors near zero would be scaled up as a signal."""
+
+    def settled(self, column: Column, counts: Counts) -> Self:
+        readings = column.readings("date", read_date)
+        present = np.flatnonzero((counts > 0) & ~np.isnan(readings).all(axis=1))
+        readings, texts = readings[present], [column.texts[i] for i in present]
+        year = 1970 + readings // _YEAR
+        varies = ~(readings == readings[:, :1]).all(axis=1)
+        fits = counts[present] @ ~np.isnan(readings)
+        # Of the orders that fit most cells, year first wins only by spanning far fewer years.
+        choice = int(fits[:2].argmax())
+        n_years = [len(np.unique(year[:, order])) for order in (choice, 2)]
+        if (fits[2], -2 * n_years[1]) > (fits[choice], -n_years[0]):
+            choice = 2
+        elif fits[0] == fits[1] and (either := varies & (readings[:, 0] != readings[:, 1])).any():
+            example = texts[either.argmax()]
+            choice = int("." in example[:3])
+            column.notes.append(
+                f"day and month cannot be told apart in {example!r}. It is read "
+                f"{_ORDER_NAMES[DATE_ORDERS[choice]]}. Convert the column to dates, or write "
+                "them as year-month-day."
+            )
+        late = (texts[i] for i in np.flatnonzero(year[:, choice] >= _DOUBTFUL_YEAR))
+        if short := next((text for text in late if not re.search(r"\d{4}", text)), None):
+            column.notes.append(
+                f"{short!r} is read as a year after {_DOUBTFUL_YEAR - 1}. Write four-digit years."
+            )
+        return replace(self, order=DATE_ORDERS[choice] if varies.any() else None)
+
+    def parse(self, column: Column) -> NDArray[np.float64]:
+        order = self.order or self.settled(column, column.counts()).order or DATE_ORDERS[0]
+        return column.readings("date", read_date)[:, DATE_ORDERS.index(order)]
+
+    def numbers(self, column: Column) -> list[NDArray[Any]]:
+        (seconds,) = super().numbers(column)
+        angles = (2 * np.pi * (seconds % period / period) for period in self.cycles)
+        waves = (wave(angle) for angle in angles for wave in (np.sin, np.cos))
+        if self.grid:
+            waves = (np.round(wave / self.grid) * self.grid + 0.0 for wave in waves)
+        return [seconds, *(wave.astype(np.float32) for wave in waves)]
+
+    def _conventions(self) -> list[str]:
+        return [_ORDER_NAMES[self.order]] if self.order else []
