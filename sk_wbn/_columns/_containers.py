@@ -34,7 +34,7 @@ def as_table(X: Any) -> Any:
     """Return ``X`` in one of the forms, copying only if it must."""
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind == "f":
         return X
-    if isinstance(X, Mapping):
+    if isinstance(X, Mapping) and not sparse.issparse(X):
         raise TypeError("X is one dict. Put each row's dict in a list, even if there is one row.")
     if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
         return Records(X, list(dict.fromkeys(chain.from_iterable(X))))

@@ -217,9 +217,9 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
                 seed=self._seed,
                 previous=getattr(self, "_model", None),
             )
-            chunk = Background.of(self._model, sample, cross_fit, len(sample))
-            earlier = self._background
-            self._background = earlier.followed_by(chunk, len(sample), n_rows) if earlier else chunk
+            self._background = Background.after_chunk(
+                self._background, self._model, sample, cross_fit, n_rows
+            )
         return self
 
     @contextmanager

@@ -6,7 +6,7 @@ shared out among the inputs, and each input's share goes to the columns that it 
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -38,7 +38,7 @@ class Background:
     """By column, how far another row's cell would move a row's probabilities, on average."""
 
     @classmethod
-    def of(cls, model: Model, sample: Sample, cross_fit: CrossFit | None, n_draws: int) -> Any:
+    def of(cls, model: Model, sample: Sample, cross_fit: CrossFit | None, n_draws: int) -> Self:
         """Summarize some of ``sample``, at a small share of the cost of training on ``n_draws``."""
         encoder, rng = model.encoder, np.random.default_rng(0)
         n_columns = sample.table.schema.n_columns
@@ -76,12 +76,23 @@ class Background:
             sway += weight[block] @ _divergence(log_proba[:, block], found)
         return cls(typical, sway / weight.sum())
 
-    def followed_by(self, chunk: "Background", n_rows: int, n_seen: int) -> "Background":
-        """Take in the summary of the latest ``n_rows`` of a stream."""
-        rate = min(1.0, n_rows / min(n_seen, _MEMORY))
-        return Background(
-            self.typical + rate * (chunk.typical - self.typical),
-            self.sway + rate * (chunk.sway - self.sway),
+    @classmethod
+    def after_chunk(
+        cls,
+        earlier: Self | None,
+        model: Model,
+        chunk: Sample,
+        cross_fit: CrossFit | None,
+        n_seen: int,
+    ) -> Self:
+        """Take in the latest ``chunk`` of a stream, unless it is too short to tell anything."""
+        if earlier and len(chunk) < _N_TYPICAL:
+            return earlier
+        latest = cls.of(model, chunk, cross_fit, len(chunk))
+        earlier, rate = earlier or latest, min(1.0, len(chunk) / min(n_seen, _MEMORY))
+        return cls(
+            earlier.typical + rate * (latest.typical - earlier.typical),
+            earlier.sway + rate * (latest.sway - earlier.sway),
         )
 
     @property

@@ -11,7 +11,7 @@ from sk_wbn import compare_resamplers
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster,
         Client(cluster) as client,
     ):
         yield client

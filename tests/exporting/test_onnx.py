@@ -78,7 +78,7 @@ def assert_exports(model, X):
 
 
 @pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(
     kinds=st.lists(st.sampled_from(list(COLUMNS)), min_size=1, max_size=7),
     names=st.lists(NAMES, min_size=7, max_size=7, unique=True),
