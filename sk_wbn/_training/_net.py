@@ -72,7 +72,7 @@ class EnsembleNet(InterruptibleNet):
             return super().__repr__()
         shape = self.module_.architecture
         layers = "-".join(map(str, (shape.n_inputs, *shape.hidden_sizes, shape.n_classes)))
-        return f"<skorch net: {shape.n_members} x ({layers}), {self.n_epochs} epochs>"
+        return f"<net of {shape.n_members} x {layers}>"  # A notebook cuts it at 30 characters.
 
     def check_data(self, X: Any, y: Any) -> None:
         """Do nothing: the estimator has checked the data."""

@@ -34,7 +34,7 @@ def test_a_terminal_gets_one_line_that_names_beta(data, quick, capsys, monkeypat
 
 def test_the_notebook_view_shows_the_net_in_one_line(data, quick):
     model = quick(early_stopping=False).fit(*data)
-    assert repr(model.net_) == "<skorch net: 5 x (6-16-8-2), 3 epochs>"
+    assert repr(model.net_) == "<net of 5 x 6-16-8-2>"
     assert "EnsembleMLP" not in estimator_html_repr(model)
 
 
