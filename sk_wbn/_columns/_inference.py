@@ -71,11 +71,8 @@ def _empty(column: Column, stream: bool) -> Kind:
         "unscaled numbers, and other text will be lost. Start with a chunk that has values in "
         "it or, if it is a category, name it in categorical_features."
     )
-    return (
-        NumericText(unreadable=0.0)
-        if column.content in ("number", "text")
-        else (_FRESH[column.content])
-    )
+    untyped = column.content in ("number", "text")
+    return NumericText(unreadable=0.0) if untyped else _FRESH[column.content]
 
 
 def _category(column: Column, rows: NDArray[np.intp], counts: Counts, stream: bool) -> Kind:
@@ -119,10 +116,11 @@ def _spelled_quantity(column: Column, counts: Counts, few: Column) -> Quantity |
         if 2 * (~np.isnan(candidate.parse(few))).sum() < len(texts):
             continue
         kind = candidate.settled(column, counts)
-        read = ~np.isnan(kind.parse(column)) & (counts > 0)
+        parsed = kind.parse(column)
+        read = ~np.isnan(parsed) & (counts > 0)
         faults = ~read & column.filled & (counts > 0)
         if _mostly(column, counts, read, faults, kind) and not (
-            kind.content == "number" and _are_codes(column, counts, read)
+            kind.content == "number" and _are_codes(column, counts, read, parsed)
         ):
             if faults.any():
                 column.notes.append(
@@ -159,18 +157,22 @@ def _mostly(
     return bool(faults.sum() <= _FEW_WORDS or n_faults < n_read)
 
 
-def _are_codes(column: Column, counts: Counts, read: NDArray[np.bool_]) -> bool:
+def _are_codes(
+    column: Column, counts: Counts, read: NDArray[np.bool_], parsed: NDArray[np.float64]
+) -> bool:
     """Tell whether numbers name things. Where it cannot be told, say so."""
     values = [column.texts[i] for i in np.flatnonzero(read)]
     if all(map(str.isalpha, values)):  # Such as "yes" and "no".
         return True
-    if not all(map(str.isdigit, values)):
-        return False
+    repeats = 2 * len(values) < counts[read].sum()
+    if len(np.unique(parsed[read])) < len(set(values)) <= FEW_LEVELS and repeats:
+        return True  # Such as the versions 1.1 and 1.10.
+    if not all(map(str.isdigit, values)):  # A padded amount seldom repeats, and a diagnosis does.
+        return bool(repeats and any(re.fullmatch(r"0\d+\.\d+", value) for value in values))
     if any(map(_has_leading_zero, values)):
         return True
     if any(isinstance(value, str) for value in column.values[~read & (counts > 0)]):
         return False  # Its markers explain why the column is text.
-    repeats = 2 * len(values) < counts[read].sum()
     lengths = set(map(len, values))
     if len(values) <= FEW_LEVELS or (
         repeats and len(lengths) == 1 and max(lengths) >= _CODE_LENGTH

@@ -43,7 +43,10 @@ class Background:
         encoder, rng = model.encoder, np.random.default_rng(0)
         n_columns = sample.table.schema.n_columns
         most = min(
-            _MOST_ROWS, 2 * BLOCK_VALUES // encoder.width, _MOST_CELLS // n_columns, n_draws // 8
+            _MOST_ROWS,
+            2 * BLOCK_VALUES // encoder.width,
+            _MOST_CELLS // n_columns,
+            n_draws // (8 if sample.n_classes == 2 else 16),
         )
         rows = bounded_sample(sample.y, max(_FEWEST_ROWS, most), rng)
         part, evidence = sample.subset(rows), None

@@ -99,6 +99,8 @@ def test_as_much_stray_text_as_at_fit_is_no_news(read):
         ([f"{37 * i:05}" for i in range(300)], False),
         (["1", "2", "3"], False),
         (["1", "2", "3+"], False),
+        (["1.1", "1.2", "1.10"], False),
+        ([f"{7 * i:03}.1" for i in range(50)], True),
         ([str(94000 + i) for i in range(50)], True),
         ([*MANY, *(f"V{i}" for i in range(9))], True),
     ],
