@@ -27,6 +27,7 @@ from sk_wbn._weighting import Floats
 _MIN_VALIDATION_ROWS = 5_000
 _FINAL_STATISTICS_BATCHES = 40
 _SCORED_ROWS = 2**17
+_NARROWING_ROWS = 2**15
 
 
 @dataclass
@@ -165,7 +166,7 @@ def _narrowing(net: EnsembleNet, rows: Rows, seed: int) -> NDArray[np.float64] |
     n_members = rows.folds.n_members
     if rows.sample.n_classes > 2 or n_members == 1:
         return None
-    limit = max(_MIN_VALIDATION_ROWS, min(len(rows) // n_members, _SCORED_ROWS))
+    limit = max(_MIN_VALIDATION_ROWS, min(len(rows) // n_members, _NARROWING_ROWS))
     part = rows.subset(bounded_sample(rows.sample.y, limit, np.random.default_rng(seed)))
     trained = part.folds.mask(np.arange(len(part)))
     part.folds = Folds.shared(len(part), n_members)
