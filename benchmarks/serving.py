@@ -60,7 +60,8 @@ def timing(table: str, data_dir: Path) -> pd.DataFrame:
     X, X_test = (
         x.assign(**{c: x[c].astype(object).fillna("none") for c in levels}) for x in (X, X_test)
     )
-    model, peer = WBNMLPClassifier(random_state=SEED).fit(X, y), CatBoost(SEED, y).model
+    model = WBNMLPClassifier(categorical_features=levels, random_state=SEED).fit(X, y)
+    peer = CatBoost(SEED, y).model
     n_train = int(0.85 * len(y))
     peer.fit(X[:n_train], y[:n_train], cat_features=levels, eval_set=(X[n_train:], y[n_train:]))
     session, rows = session_of(model), {}
@@ -72,7 +73,7 @@ def timing(table: str, data_dir: Path) -> pd.DataFrame:
             "dicts": partial(model.predict_proba, part.to_dict("records")),
             "onnxruntime": partial(session.run, None, feed(session, part)),
         }
-        took = medians(calls, 7, loops=200 if n_rows == 1 else 2)
+        took = medians(calls, 5, loops=40 if n_rows == 1 else 1)
         ratios = (took / took["CatBoost"]).drop("CatBoost").add_suffix(" ÷ CatBoost")
         rows[f"{table}, {n_rows:,} rows, {dtype}"] = {
             "CatBoost, ms": 1000 * took["CatBoost"],

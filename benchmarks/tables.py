@@ -1,9 +1,6 @@
 """Compare the default estimator with its peers on real imbalanced tables."""
 
-from pathlib import Path
-
 import pandas as pd
-from matplotlib.figure import Figure
 from scipy.stats import wilcoxon
 
 from benchmarks._protocol import N_FOLDS, PEERS, evaluate, split
@@ -51,24 +48,11 @@ def by_table(means: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def plot(overall: pd.DataFrame, path: Path) -> None:
-    """Draw each method's mean scores."""
-    overall = overall.loc[["ours", *PEERS]].sort_values(HEADLINE[0])
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    colors = ["C3" if method == "ours" else "C0" for method in overall.index]
-    for axes, metric in zip(figure.subplots(1, 3, sharey=True), METRICS, strict=False):
-        axes.scatter(overall[metric], overall.index, c=colors, zorder=2)
-        axes.set_xlabel(metric)
-        axes.grid(alpha=0.3)
-    figure.savefig(path, dpi=130)
-
-
 def main() -> None:
     """Run what is missing, and print the tables."""
     parser = arguments(__doc__)
     parser.add_argument("--unseen", action="store_true", help="the tables not used for tuning")
     parser.add_argument("--only-ours", action="store_true", help="leave the peers out")
-    parser.add_argument("--plot", type=Path, help="where to write the picture")
     args = parser.parse_args()
     tables = UNSEEN if args.unseen else MAIN
     jobs = [
@@ -87,8 +71,6 @@ def main() -> None:
         show("The mixed tables", means.loc[list(MIXED)].groupby("method", sort=False).mean())
     show("Wins and losses", paired(means))
     show("By table", by_table(means))
-    if args.plot:
-        plot(overall, args.plot)
 
 
 if __name__ == "__main__":
