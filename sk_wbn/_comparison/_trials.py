@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import _safe_indexing
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_limits
@@ -45,9 +44,6 @@ class Trial:
         n_threads = 1 if multiprocessing.current_process().daemon else None
         with warnings.catch_warnings(record=True) as caught, threadpool_limits(n_threads, "openmp"):
             warnings.simplefilter("always")
-            # MLPClassifier nearly always uses up its epochs, and the columns were told of once.
-            warnings.filterwarnings("ignore", "Stochastic Optimizer", ConvergenceWarning)
-            warnings.simplefilter("ignore", ColumnWarning)
             try:
                 outcome: Outcome | str = self._outcome(model, train, test)
             except Exception as error:
@@ -86,12 +82,18 @@ def run_all(trial: Trial, jobs: list[tuple[Any, ...]], n_jobs: int | None) -> li
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # This backend hands back no result before the last.
         parallel = Parallel(n_jobs=n_jobs)
-    with warnings.catch_warnings():  # Threads would leave each other's filters behind.
+    with warnings.catch_warnings(record=True) as strays:  # Threads undo each other's catching.
         running = parallel(delayed(trial.run)(*job) for job in jobs)
         done = list(
             tqdm(running, "Fitting", len(jobs), leave=False, delay=_SECONDS_BEFORE_PROGRESS)
         )
-    distinct = {re.sub(r"[\d.,]+", "", str(w)): w for _, caught in done for w in caught}
+    caught = [*(w for _, own in done for w in own), *(stray.message for stray in strays)]
+    # MLPClassifier nearly always uses up its epochs, and the columns were told of once.
+    distinct = {
+        re.sub(r"[\d.,]+", "", str(warning)): warning
+        for warning in caught
+        if not isinstance(warning, ColumnWarning) and "Stochastic Optimizer" not in str(warning)
+    }
     for warning in distinct.values():
         warnings.warn(warning, stacklevel=3)
     return [outcome for outcome, _ in done]

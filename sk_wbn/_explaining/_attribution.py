@@ -73,7 +73,7 @@ class Background:
         moves = slopes.numpy(force=True) * (others - x)
         log_proba = log_softmax(np.take_along_axis(logits.T, likeliest, 0), axis=0)[:, :, None]
         sway = np.zeros(n_columns)
-        for block in blocks(len(part), 4 * len(moves) * n_columns):
+        for block in blocks(len(part), 16 * len(moves) * n_columns):
             by_column = partial(encoder.by_column, table=part.table, index=part.index[block])
             found = np.stack([by_column(move[block], of_pair=1.0) for move in moves])
             sway += weight[block] @ _divergence(log_proba[:, block], found)
