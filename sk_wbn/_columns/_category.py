@@ -118,7 +118,9 @@ class Category(Kind):
     @cached_property
     def _missing(self) -> int:
         """The level None, or else the one level that is a marker for no value."""
-        return self._positions.get(None, self._index(as_text).get("", _UNSEEN))
+        if None in self._positions:
+            return self._positions[None]
+        return self._index(as_text).get("", _UNSEEN)
 
     @cached_property
     def _positions(self) -> dict[Level, int]:

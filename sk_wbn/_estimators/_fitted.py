@@ -77,8 +77,8 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         """
         self._require_two_classes("operating_curve()")
         rare, cuts = self._rare, Cuts(self._held_out("operating_curve()"), self._rare)
-        offset = self._offset()[rare] - self._offset()[1 - rare]
-        return OperatingCurve(cuts, offset, self.threshold_, self.classes_.tolist()[rare])
+        offset, label = self._offset(), self.classes_.tolist()[rare]
+        return OperatingCurve(cuts, offset[rare] - offset[1 - rare], self.threshold_, label)
 
     def explain(self, X: Any) -> Explanation:
         """Share each row's score out among its columns, with approximate Shapley values.
