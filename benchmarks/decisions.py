@@ -35,12 +35,12 @@ def targets(model: WBNMLPClassifier, X: pd.DataFrame, y: np.ndarray) -> dict[str
     return errors
 
 
-def run(table: str, method: str, data_dir: Path) -> dict[str, float]:
-    """Fit one method on a large table's split, or on a small table's first fold."""
+def run(table: str, fold: int, method: str, data_dir: Path) -> dict[str, float]:
+    """Fit one method on a large table's split, or on a small table's fold."""
     large = table in _large.LARGE
     seed = LARGE_SEED if large else 0
     X, y, X_test, y_test = (
-        _large.split(data_dir, table, seed) if large else _protocol.split(table, 0)
+        _large.split(data_dir, table, seed) if large else _protocol.split(table, fold)
     )
     model: Any = WBNMLPClassifier(operating_point="f1_macro", random_state=seed)
     if method == "SMOTE + MLP":
@@ -64,7 +64,12 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--tables", nargs="+", default=[*_large.LARGE, *MAIN])
     args = parser.parse_args()
-    jobs = [{"table": table, "method": method} for table in args.tables for method in args.methods]
+    jobs = [
+        {"table": table, "fold": fold, "method": method}
+        for table in args.tables
+        for fold in range(1 if table in _large.LARGE else _protocol.N_FOLDS)
+        for method in args.methods
+    ]
     runs = run_all(args.results / "decisions.log", jobs, partial(run, data_dir=args.data_dir))
     runs["set"] = np.where(runs["table"].isin(_large.LARGE), "large", "small")
 

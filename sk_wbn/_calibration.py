@@ -15,6 +15,8 @@ _INTERCEPT_VALUES = 2**18
 _FEWEST_ROWS = 5_000
 # Keeps the shift near zero when the classes are so far apart that any shift would do.
 _RIDGE = 1e-4
+# Keeps the slope finite when the classes do not overlap.
+_SLOPE_RIDGE = 0.05
 
 
 def prior_shift(prior: Any, classes: NDArray[Any], counts: Floats, class_weight: Floats) -> Floats:
@@ -71,3 +73,22 @@ def corrected_intercept(logits: Floats, y: NDArray[np.int16], weight: Floats) ->
     intercept = np.zeros(len(logits))
     intercept[present] = step * unit - np.mean(step * unit)
     return intercept
+
+
+def recalibrated(logits: Floats, labels: NDArray[np.bool_], weight: Floats) -> Floats:
+    """Return probabilities (classes, rows) from the slope and intercepts that fit best."""
+    logits = logits - logits.mean(axis=0)
+    logits -= logits.mean(axis=1, keepdims=True)
+    logits, weight = logits / (logits.std() or 1), weight / weight.mean()
+
+    def log_proba(fit: Floats) -> Floats:
+        return log_softmax(fit[0] * logits + fit[1:, None], axis=0)
+
+    def loss_and_gradient(fit: Floats) -> tuple[float, Floats]:
+        found = log_proba(fit)
+        error = (np.exp(found) - labels) * weight
+        gradient = np.append((error * logits).sum() + _SLOPE_RIDGE * fit[0], error.sum(axis=1))
+        return _SLOPE_RIDGE / 2 * fit[0] ** 2 - (found * labels).sum(axis=0) @ weight, gradient
+
+    start = np.zeros(1 + len(logits))
+    return np.exp(log_proba(minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B").x))

@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import minimize_scalar
+from scipy.special import expit
 from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import get_scorer
 
+from sk_wbn._calibration import recalibrated
 from sk_wbn._decision._held_out import Cuts, HeldOut
 from sk_wbn._folds import bounded_sample
 from sk_wbn._weighting import Floats
@@ -18,8 +21,10 @@ from sk_wbn._weighting import Floats
 Score = Callable[[NDArray[Any]], float]
 
 _HANDFUL = 10
-_MOST_ROWS = 200_000
-_CANDIDATES = 48
+_FEWEST_ROWS, _MOST_VALUES = 5_000, 400_000
+# With this many rows of the rarest class, labels and probabilities count alike.
+_EVEN_TRUST = 1_000
+_PRECISION = 0.01
 
 
 @dataclass(frozen=True)
@@ -98,51 +103,53 @@ def label_scorer(name: str, n_classes: int) -> Score:
 
 
 def _maximize(name: str, held_out: HeldOut, rare: int, starts: list[Floats]) -> Tuned:
-    logits, all_y, weight = held_out.scored()
-    n_classes = len(logits)
-    rows = bounded_sample(all_y, _MOST_ROWS, np.random.default_rng(0))
-    logits, y = logits[:, rows], all_y[rows].astype(np.intp)
-    weight = weight[rows] * np.bincount(all_y, weight)[y] / np.bincount(y, weight[rows])[y]
-    scorer = label_scorer(name, n_classes)
+    logits, y, weight = held_out.scored()
+    n_classes, scorer = len(logits), label_scorer(name, len(logits))
+    sizes = np.bincount(y, minlength=n_classes)
+    rows = bounded_sample(y, max(_FEWEST_ROWS, _MOST_VALUES // n_classes), np.random.default_rng(0))
+    logits, totals = logits[:, rows], np.bincount(y, weight, n_classes)
+    truth = _smoothed(logits, y[rows], weight[rows], sizes.min())
+    truth *= (totals / truth.sum(axis=1).clip(min=1e-300))[:, None]
 
     def score(predicted: NDArray[np.intp]) -> float:
-        confusion = np.bincount(y * n_classes + predicted, weight, n_classes**2)
-        return scorer(confusion[:: -1 if (n_classes, rare) == (2, 0) else 1].reshape(n_classes, -1))
+        confusion = np.stack([np.bincount(predicted, own, n_classes) for own in truth])
+        return scorer(np.flip(confusion) if (n_classes, rare) == (2, 0) else confusion)
 
     shift = max(starts, key=lambda start: score((logits + start[:, None]).argmax(axis=0))).copy()
-    for k in [rare] if n_classes == 2 else np.argsort(np.bincount(y, minlength=n_classes)):
+    for k in [rare] if n_classes == 2 else np.argsort(sizes):
         others = np.where(np.arange(n_classes)[:, None] == k, -np.inf, logits + shift[:, None])
         needed, otherwise = others.max(axis=0) - logits[k], others.argmax(axis=0)
         shift[k] = _best_shift(
             lambda at: score(np.where(needed <= at, k, otherwise)),  # noqa: B023
-            _just_beyond(needed, y == k),
+            np.unique(needed),
             shift[k],
-            _CANDIDATES if n_classes == 2 else _CANDIDATES // 4,
         )
-    fewest = np.bincount(all_y, minlength=n_classes).min()
     caution = (
-        f"rests on a handful of held-out rows: one class has {fewest}. It may be far off on new "
-        "rows. Add rows, or give {'cost': matrix}, which needs none."
+        f"rests on a handful of held-out rows: one class has {sizes.min()}. It may be far off on "
+        "new rows. Add rows, or give {'cost': matrix}, which needs none."
     )
-    return Tuned(shift, caution if fewest < _HANDFUL else "")
+    return Tuned(shift, caution if sizes.min() < _HANDFUL else "")
 
 
-def _just_beyond(needed: Floats, belongs: NDArray[np.bool_]) -> Floats:
-    """Return the shifts worth trying: halfway from each row that ``belongs`` to the next row."""
-    values = np.unique(needed)
-    middles = np.append((values[1:] + values[:-1]) / 2, values[-1] + 1)
-    return np.append(values[0] - 1, middles[np.searchsorted(values, np.unique(needed[belongs]))])
+def _smoothed(logits: Floats, y: NDArray[np.int16], weight: Floats, n_rarest: int) -> Floats:
+    """Share each row's weight among the classes: by its label, and by its probabilities.
+
+    With few rare rows, the best cut through the labels follows their luck. With many, the labels
+    outweigh a calibration curve that may have the wrong shape.
+    """
+    trust, labels = n_rarest / (n_rarest + _EVEN_TRUST), y == np.arange(len(logits))[:, None]
+    return weight * (trust * labels + (1 - trust) * recalibrated(logits, labels, weight))
 
 
-def _best_shift(score: Callable[[float], float], shifts: Floats, now: float, n_tried: int) -> float:
-    """Try evenly spaced ``shifts``, and then those around the best, until none is skipped."""
-    best = score(now), now
-    while True:
-        step = -(-len(shifts) // n_tried)
-        scores = [score(shift) for shift in shifts[::step]]
-        position = int(np.argmax(scores)) * step
-        if max(scores) > best[0]:
-            best = max(scores), shifts[position]
-        if step == 1:
-            return best[1]
-        shifts = shifts[max(0, position - step + 1) : position + step]
+def _best_shift(score: Callable[[float], float], needed: Floats, now: float) -> float:
+    """Search between the sorted shifts that the rows need, by the log-odds of the share moved."""
+    shifts = np.r_[needed[0] - 1, (needed[1:] + needed[:-1]) / 2, needed[-1] + 1]
+    score, reach = cache(score), np.log(4 * len(needed))
+
+    def shift(odds: float) -> float:
+        return float(shifts[round(expit(odds) * len(needed))])
+
+    found = minimize_scalar(
+        lambda odds: -score(shift(odds)), bounds=(-reach, reach), options={"xatol": _PRECISION}
+    )
+    return max(now, shift(found.x), key=score)

@@ -7,12 +7,14 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import binomtest
+from scipy.stats import binomtest, norm
 from sklearn import metrics
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 
 import sk_wbn
 from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV
+from sk_wbn._calibration import recalibrated
 from sk_wbn._decision import HeldOut, narrowing_of, tune
 
 mpl.use("Agg")
@@ -83,12 +85,49 @@ def test_on_validation_rows_the_threshold_is_the_best_there_is(models, table, ra
 @pytest.mark.parametrize(
     ("name", "metric"), [("f1", metrics.f1_score), ("matthews_corrcoef", metrics.matthews_corrcoef)]
 )
-def test_a_metric_is_maximized(models, table, name, metric):
-    model, X, rare = models["X_val"], table[2][:3000], table[3][:3000] == "fraud"
+def test_a_metric_is_maximized_on_new_rows(model, table, name, metric):
+    X, rare = table[2], table[3] == "fraud"
     risk = model.predict_proba(X)[:, 0]
-    best = max(metric(rare, risk >= cut) for cut in risk[rare])
+    best = max(metric(rare, risk >= cut) for cut in np.quantile(risk, np.linspace(0.9, 0.99, 19)))
     found = metric(rare, model.set_params(operating_point=name).predict(X) == "fraud")
-    assert found == pytest.approx(best, abs=0.005)
+    assert found == pytest.approx(best, abs=0.015)
+
+
+def f1_at(odds, y, cuts):
+    flagged = odds >= np.reshape(cuts, (-1, 1))
+    return 2 * (flagged @ y) / (flagged.sum(axis=1) + y.sum())
+
+
+def best_f1_cut(odds, y):
+    held_out = HeldOut(np.stack([0 * odds, odds]), y.astype(np.int16))
+    return -np.diff(tune("f1", held_out, 1, [np.zeros(2)]).shift)
+
+
+@pytest.mark.parametrize("scale", [0.1, 5])
+def test_few_rare_rows_give_a_better_cut_than_their_best_one_however_calibrated(scale):
+    rng, y = np.random.default_rng(0), np.arange(200) < 12
+    cuts = []
+    for odds in scale * (1.5 * y + rng.normal(size=(25, 200))):
+        cuts.append([*best_f1_cut(odds, y), odds[f1_at(odds, 1 * y, odds).argmax()]])
+    hits, false_alarms = 12 * norm.sf(cuts, 1.5 * scale, scale), 188 * norm.sf(cuts, 0, scale)
+    ours, luckiest = (2 * hits / (hits + false_alarms + 12)).mean(axis=0)
+    assert ours > luckiest + 0.005
+
+
+def test_many_rows_overrule_a_calibration_curve_of_the_wrong_shape():
+    rng = np.random.default_rng(0)
+    odds = rng.exponential(size=100_000)
+    y = 1 * (rng.random(len(odds)) < np.where(odds > 1.5, 0.5, 0.02))
+    assert best_f1_cut(odds, y) == pytest.approx(1.5, abs=0.03)
+
+
+def test_recalibration_is_logistic_regression():
+    rng = np.random.default_rng(0)
+    odds, weight = rng.normal(size=5000), rng.exponential(1e-6, size=5000)
+    y = rng.logistic(size=5000) < 2 * odds - 3
+    reference = LogisticRegression(C=np.inf).fit(odds[:, None], y, weight * 1e6)
+    found = recalibrated(np.stack([0 * odds, odds]), np.stack([~y, y]), weight)
+    assert_allclose(found.T, reference.predict_proba(odds[:, None]), atol=0.002)
 
 
 def test_the_ensembles_narrower_scores_are_allowed_for(model):
