@@ -13,21 +13,21 @@ from scipy.stats import spearmanr
 from sklearn.inspection import permutation_importance
 from threadpoolctl import threadpool_limits
 
+from benchmarks import _protocol
 from benchmarks._large import LARGE, split
-from benchmarks._protocol import timed_fit
 from benchmarks._runner import arguments, run_all, show
+from benchmarks._tables import MAIN
 from sk_wbn import WBNMLPClassifier
 from sk_wbn._explaining import Background
 
-SEED = 10
+SEEDS = (10, 11)
 # A column matters if permuting it costs this share of what permuting the first does.
 MATTERS = 0.02
 
 
-def run(table: str, data_dir: Path) -> dict[str, float]:
-    """Compare the two rankings of the columns that matter, and time ours within the fit."""
-    X, y, X_test, y_test = split(data_dir, table, SEED)
-    model, summarize, spent = WBNMLPClassifier(random_state=SEED), Background.of, []
+def added_to_fit(model: WBNMLPClassifier, X: Any, y: np.ndarray) -> float:
+    """Fit ``model``, and return what the importances add to the time of the rest."""
+    summarize, spent = Background.of, []
 
     def timed(*args: Any) -> Background:
         start = time.perf_counter()
@@ -36,7 +36,17 @@ def run(table: str, data_dir: Path) -> dict[str, float]:
         return found
 
     with patch.object(Background, "of", timed):
-        seconds = timed_fit(model, X, y)
+        seconds = _protocol.timed_fit(model, X, y)
+    return spent[0] / (seconds - spent[0])
+
+
+def run(table: str, seed: int, data_dir: Path) -> dict[str, float]:
+    """Compare the two rankings of the columns that matter. A small table is only timed."""
+    model = WBNMLPClassifier(random_state=seed)
+    if table not in LARGE:
+        return {"added to the fit": added_to_fit(model, *_protocol.split(table, 0)[:2])}
+    X, y, X_test, y_test = split(data_dir, table, seed)
+    added = added_to_fit(model, X, y)
     rare_first = np.argsort(np.bincount(y_test)[y_test], kind="stable")
     rows = np.unique([*rare_first[:1500], *range(min(len(y_test), 6000))])
     scoring = "roc_auc" if y.max() == 1 else "roc_auc_ovr"
@@ -48,15 +58,15 @@ def run(table: str, data_dir: Path) -> dict[str, float]:
     return {
         "columns that matter": int(matter.sum()),
         "Spearman": spearmanr(loss[matter], model.feature_importances_[matter]).statistic,
-        "share of the fit": spent[0] / seconds,
+        "added to the fit": added,
     }
 
 
 def against_kernel_shap(data_dir: Path) -> None:
     """Explain 1,000 rows. KernelExplainer gets 100 rows of background, and is timed on five."""
-    X, y, X_test, _ = split(data_dir, "give_me_credit", SEED)
+    X, y, X_test, _ = split(data_dir, "give_me_credit", SEEDS[0])
     X, X_test = X.to_numpy(float), X_test.to_numpy(float)[:1000]
-    model = WBNMLPClassifier(random_state=SEED).fit(X, y)
+    model = WBNMLPClassifier(random_state=SEEDS[0]).fit(X, y)
     start = time.perf_counter()
     ours = model.explain(X_test).values[:5]
     middle = time.perf_counter()
@@ -75,11 +85,13 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", default=["importances", "shap"])
     args = parser.parse_args()
     if "importances" in args.parts:
-        jobs = [{"table": table} for table in LARGE]
+        jobs = [{"table": table, "seed": seed} for seed in SEEDS for table in LARGE]
+        jobs += [{"table": table, "seed": 0} for table in MAIN]
         runs = run_all(args.results / "reasons.log", jobs, partial(run, data_dir=args.data_dir))
-        table = runs.set_index("table")
-        table.loc["mean"] = table.mean()
-        show("Importances", table)
+        by_table, large = runs.drop(columns="seed").set_index("table"), list(LARGE)
+        show("Importances", by_table.loc[large].groupby("table").mean())
+        show("By seed; 0 is the small tables", runs.drop(columns="table").groupby("seed").mean())
+        print(f"\nThe most added to a fit is {runs['added to the fit'].max():.1%}.")
     if "shap" in args.parts:
         with threadpool_limits(1):
             against_kernel_shap(args.data_dir)

@@ -182,7 +182,7 @@ class Encoder:
 
         Of an input that two columns make, each gets the part ``of_pair``.
         """
-        found = shares @ self._owners(table.schema, of_pair)
+        found = shares @ self.owners(table.schema, of_pair)
         if self.own is not None and self.evidence:
             summed = shares[:, self.non_zeros_inputs]
             found[:, table.schema.sources] += self.evidence.share_among_non_zeros(
@@ -190,8 +190,8 @@ class Encoder:
             )
         return found
 
-    def _owners(self, schema: Schema, of_pair: float) -> csr_array:
-        """Return (inputs, columns)."""
+    def owners(self, schema: Schema, of_pair: float) -> csr_array:
+        """Return (inputs, columns): each column's part in each input."""
         numbers = schema.sources if self.own is None else schema.sources[self.own]
         pairs = np.column_stack([numbers, numbers])
         if self.contrasts:

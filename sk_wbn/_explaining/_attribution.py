@@ -5,24 +5,23 @@ shared out among the inputs, and each input's share goes to the columns that it 
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.special import log_softmax
 
 from sk_wbn._columns import BLOCK_VALUES, Table, blocks
 from sk_wbn._encoding import CrossFit
+from sk_wbn._explaining._importance import Swaps
 from sk_wbn._folds import bounded_sample
 from sk_wbn._sample import Sample
 from sk_wbn._training._model import Model
 from sk_wbn._weighting import Floats
 
-_N_TYPICAL, _N_LIKELIEST = 8, 4
-_FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 32, 4000, 2**24
+_N_TYPICAL = 8
+_FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 32, 2000, 2**24
+_MOST_MEASURED, _DRAWS_PER_SWAP = 32, 3
 # A stream's summary follows about this many of its latest rows.
 _MEMORY = 5000
 
@@ -48,36 +47,29 @@ class Background:
             _MOST_CELLS // n_columns,
             n_draws // (8 if sample.n_classes == 2 else 16),
         )
-        rows = bounded_sample(sample.y, max(_FEWEST_ROWS, most), rng)
+        rows = rng.permutation(bounded_sample(sample.y, max(_FEWEST_ROWS, most), rng))
         part, evidence = sample.subset(rows), None
         if cross_fit and encoder.own is None:  # Or an identifier would show each row its label.
             evidence = np.hstack([cross_fit.commonness[rows], cross_fit.odds[0, rows]])
         x = _dense(encoder.encode(part.table, part.index, evidence=evidence))
 
-        folded = model.folded(np.float32)
-        logits = folded(_tensor(x, model)).numpy(force=True) + model.intercept
-        best = logits.argmax(axis=1)
-        lead = logits[:, 1] - logits[:, 0] if sample.n_classes == 2 else np.ptp(logits, axis=1)
-        order = np.lexsort((lead, best))
-        typical = _eighths(x[order], part.row_weights(sample.class_counts())[order])
-        others = x[rng.permutation(len(x))]
+        logits = (model.folded(np.float32)(model.tensor(x)).numpy(force=True) + model.intercept).T
+        lead = logits[1] - logits[0] if sample.n_classes == 2 else np.ptp(logits, axis=0)
+        order, counts = np.lexsort((lead, logits.argmax(axis=0))), sample.class_counts()
+        typical = _eighths(x[order], part.row_weights(counts)[order])
+        others = np.roll(x, 1, axis=0)
         for reference in (typical, others):  # So that only a row's own non-zeros contribute.
             reference[:, encoder.non_zeros_inputs] = 0
 
-        mean, weight = typical.mean(0, keepdims=True), part.row_weights(np.ones(sample.n_classes))
-        likeliest = np.argsort(-logits, axis=1)[:, :_N_LIKELIEST].T
-        one_hot = (likeliest[:, :, None] == np.arange(sample.n_classes)).astype(np.float32)
-        slopes = folded.multipliers(
-            *(_tensor(a, model) for a in (x, mean, one_hot[1:] - one_hot[0]))
-        )
-        moves = slopes.numpy(force=True) * (others - x)
-        log_proba = log_softmax(np.take_along_axis(logits.T, likeliest, 0), axis=0)[:, :, None]
-        sway = np.zeros(n_columns)
-        for block in blocks(len(part), 16 * len(moves) * n_columns):
-            by_column = partial(encoder.by_column, table=part.table, index=part.index[block])
-            found = np.stack([by_column(move[block], of_pair=1.0) for move in moves])
-            sway += weight[block] @ _divergence(log_proba[:, block], found)
-        return cls(typical, sway / weight.sum())
+        swaps = Swaps(model, part, x, others, logits)
+        sway = swaps.estimated(typical.mean(0, keepdims=True))
+        n_measured = min(_MOST_MEASURED, n_draws // (_DRAWS_PER_SWAP * len(part)))
+        # Most columns of a wide sparse matrix have no input that could be swapped.
+        if n_measured > 1 and encoder.own is None:
+            first = np.argsort(-sway, kind="stable")[:n_measured]
+            if (loss := swaps.measured(first, counts)).any():
+                sway[first] = sway[first].sum() * loss / loss.sum()
+        return cls(typical, sway)
 
     @classmethod
     def after_chunk(
@@ -115,25 +107,18 @@ def contributions(
     """
     encoder, n_classes = model.encoder, len(model.shift)
     typical = background.typical if background else np.zeros((1, encoder.width))
-    folded, references = model.folded(np.float64), _tensor(typical.astype(np.float64), model)
-    directions = _tensor(np.array([[-1.0, 1.0]]) if n_classes == 2 else np.eye(n_classes), model)
+    folded, references = model.folded(np.float64), model.tensor(typical.astype(np.float64))
+    directions = model.tensor(np.array([[-1.0, 1.0]]) if n_classes == 2 else np.eye(n_classes))
     values = np.empty((table.n_rows, table.schema.n_columns, len(directions)))
     width = max(encoder.width, table.schema.n_columns, model.widest)
     for rows in blocks(table.n_rows, 4 * width * len(directions)):
-        x = _tensor(_dense(encoder.encode(table, rows, np.float64)), model)
+        x = model.tensor(_dense(encoder.encode(table, rows, np.float64)))
         by_input = x.new_zeros(len(directions), *x.shape)
         for reference in references.split(1):
             by_input.addcmul_(folded.multipliers(x, reference, directions[:, None]), x - reference)
         for output, shares in enumerate(by_input.numpy(force=True) / len(references)):
             values[rows, :, output] = encoder.by_column(shares, table, rows, of_pair=0.5)
     return values, folded(references).mean(0).numpy(force=True).astype(np.float64)
-
-
-def _divergence(log_proba: Floats, moves: Floats) -> Floats:
-    """Return the Kullback-Leibler divergence when all logits but the first make these ``moves``."""
-    proba, moves = np.exp(log_proba[1:]), moves.clip(-50, 50)
-    change = (proba * np.expm1(moves)).sum(axis=0)
-    return (np.log1p(change) - (proba * moves).sum(axis=0)).clip(min=0)
 
 
 def _eighths(x: NDArray[np.float32], weight: Floats) -> NDArray[np.float32]:
@@ -145,7 +130,3 @@ def _eighths(x: NDArray[np.float32], weight: Floats) -> NDArray[np.float32]:
 
 def _dense(x: Any) -> Any:
     return x.toarray() if sparse.issparse(x) else x
-
-
-def _tensor(x: NDArray[Any], model: Model) -> torch.Tensor:
-    return torch.from_numpy(x).to(model.folded(x.dtype).biases[0])

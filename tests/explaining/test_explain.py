@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import softmax
 from sklearn.feature_selection import RFE, SelectFromModel
+from sklearn.inspection import permutation_importance
 
 import sk_wbn
 from tests.persistence.test_released import MATRIX, ROWS
@@ -40,6 +41,20 @@ def test_importances_find_the_users_columns_that_matter(shop):
     assert importances.sum() == pytest.approx(1)
     assert importances[0] > importances[1] > 0.1
     assert importances[2] > 0.03 > importances[3:].max() >= 0
+
+
+@pytest.mark.parametrize("edges", [[2], [-3, 3]])
+def test_importances_are_shares_of_the_auc_that_permutation_loses(quick, edges):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(12_000, 4))
+    odds = 3 * X[:, 0] * X[:, 1] + 2 * X[:, 2] + X[:, 3]
+    y = np.digitize(odds + rng.logistic(size=len(X)), edges)
+    y[:6000], X[:6000] = np.sort(y[:6000]), X[np.argsort(y[:6000], kind="stable")]
+    model = quick().fit(X[:6000], y[:6000])
+    loss = permutation_importance(
+        model, X[6000:], y[6000:], scoring="roc_auc_ovr", n_repeats=2, random_state=0
+    ).importances_mean
+    assert_allclose(model.feature_importances_, loss / loss.sum(), atol=0.03)
 
 
 def test_contributions_add_up_whatever_the_batch(shop):
