@@ -1,6 +1,7 @@
 """The trained networks as plain linear layers, which is all that prediction needs."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,6 +34,10 @@ class Folded:
             layers[0] = layers[0][0].transpose(0, 1).flatten(1), layers[0][1].flatten()
         weights, biases = zip(*layers, (last, bias), strict=True)
         return cls([w.contiguous() for w in weights], list(biases), module.architecture.activation)
+
+    def tensor(self, array: Any) -> Tensor:
+        """Give a dense array the networks' device and precision."""
+        return torch.from_numpy(array).to(self.biases[0])
 
     def __call__(self, x: Tensor) -> Tensor:
         """Map x (rows, inputs), dense or sparse, to the mean logits (rows, classes)."""

@@ -21,7 +21,7 @@ from sk_wbn._weighting import Floats
 
 _N_TYPICAL = 8
 _FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 32, 2000, 2**24
-_MOST_MEASURED, _DRAWS_PER_SWAP = 32, 3
+_MOST_MEASURED, _DRAWS_PER_SWAP = 32, 4
 # A stream's summary follows about this many of its latest rows.
 _MEMORY = 5000
 
@@ -34,7 +34,7 @@ class Background:
     """Of shape (8, inputs): the mean inputs of each eighth of the rows, in order of their score."""
 
     sway: Floats
-    """By column, how far another row's cell would move a row's probabilities, on average."""
+    """By column, how much another row's cell would change a row's scores. See `Swaps`."""
 
     @classmethod
     def of(cls, model: Model, sample: Sample, cross_fit: CrossFit | None, n_draws: int) -> Self:
@@ -45,7 +45,7 @@ class Background:
             _MOST_ROWS,
             2 * BLOCK_VALUES // encoder.width,
             _MOST_CELLS // n_columns,
-            n_draws // (8 if sample.n_classes == 2 else 16),
+            n_draws // (16 if sample.n_classes == 2 else 32),
         )
         rows = rng.permutation(bounded_sample(sample.y, max(_FEWEST_ROWS, most), rng))
         part, evidence = sample.subset(rows), None
@@ -53,7 +53,8 @@ class Background:
             evidence = np.hstack([cross_fit.commonness[rows], cross_fit.odds[0, rows]])
         x = _dense(encoder.encode(part.table, part.index, evidence=evidence))
 
-        logits = (model.folded(np.float32)(model.tensor(x)).numpy(force=True) + model.intercept).T
+        folded = model.folded(np.float32)
+        logits = (folded(folded.tensor(x)).numpy(force=True) + model.intercept).T
         lead = logits[1] - logits[0] if sample.n_classes == 2 else np.ptp(logits, axis=0)
         order, counts = np.lexsort((lead, logits.argmax(axis=0))), sample.class_counts()
         typical = _eighths(x[order], part.row_weights(counts)[order])
@@ -61,7 +62,7 @@ class Background:
         for reference in (typical, others):  # So that only a row's own non-zeros contribute.
             reference[:, encoder.non_zeros_inputs] = 0
 
-        swaps = Swaps(model, part, x, others, logits)
+        swaps = Swaps(model, folded, part, x, others, logits)
         sway = swaps.estimated(typical.mean(0, keepdims=True))
         n_measured = min(_MOST_MEASURED, n_draws // (_DRAWS_PER_SWAP * len(part)))
         # Most columns of a wide sparse matrix have no input that could be swapped.
@@ -107,12 +108,13 @@ def contributions(
     """
     encoder, n_classes = model.encoder, len(model.shift)
     typical = background.typical if background else np.zeros((1, encoder.width))
-    folded, references = model.folded(np.float64), model.tensor(typical.astype(np.float64))
-    directions = model.tensor(np.array([[-1.0, 1.0]]) if n_classes == 2 else np.eye(n_classes))
+    folded = model.folded(np.float64)
+    references = folded.tensor(typical)
+    directions = folded.tensor(np.array([[-1.0, 1.0]]) if n_classes == 2 else np.eye(n_classes))
     values = np.empty((table.n_rows, table.schema.n_columns, len(directions)))
     width = max(encoder.width, table.schema.n_columns, model.widest)
     for rows in blocks(table.n_rows, 4 * width * len(directions)):
-        x = model.tensor(_dense(encoder.encode(table, rows, np.float64)))
+        x = folded.tensor(_dense(encoder.encode(table, rows, np.float64)))
         by_input = x.new_zeros(len(directions), *x.shape)
         for reference in references.split(1):
             by_input.addcmul_(folded.multipliers(x, reference, directions[:, None]), x - reference)

@@ -10,6 +10,7 @@ from scipy.special import log_softmax, softmax
 
 from sk_wbn._calibration import corrected_intercept
 from sk_wbn._columns import blocks
+from sk_wbn._ensemble import Folded
 from sk_wbn._sample import Sample
 from sk_wbn._training._model import Model
 from sk_wbn._weighting import Floats
@@ -22,6 +23,7 @@ class Swaps:
     """Some training rows in random order, each with another row to take a cell from."""
 
     model: Model
+    folded: Folded
     part: Sample
     x: NDArray[np.float32]
     others: NDArray[np.float32]
@@ -36,8 +38,8 @@ class Swaps:
         model, part, n_columns = self.model, self.part, self.part.table.schema.n_columns
         likeliest = np.argsort(-self.logits, axis=0)[:_N_LIKELIEST]
         one_hot = (likeliest[:, :, None] == np.arange(part.n_classes)).astype(np.float32)
-        slopes = model.folded(np.float32).multipliers(
-            *map(model.tensor, (self.x, reference, one_hot[1:] - one_hot[0]))
+        slopes = self.folded.multipliers(
+            *map(self.folded.tensor, (self.x, reference, one_hot[1:] - one_hot[0]))
         )
         moves = slopes.numpy(force=True) * (self.others - self.x)
         log_proba = log_softmax(np.take_along_axis(self.logits, likeliest, 0), axis=0)[:, :, None]
@@ -62,10 +64,10 @@ class Swaps:
         truth = softmax(shifted[present], axis=0) * weight * (thinning / thinning.max())[:, None]
 
         def auc(x: torch.Tensor) -> float:
-            logits = folded(x).numpy(force=True).T + model.intercept[:, None]
+            logits = self.folded(x).numpy(force=True).T + model.intercept[:, None]
             return _mean_auc(log_softmax(logits, axis=0)[present], truth)
 
-        folded, x, others = model.folded(np.float32), *map(model.tensor, (self.x, self.others))
+        x, others = map(self.folded.tensor, (self.x, self.others))
         owned = model.encoder.owners(part.table.schema, of_pair=1.0)[:, columns].toarray().T > 0
         after = [auc(torch.where(torch.from_numpy(own).to(x.device), others, x)) for own in owned]
         return (auc(x) - np.array(after)).clip(min=0)

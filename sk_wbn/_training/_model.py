@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from sk_wbn._columns import Table, blocks
 from sk_wbn._decision import HeldOut, Tuned
@@ -61,10 +61,6 @@ class Model:
         if precision not in self._folded or self._folded[precision][0] != state:
             self._folded[precision] = state, Folded.of(module, precision)
         return self._folded[precision][1]
-
-    def tensor(self, x: NDArray[Any]) -> torch.Tensor:
-        """Move ``x`` to where the `folded` networks of its dtype compute."""
-        return torch.from_numpy(x).to(self.folded(x.dtype).biases[0])
 
     def mean_logits(self, table: Table, dtype: DTypeLike) -> Floats:
         """Return the members' mean logits (classes, rows), computed in ``dtype``."""
