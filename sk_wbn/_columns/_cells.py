@@ -136,8 +136,10 @@ def _from_pandas(name: Any, series: Any, as_levels: bool) -> Column:
         wrapped = nw.from_native(series, series_only=True)
         if wrapped.dtype != nw.String:
             return _from_series(name, wrapped, as_levels)
-    if len(series) <= _FEW_ROWS:
-        return Column(name, content, *_factorize(_or_none(cell) for cell in series.array))
+    if len(series) <= _FEW_ROWS:  # Cell by cell, which is quicker than iterating.
+        cells = map(series.array.__getitem__, range(len(series)))
+        plain = (cell.item() if isinstance(cell, np.generic) else cell for cell in cells)
+        return Column(name, content, *_factorize(map(_or_none, plain)))
     codes, distinct = series.factorize()  # Missing is -1.
     values = _objects([*distinct.tolist(), None])
     return Column(name, content, values, (codes % len(values)).astype(np.int32))
