@@ -1,6 +1,5 @@
 """Class weights (Yasuda, Yeo and Ueno, 2020, section 2)."""
 
-import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sk_wbn._labels import check_labels, check_sample_weight, encode_labels, find_classes
+from sk_wbn._warnings import warn
 
 Floats = NDArray[np.float64]
 Scheme = str | Mapping[Any, float] | None
@@ -43,10 +43,14 @@ def check_scheme(scheme: Any, beta: Any) -> None:
     if not (isinstance(beta, Real) and 0 <= float(beta) <= 1):
         raise ValueError(f"beta must be a number in [0, 1] or None. Got {beta!r}.")
     if scheme not in ("auto", "cbl"):
-        warnings.warn(
+        warn(
             f"beta={beta} has no effect with class_weight={scheme!r}. Use 'cbl' or 'auto'.",
-            stacklevel=3,
         )
+
+
+def is_cbl(scheme: Scheme, beta: float | None) -> bool:
+    """Tell whether these ask for the class-balanced loss."""
+    return scheme == "cbl" or (scheme == "auto" and beta is not None)
 
 
 def weights_from_counts(
@@ -60,7 +64,7 @@ def weights_from_counts(
             "apart to invert. Rescale sample_weight towards one."
         )
     weights = np.zeros(len(classes))
-    if scheme == "cbl" or (scheme == "auto" and beta is not None):
+    if is_cbl(scheme, beta):
         beta = max(0.0, 1 - 1 / float(counts.sum())) if beta is None else float(beta)
         weights[seen] = class_balanced(counts[seen], beta)
         return weights, beta

@@ -11,6 +11,7 @@ import sk_wbn
 ROOT = Path(sk_wbn.__file__).parent
 BOTTOM_UP = [
     "_display",
+    "_warnings",
     "_columns",
     "_labels",
     "_weighting",
@@ -43,7 +44,7 @@ def imports(layer):
 @pytest.mark.parametrize("height", range(len(BOTTOM_UP)), ids=BOTTOM_UP)
 def test_imports_go_one_way(height):
     used = {parts[1] for parts in imports(BOTTOM_UP[height]) if parts[0] == "sk_wbn"}
-    assert used or not height
+    assert used or height < 2
     assert used <= set(BOTTOM_UP[: height + 1])
 
 

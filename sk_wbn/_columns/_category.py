@@ -55,7 +55,7 @@ class Category(Kind):
                 f"{names[lost.argmax()]!r}, where {self.unseen:.0%} were expected. Spell them as "
                 f"in training, such as {self.levels[0]!r}, or fit again."
             )
-        if self.exact and column.content == "number":
+        if self.exact and column.content == "number" and self._has_twin_values:
             twins = (n for n in names if n and self._by_value.get(_by_value(n)) == _UNSEEN)
             if twin := next(twins, None):
                 column.notes.append(
@@ -133,6 +133,10 @@ class Category(Kind):
     @cached_property
     def _by_value(self) -> dict[Level, int]:
         return self._index(_by_value)
+
+    @cached_property
+    def _has_twin_values(self) -> bool:
+        return _UNSEEN in self._by_value.values()
 
     def _index(self, key: Callable[[Level], Level]) -> dict[Level, int]:
         index: dict[Level, int] = {}

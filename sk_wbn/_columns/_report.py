@@ -1,12 +1,12 @@
 """Show the user how the columns were read: in one warning, and in `columns_`."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sk_wbn._columns._category import Category
 from sk_wbn._columns._table import Schema
 from sk_wbn._display import Tabular
+from sk_wbn._warnings import warn
 
 _MOST_NOTES = 20
 
@@ -18,7 +18,7 @@ class ColumnWarning(UserWarning):
     """
 
 
-def warn_of(notes: Iterable[tuple[Any, str]], stacklevel: int) -> None:
+def warn_of(notes: Iterable[tuple[Any, str]]) -> None:
     """Gather notes, each with the name of its column, into one warning."""
     names: dict[str, list[str]] = {}
     for name, note in dict.fromkeys(notes):
@@ -30,7 +30,7 @@ def warn_of(notes: Iterable[tuple[Any, str]], stacklevel: int) -> None:
         for note, group in names.items()
     ]
     if lines:
-        warnings.warn("\n".join(_at_most(lines)), ColumnWarning, stacklevel=stacklevel + 1)
+        warn("\n".join(_at_most(lines)), ColumnWarning)
 
 
 def _at_most(items: list[str]) -> list[str]:

@@ -79,7 +79,7 @@ def compare_resamplers(
     check_consistent_length(X, labels, groups)
     classes = check_several(find_classes(labels))
     # A fault in X is the user's to mend, not a failure of every method.
-    warn_of(Table.infer(as_table(X), np.arange(len(labels))).notes, stacklevel=2)
+    warn_of(Table.infer(as_table(X), np.arange(len(labels))).notes)
 
     seed = draw_seed(random_state) % 2**32
     methods = make_methods(estimators, seed)

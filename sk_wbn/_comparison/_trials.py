@@ -19,6 +19,7 @@ from sk_wbn._columns import ColumnWarning
 from sk_wbn._comparison._methods import groups_argument
 from sk_wbn._comparison._metrics import class_scores, standard_metrics
 from sk_wbn._comparison._result import FIT_TIME
+from sk_wbn._warnings import warn
 from sk_wbn._weighting import Floats
 
 # The metrics, and for the rarest class each row's score and whether it was predicted.
@@ -95,5 +96,5 @@ def run_all(trial: Trial, jobs: list[tuple[Any, ...]], n_jobs: int | None) -> li
         if not isinstance(warning, ColumnWarning) and "Stochastic Optimizer" not in str(warning)
     }
     for warning in distinct.values():
-        warnings.warn(warning, stacklevel=3)
+        warn(warning)
     return [outcome for outcome, _ in done]

@@ -135,7 +135,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             n_draws = self.n_iter_ * self._settings().rows_per_epoch(sample)
             self._background = Background.of(self._model, sample, cross_fit, n_draws)
             if self.operating_point is not None:
-                self._rule(stacklevel=4)
+                self._rule()
         return self
 
     def partial_fit(
@@ -204,7 +204,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             elif not self._counts_given:
                 self.class_count_ = self.class_count_ + counts
 
-            warn_of(sample.table.notes, stacklevel=2)
+            warn_of(sample.table.notes)
             self._set_weights(*self._scheme())
             n_rows, total = self._seen
             self._model, cross_fit = train_on_chunk(
@@ -274,7 +274,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
     def _read_validation(self, X: Any, y: Any, sample: Sample) -> Sample | None:
         """Return the user's validation rows if they are of use. Warn of both tables' columns."""
         if X is None:
-            warn_of(sample.table.notes, stacklevel=4)
+            warn_of(sample.table.notes)
             return None
         X = check_table(self, X, reset=False)
         index, labels, weight = check_rows(X.shape[0], y, None, "_val")
@@ -282,7 +282,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         validation = Sample(Table(X, self._schema), index, codes, weight, len(self.classes_))
         note_distance(sample, validation)
         notes = [(name, f"(X_val) {note}") for name, note in validation.table.notes]
-        warn_of(sample.table.notes + notes, stacklevel=4)
+        warn_of(sample.table.notes + notes)
         return validation if has_classes(validation, self.classes_) else None
 
     def _kin(self, sample: Sample, groups: Any) -> NDArray[np.intp] | None:

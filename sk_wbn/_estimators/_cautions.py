@@ -1,6 +1,5 @@
 """Warn where the rows, their weights or the validation rows would mislead a fit."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ from scipy import sparse
 
 from sk_wbn._folds import Folds
 from sk_wbn._sample import Sample
-from sk_wbn._weighting import Scheme
+from sk_wbn._warnings import warn
+from sk_wbn._weighting import Scheme, is_cbl
 
 _ROWS, _COLUMNS = 2000, 512
 _FEWEST_ROWS = 30
@@ -19,14 +19,12 @@ _OTHER_SCALE, _REMOTE = 4, 10
 
 def warn_of_small_counts(sample: Sample, scheme: Scheme, beta: float | None) -> None:
     """Warn where small sample weights leave beta with no effect."""
-    uses_beta = scheme == "cbl" or (scheme == "auto" and beta is not None)
     counts = sample.class_counts()
-    if uses_beta and counts.min() < 1 and counts.sum() < len(sample) / 2:
-        warnings.warn(
+    if is_cbl(scheme, beta) and counts.min() < 1 and counts.sum() < len(sample) / 2:
+        warn(
             "beta reads a class's total sample_weight as its number of rows, and the smallest "
             f"is {counts.min():.2g}. So all values above 0 act alike, and a grid of betas "
             "shrinks. Divide sample_weight by its mean.",
-            stacklevel=4,
         )
 
 
@@ -34,11 +32,10 @@ def warn_of_lone_classes(sample: Sample, folds: Folds, classes: NDArray[Any]) ->
     """Warn of classes that no member can hold out."""
     lone = np.bincount(sample.y[folds.lone_rows()], minlength=len(classes)) == sample.class_rows()
     if lone.any() and not folds.uses.all():
-        warnings.warn(
+        warn(
             f"Each of the classes {classes[lone].tolist()} has only one row, its copies or one "
             "group, which cannot be held out. So stopping and the intercept are unchecked for "
             "them, and their scores unreliable. Add rows, use finer groups, or merge the classes.",
-            stacklevel=4,
         )
 
 
@@ -51,10 +48,9 @@ def has_classes(validation: Sample, classes: NDArray[Any]) -> bool:
             if present.sum() > 1
             else "One class cannot show when to stop, so X_val is ignored and folds of X are used"
         )
-        warnings.warn(
+        warn(
             f"y_val lacks the classes {classes[~present].tolist()}. {effect}. Split the rows so "
             "that X_val has every class, for example with stratify=y.",
-            stacklevel=5,
         )
     return bool(present.sum() > 1)
 

@@ -1,6 +1,5 @@
 """Choose beta from the ensemble's own out-of-fold predictions."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
@@ -15,6 +14,7 @@ from sk_wbn._decision import Recorded
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._sample import Sample
 from sk_wbn._training._whole_table import Task, train
+from sk_wbn._warnings import warn
 from sk_wbn._weighting import Floats, Scheme
 
 
@@ -152,7 +152,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         # A named scorer takes the label 1 for positive. Where there is none, the rarer class is.
         if isinstance(self.scoring, str) and len(classes) == 2 and 1 not in classes.tolist():
             classes, order = order, order if self._rare else order[::-1]
-        rule = self._rule(stacklevel=None)
+        rule = self._rule(quiet=True)
         shifted = (logits[:, scored.index] + self._offset()[:, None])[order]
         recorded = Recorded(classes, shifted, lambda logits: order[rule.decide(logits[order])])
         X, y = _safe_indexing(as_indexable(X), scored.index), classes[order[scored.y]]
@@ -162,7 +162,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
             except TypeError as error:
                 if "sample_weight" not in str(error):
                     raise
-                warnings.warn("scoring takes no sample_weight, so scores_ ignore it.", stacklevel=5)
+                warn("scoring takes no sample_weight, so scores_ ignore it.")
         return scorer(recorded, X, y)
 
 

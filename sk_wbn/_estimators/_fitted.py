@@ -1,7 +1,6 @@
 """What a fitted `WBNMLPClassifier` or `WBNMLPClassifierCV` holds, and all that it can do."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,6 +31,7 @@ from sk_wbn._persistence._public_name import PickledByPublicName
 from sk_wbn._persistence._state import pickled_state, restore_pickled, save
 from sk_wbn._training._model import Model
 from sk_wbn._training._setup import epochs_run
+from sk_wbn._warnings import warn
 from sk_wbn._weighting import Floats
 
 PREDICT_ONLY = "it was saved with predict_only=True. Use a full copy of the model, or fit it again"
@@ -93,10 +93,8 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         Explanation
             The contributions, which print and plot.
         """
-        model, X = self._fitted_model(), check_table(self, X, reset=False)
-        table = Table(X, self._schema)
-        warn_of(table.notes, stacklevel=2)
-        values, base = contributions(model, table, self._background)
+        X, table = self._read_new(X)
+        values, base = contributions(self._model, table, self._background)
         base = base + self._offset()
         if len(base) == 2:
             values, bases = values[:, :, 0], np.full(len(values), base[1] - base[0])
@@ -209,17 +207,22 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
     def _export(self) -> Any:
         from sk_wbn._exporting import Export  # It needs onnx.
 
-        rule = self._rule(stacklevel=4)
+        rule = self._rule()
         return Export(self._model, self._schema, self.classes_, self._offset(), rule)
 
-    def _logits(self, X: Any) -> Floats:
-        model = self._fitted_model()
+    def _read_new(self, X: Any) -> tuple[Any, Table]:
+        """Return ``X`` as checked and as read, having warned of its columns."""
+        self._fitted_model()
         X = check_table(self, X, reset=False)
         table = Table(X, self._schema)
-        warn_of(table.notes, stacklevel=3)
+        warn_of(table.notes)
+        return X, table
+
+    def _logits(self, X: Any) -> Floats:
+        X, table = self._read_new(X)
         # In float64 unless asked otherwise, so that a row's result does not depend on its batch.
         dtype = np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64
-        return model.mean_logits(table, dtype) + self._offset()[:, None]
+        return self._model.mean_logits(table, dtype) + self._offset()[:, None]
 
     def _offset(self, prior: Any = None) -> Floats:
         """Return the intercept plus the shift to ``prior``, which is by default the estimator's."""
@@ -234,17 +237,16 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         sizes = self.class_count_ if self._class_rows is None else self._class_rows
         return len(sizes) - 1 - int(sizes[::-1].argmin())
 
-    def _rule(self, *, stacklevel: int | None = 3) -> Rule:
-        """Resolve ``operating_point``. Without a ``stacklevel``, warn of nothing."""
+    def _rule(self, *, quiet: bool = False) -> Rule:
+        """Resolve ``operating_point``, and unless ``quiet``, warn if it is shaky."""
         model, point = self._fitted_model(), self.operating_point
         check_operating_point(point, len(self.classes_))
         named_prior = self.prior if isinstance(self.prior, str) else None
         if point is None:
             if named_prior == "observed" and isinstance(getattr(self, "class_weight", 0), Mapping):
-                warnings.warn(
+                warn(
                     "prior='observed' undoes class_weight in predict. If the weights are costs, "
                     "keep the prior and give them as operating_point={'cost': matrix}.",
-                    stacklevel=3,
                 )
             return Rule(self._rare)
         if not isinstance(point, str | Mapping):
@@ -258,10 +260,8 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
             held_out = self._held_out(f"operating_point={point!r}")
             starts = np.linspace(self._offset("observed"), self._offset("weighted"), 9)
             model.tuned[key] = tune(point, held_out, self._rare, list(starts))
-        if model.tuned[key].caution and stacklevel:
-            warnings.warn(
-                f"operating_point={point!r} {model.tuned[key].caution}", stacklevel=stacklevel
-            )
+        if model.tuned[key].caution and not quiet:
+            warn(f"operating_point={point!r} {model.tuned[key].caution}")
         return Rule.shifted(model.tuned[key].shift - self._offset(), self._rare)
 
     def _held_out(self, purpose: str) -> HeldOut:

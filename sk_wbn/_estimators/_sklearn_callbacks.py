@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import wraps
 from typing import Any
 
 from sk_wbn._training._interruptible import StopTraining
@@ -19,8 +18,8 @@ except ImportError:  # Before scikit-learn 1.9.
         """Adds nothing."""
 
     def with_callbacks(method: Any) -> Any:
-        """Only add a frame to the stack, as scikit-learn's does, for warnings to count on."""
-        return wraps(method)(lambda *args, **kwargs: method(*args, **kwargs))
+        """Add nothing."""
+        return method
 
 
 class Relay(Observer):

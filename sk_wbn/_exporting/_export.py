@@ -72,9 +72,7 @@ class Export:
         ]
         metadata = {"inputs": entries, "classes": self.labels.tolist()}
         helper.set_model_props(proto, {key: json.dumps(value) for key, value in metadata.items()})
-        warn_of(
-            [(e["column"], note) for i, e in enumerate(entries) for note in self._limits(i, e)], 3
-        )
+        warn_of((e["column"], note) for i, e in enumerate(entries) for note in self._limits(i, e))
         return proto
 
     def build(self, graph: Graph, inputs: list[str], is_text: list[bool], *outputs: str) -> None:

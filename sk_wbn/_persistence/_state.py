@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -23,6 +22,7 @@ from sk_wbn._persistence._public_name import is_public
 from sk_wbn._training._model import Model
 from sk_wbn._training._resources import check_device
 from sk_wbn._training._settings import torch_optimizer
+from sk_wbn._warnings import warn
 
 
 def pickled_state(estimator: Any) -> dict[str, Any]:
@@ -63,10 +63,9 @@ def save(estimator: Any, path: str | os.PathLike[str], model: Model) -> None:
         parameters["optimizer"] = {"torch.optim": optimizer.__name__}
     known = inspect.signature(stored_class).parameters
     if lost := [k for k, v in parameters.items() if k not in known or not is_storable(v)]:
-        warnings.warn(
+        warn(
             f"These parameters cannot be stored, and will load at their defaults: {lost}. "
             "Predictions do not depend on them; set them again before you train further.",
-            stacklevel=3,
         )
     kept = {name: value for name, value in parameters.items() if name not in lost}
     write(
@@ -94,9 +93,8 @@ def _restore_fitted(estimator: Any, tree: dict[str, Any]) -> None:
     try:
         check_device(estimator.device)
     except ValueError:
-        warnings.warn(
+        warn(
             f"device={estimator.device!r} is not available, so the model now has device='cpu'.",
-            stacklevel=4,
         )
         estimator.device = "cpu"
     from_plain(estimator, tree)

@@ -1,6 +1,5 @@
 """Train on a whole table: hold out folds, stop early, and correct the intercept."""
 
-import warnings
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -22,6 +21,7 @@ from sk_wbn._training._report import Observer, Report
 from sk_wbn._training._resources import check_memory
 from sk_wbn._training._settings import Settings
 from sk_wbn._training._setup import guarded, prepare_net
+from sk_wbn._warnings import warn
 from sk_wbn._weighting import Floats
 
 _MIN_VALIDATION_ROWS = 5_000
@@ -110,11 +110,10 @@ def train(
         logits = _logits_by_row(net, held_out, used)
         narrowing = _narrowing(net, rows, task.seed) if task.validation is None else None
     if stopper and not stopper.converged and net.ran_out_:
-        warnings.warn(
+        warn(
             f"Training used all {settings.max_epochs} epochs while the validation loss was still "
             "improving. Raise max_epochs or learning_rate.",
             ConvergenceWarning,
-            stacklevel=5,
         )
 
     if task.validation is None:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.pipeline import make_pipeline
 
 import sk_wbn
 from sk_wbn import ColumnWarning
@@ -49,10 +50,11 @@ def test_columns_shows_how_each_was_read_and_is_stored(clean, quick, tmp_path):
     assert "&lt;b&gt;" in columns._repr_html_()
 
 
-def test_a_fit_gives_one_warning_that_points_at_the_caller(frame, quick):
+@pytest.mark.parametrize("wrap", [lambda model: model, make_pipeline])
+def test_a_fit_gives_one_warning_that_points_at_the_caller(frame, quick, wrap):
     X, y = frame
     with warnings.catch_warnings(record=True, action="always") as caught:
-        quick(early_stopping=False).fit(X.assign(id=[f"r{i}" for i in X.index]), y)
+        wrap(quick(early_stopping=False)).fit(X.assign(id=[f"r{i}" for i in X.index]), y)
     (warning,) = caught
     assert (warning.category, warning.filename) == (ColumnWarning, __file__)
     assert all(f"Column {name!r}" in str(warning.message) for name in ["constant", "blank", "id"])
@@ -93,3 +95,16 @@ def test_other_containers_are_the_same_table(data, quick, convert, monkeypatch):
     monkeypatch.setattr("sk_wbn._columns._cells._measure", None)  # No cell is read by itself.
     model = quick(early_stopping=False).fit(convert(X), y)
     assert_array_equal(model.predict_proba(convert(X)), wanted)
+
+
+def test_a_row_alone_finds_the_levels_that_it_does_in_a_batch(quick):
+    levels = {
+        "text": ["a", "b", None],
+        "whole": [2**60, 2**60 + 1, 3],
+        "single": np.float32([0.1, 0.2, np.nan]),
+        "flag": [True, False, None],
+        "day": pd.to_datetime(["2024-01-01", "2024-01-02", None]),
+    }
+    X = pd.concat([pd.DataFrame(levels).astype("category")] * 10)
+    model = quick(early_stopping=False).fit(X, [0, 1, 0] * 10)
+    assert_allclose(model.predict_proba(X[:3]), model.predict_proba(X)[:3])
