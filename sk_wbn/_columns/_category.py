@@ -50,10 +50,11 @@ class Category(Kind):
         # A missing value is no sign of another spelling.
         lost = np.array([i < 0 and n is not None for n, i in zip(names, found, strict=True)])
         if lost.any() and far_more(count := int(lost[rows].sum()), len(rows), self.unseen):
+            known = next(filter(None, self.levels), None)
             column.notes.append(
                 f"{count:,} of {len(rows):,} cells have a level that training did not, such as "
                 f"{names[lost.argmax()]!r}, where {self.unseen:.0%} were expected. Spell them as "
-                f"in training, such as {self.levels[0]!r}, or fit again."
+                f"in training, such as {known!r}, or fit again."
             )
         if self.exact and column.content == "number" and self._has_twin_values:
             twins = (n for n in names if n and self._by_value.get(_by_value(n)) == _UNSEEN)

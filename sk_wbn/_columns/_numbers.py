@@ -50,7 +50,8 @@ def _lost_thousands(values: NDArray[Any]) -> bool:
     whole, other = np.unique(size[is_whole]), size[~is_whole]
     if min(len(whole), len(other)) < _ENOUGH or (np.abs(values) >= 1000).any():
         return False
-    three_decimals = (other == other.round(3)).all() and (other != other.round(2)).any()
+    # Most must need all three, as measurements to four digits need them only below ten.
+    three_decimals = (other == other.round(3)).all() and (other != other.round(2)).mean() > 0.5
     return bool(three_decimals and other.min() > 1 and np.median(whole) > 3 * np.median(other))
 
 

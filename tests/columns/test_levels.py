@@ -54,6 +54,7 @@ def test_far_more_unseen_levels_than_training_suggests_are_noted(read):
     assert not later.notes
     assert not fitted.later(["new"]).notes
     assert "30 of 30 cells have a level that training did not" in fitted.later(range(30)).notes
+    assert "such as 'a', or" in read([None, None, None, "a", "a"] * 9).later(["b"] * 30).notes
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_iris, load_wine
 
 MARKS = [(",", "."), (".", ","), ("", ","), ("", "."), (" ", ","), ("\xa0", ","), ("\u202f", "."),
          ("'", "."), ("\u2019", ".")]  # fmt: skip
@@ -55,6 +56,11 @@ def test_the_column_shows_what_a_cell_means(read, texts, wanted):
     fitted = read(texts)
     assert not fitted.notes
     assert_allclose(fitted.values, wanted)
+
+
+@pytest.mark.parametrize("load", [load_breast_cancer, load_diabetes, load_iris, load_wine])
+def test_plain_measurements_draw_no_note(read, load):
+    assert not [notes for column in load().data.T if (notes := read(column).notes)]
 
 
 def test_the_format_of_fit_decides_a_later_cell(read):
