@@ -27,7 +27,9 @@ EXAMPLES = {
     if ">>>" in inspect.getdoc(item)
 }
 
-pytestmark = pytest.mark.filterwarnings("ignore:Stochastic Optimizer")
+pytestmark = pytest.mark.filterwarnings(
+    "error::sk_wbn.ColumnWarning", "ignore:Stochastic Optimizer"
+)
 
 
 @pytest.fixture(autouse=True)

@@ -28,7 +28,7 @@ def load(path: str | os.PathLike[str]) -> WBNMLPClassifier | WBNMLPClassifierCV:
     Examples
     --------
     >>> import sk_wbn
-    >>> model = sk_wbn.WBNMLPClassifier().fit([[0], [1], [2], [9]], ["a", "a", "a", "b"])
+    >>> model = sk_wbn.WBNMLPClassifier().fit([[0], [1], [8], [9]], ["a", "a", "b", "b"])
     >>> model.save("model.wbn")
     >>> sk_wbn.load("model.wbn").classes_.tolist()
     ['a', 'b']

@@ -8,7 +8,7 @@ from skorch.callbacks import EarlyStopping
 from sk_wbn import compute_class_weights
 
 
-@pytest.mark.parametrize(("size", "n_rows"), [(1, 600), (20, 4000), (500, 4000)])
+@pytest.mark.parametrize(("size", "n_rows"), [(1, 400), (20, 2000), (500, 4000)])
 def test_a_stream_learns_the_rare_class_at_any_chunk_size(overlapping, quick, size, n_rows):
     X, y, X_test, y_test = overlapping
     model = quick()

@@ -85,7 +85,7 @@ def test_they_are_close_to_exact_shapley_values(quick):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(3000, 4))
     y = rng.logistic(size=3000) < 2 * X[:, 0] + np.abs(X[:, 1]) * 2 + X[:, 0] * X[:, 2] - 5
-    model, rows, background = quick().fit(X, y), X[:30], X[30:1030]
+    model, rows, background = quick().fit(X, y), X[:30], X[30:430]
     exact = np.zeros_like(rows)
     for order in permutations(range(4)):
         mixed = np.tile(background, (len(rows), 1, 1))
