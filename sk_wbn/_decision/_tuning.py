@@ -24,7 +24,7 @@ _HANDFUL = 10
 _FEWEST_ROWS, _MOST_VALUES = 5_000, 400_000
 # With this many rows of the rarest class, labels and probabilities count alike.
 _EVEN_TRUST = 1_000
-_PRECISION = 0.01
+_PRECISION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Tuned:
 
 
 def tune(point: Any, held_out: HeldOut, rare: int, starts: list[Floats]) -> Tuned:
-    """Meet ``point``. With more than two classes, search from the best of the shifts ``starts``."""
+    """Meet ``point``. The search for a metric begins at the first best of the shifts ``starts``."""
     if isinstance(point, str):
         return _maximize(point, held_out, rare, starts)
     ((rate, target),) = point.items()
@@ -115,8 +115,10 @@ def _maximize(name: str, held_out: HeldOut, rare: int, starts: list[Floats]) -> 
         confusion = np.stack([np.bincount(predicted, own, n_classes) for own in truth])
         return scorer(np.flip(confusion) if (n_classes, rare) == (2, 0) else confusion)
 
-    shift = max(starts, key=lambda start: score((logits + start[:, None]).argmax(axis=0))).copy()
-    for k in [rare] if n_classes == 2 else np.argsort(sizes):
+    logits[sizes == 0] = -np.inf  # Or a class with no row here would never be predicted again.
+    start = max(starts, key=lambda start: score((logits + start[:, None]).argmax(axis=0)))
+    shift, order = start.copy(), np.argsort(sizes)[(sizes == 0).sum() :]
+    for k in [rare] if n_classes == 2 else order:
         others = np.where(np.arange(n_classes)[:, None] == k, -np.inf, logits + shift[:, None])
         needed, otherwise = others.max(axis=0) - logits[k], others.argmax(axis=0)
         shift[k] = _best_shift(
@@ -124,9 +126,10 @@ def _maximize(name: str, held_out: HeldOut, rare: int, starts: list[Floats]) -> 
             np.unique(needed),
             shift[k],
         )
+    shift[sizes == 0] += (shift - start)[order[-1]]
     caution = (
-        f"rests on a handful of held-out rows: one class has {sizes.min()}. It may be far off on "
-        "new rows. Add rows, or give {'cost': matrix}, which needs none."
+        f"rests on a handful of held-out rows: {sizes.min()} are of the rarest class. It may be "
+        "far off on new rows. Add rows, or give {'cost': matrix}, which needs none."
     )
     return Tuned(shift, caution if sizes.min() < _HANDFUL else "")
 
@@ -142,7 +145,7 @@ def _smoothed(logits: Floats, y: NDArray[np.int16], weight: Floats, n_rarest: in
 
 
 def _best_shift(score: Callable[[float], float], needed: Floats, now: float) -> float:
-    """Search between the sorted shifts that the rows need, by the log-odds of the share moved."""
+    """Search halfway between the shifts that the rows need, by the log-odds of the share moved."""
     shifts = np.r_[needed[0] - 1, (needed[1:] + needed[:-1]) / 2, needed[-1] + 1]
     score, reach = cache(score), np.log(4 * len(needed))
 
@@ -152,4 +155,4 @@ def _best_shift(score: Callable[[float], float], needed: Floats, now: float) -> 
     found = minimize_scalar(
         lambda odds: -score(shift(odds)), bounds=(-reach, reach), options={"xatol": _PRECISION}
     )
-    return max(now, shift(found.x), key=score)
+    return max(shifts[np.searchsorted(needed, now, "right")], shift(found.x), key=score)

@@ -258,7 +258,7 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         key = point if isinstance(point, str) else repr({k: float(v) for k, v in point.items()})
         if key not in model.tuned:
             held_out = self._held_out(f"operating_point={point!r}")
-            starts = np.linspace(self._offset("observed"), self._offset("weighted"), 9)
+            starts = np.linspace(self._offset("weighted"), self._offset("observed"), 9)
             model.tuned[key] = tune(point, held_out, self._rare, list(starts))
         if model.tuned[key].caution and not quiet:
             warn(f"operating_point={point!r} {model.tuned[key].caution}")

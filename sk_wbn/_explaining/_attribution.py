@@ -22,6 +22,8 @@ from sk_wbn._weighting import Floats
 _N_TYPICAL = 8
 _FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 32, 2000, 2**24
 _MOST_MEASURED, _DRAWS_PER_SWAP = 32, 4
+# Less AUC than this is lost only if each column can stand in for another, and it ranks none.
+_LEAST_LOSS = 1e-3
 # A stream's summary follows about this many of its latest rows.
 _MEMORY = 5000
 
@@ -37,8 +39,18 @@ class Background:
     """By column, how much another row's cell would change a row's scores. See `Swaps`."""
 
     @classmethod
-    def of(cls, model: Model, sample: Sample, cross_fit: CrossFit | None, n_draws: int) -> Self:
-        """Summarize some of ``sample``, at a small share of the cost of training on ``n_draws``."""
+    def of(
+        cls,
+        model: Model,
+        sample: Sample,
+        cross_fit: CrossFit | None,
+        n_draws: int,
+        stand_in: NDArray[np.float32] | None = None,
+    ) -> Self:
+        """Summarize some of ``sample``, at a small share of the cost of training on ``n_draws``.
+
+        Rows that are too few to compare with each other are compared with a ``stand_in``.
+        """
         encoder, rng = model.encoder, np.random.default_rng(0)
         n_columns = sample.table.schema.n_columns
         most = min(
@@ -58,17 +70,18 @@ class Background:
         lead = logits[1] - logits[0] if sample.n_classes == 2 else np.ptp(logits, axis=0)
         order, counts = np.lexsort((lead, logits.argmax(axis=0))), sample.class_counts()
         typical = _eighths(x[order], part.row_weights(counts)[order])
-        others = np.roll(x, 1, axis=0)
-        for reference in (typical, others):  # So that only a row's own non-zeros contribute.
+        mean = typical.mean(0, keepdims=True) if stand_in is None else stand_in
+        others = np.roll(x, 1, axis=0) if stand_in is None else mean.repeat(len(x), axis=0)
+        for reference in (typical, mean, others):  # So that only a row's own non-zeros contribute.
             reference[:, encoder.non_zeros_inputs] = 0
 
         swaps = Swaps(model, folded, part, x, others, logits)
-        sway = swaps.estimated(typical.mean(0, keepdims=True))
+        sway = swaps.estimated(mean)
         n_measured = min(_MOST_MEASURED, n_draws // (_DRAWS_PER_SWAP * len(part)))
         # Most columns of a wide sparse matrix have no input that could be swapped.
         if n_measured > 1 and encoder.own is None:
             first = np.argsort(-sway, kind="stable")[:n_measured]
-            if (loss := swaps.measured(first, counts)).any():
+            if (loss := swaps.measured(first, counts)).sum() > _LEAST_LOSS:
                 sway[first] = sway[first].sum() * loss / loss.sum()
         return cls(typical, sway)
 
@@ -81,10 +94,10 @@ class Background:
         cross_fit: CrossFit | None,
         n_seen: int,
     ) -> Self:
-        """Take in the latest ``chunk`` of a stream, unless it is too short to tell anything."""
-        if earlier and len(chunk) < _N_TYPICAL:
-            return earlier
-        latest = cls.of(model, chunk, cross_fit, len(chunk))
+        """Take in the latest ``chunk`` of a stream."""
+        short = len(chunk) < _N_TYPICAL
+        mean = earlier.typical.mean(0, keepdims=True) if earlier and short else None
+        latest = cls.of(model, chunk, cross_fit, len(chunk), mean)
         earlier, rate = earlier or latest, min(1.0, len(chunk) / min(n_seen, _MEMORY))
         return cls(
             earlier.typical + rate * (latest.typical - earlier.typical),

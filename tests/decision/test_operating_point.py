@@ -121,6 +121,19 @@ def test_many_rows_overrule_a_calibration_curve_of_the_wrong_shape():
     assert best_f1_cut(odds, y) == pytest.approx(1.5, abs=0.03)
 
 
+def test_between_classes_that_do_not_overlap_the_cut_is_halfway():
+    odds = np.r_[np.linspace(-30, -20, 500), np.linspace(0.1, 2, 12)]
+    assert best_f1_cut(odds, odds > 0) == pytest.approx(-9.95)
+
+
+def test_a_class_with_no_held_out_row_keeps_its_place():
+    rng, y = np.random.default_rng(0), np.repeat([0, 1, 2], [700, 200, 200])
+    logits = 3.0 * np.eye(3)[:, y] + rng.normal(size=(3, len(y)))
+    held_out = HeldOut(logits[:, :900], y[:900].astype(np.int16))
+    shift = tune("balanced_accuracy", held_out, 2, [np.zeros(3)]).shift
+    assert metrics.balanced_accuracy_score(y, (logits.T + shift).argmax(axis=1)) > 0.94
+
+
 def test_recalibration_is_logistic_regression():
     rng = np.random.default_rng(0)
     odds, weight = rng.normal(size=5000), rng.exponential(1e-6, size=5000)

@@ -120,11 +120,19 @@ def test_a_version_1_model_explains_but_has_no_importances(name, X):
         _ = model.feature_importances_
 
 
-def test_a_stream_has_importances(overlapping, quick):
-    model = quick()
-    for rows in np.split(np.arange(4000), 16):
-        model.partial_fit(overlapping[0][rows], overlapping[1][rows], classes=[0, 1])
-    assert model.feature_importances_[0] > 0.6
+@pytest.mark.parametrize(("n_rows", "n_chunks"), [(4000, 16), (400, 100)])
+def test_a_stream_has_importances(overlapping, quick, n_rows, n_chunks):
+    X, model = overlapping[0], quick()
+    for rows in np.split(np.arange(n_rows), n_chunks):
+        model.partial_fit(X[rows], X[rows, 2] > 0.5, classes=[False, True])
+    assert model.feature_importances_[2] > 0.6
+
+
+def test_noise_gets_nothing_beside_columns_that_each_tell_all():
+    y = np.arange(1000) >= 900
+    X = np.random.default_rng(0).normal(size=(1000, 8)) + 20 * np.outer(y, np.arange(8) < 3)
+    model = sk_wbn.WBNMLPClassifier(random_state=0).fit(X, y)
+    assert model.feature_importances_[3:].max() < 0.02
 
 
 @pytest.mark.parametrize(
