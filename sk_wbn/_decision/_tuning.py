@@ -24,7 +24,7 @@ _HANDFUL = 10
 _FEWEST_ROWS, _MOST_VALUES = 5_000, 400_000
 # With this many rows of the rarest class, labels and probabilities count alike.
 _EVEN_TRUST = 1_000
-_PRECISION = 1e-3
+_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -153,6 +153,6 @@ def _best_shift(score: Callable[[float], float], needed: Floats, now: float) -> 
         return float(shifts[round(expit(odds) * len(needed))])
 
     found = minimize_scalar(
-        lambda odds: -score(shift(odds)), bounds=(-reach, reach), options={"xatol": _PRECISION}
+        lambda odds: -score(shift(odds)), bounds=(-reach, reach), options={"xatol": _TOLERANCE}
     )
     return max(shifts[np.searchsorted(needed, now, "right")], shift(found.x), key=score)

@@ -155,7 +155,7 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
 
     @property
     def feature_importances_(self) -> Floats:
-        """Each column's share in how much the scores of training rows depend on the columns."""
+        """Each column's share of the AUC that shuffling a column loses, on training rows."""
         self._fitted_model()
         if self._background is None:
             raise Unavailable(

@@ -133,7 +133,7 @@ class WBNMLPClassifier(BaseWBNMLP):
     threshold_ : float
         With two classes, the cut on the rarer one's probability that `predict` applies.
     feature_importances_ : ndarray of shape (n_features_in_,)
-        Each column's share in how much the scores of training rows depend on the columns.
+        Each column's share of the AUC that shuffling a column loses, estimated on training rows.
     columns_ : ColumnReport
         How each column was read: its kind, format, levels and missing share.
     net_ : skorch.NeuralNetClassifier

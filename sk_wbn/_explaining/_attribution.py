@@ -24,7 +24,7 @@ _FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 32, 2000, 2**24
 _MOST_MEASURED, _DRAWS_PER_SWAP = 32, 4
 # Less AUC than this is lost only if each column can stand in for another, and it ranks none.
 _LEAST_LOSS = 1e-3
-# A stream's summary follows about this many of its latest rows.
+# A stream's summary follows the latest quarter of its rows, but at most this many.
 _MEMORY = 5000
 
 
@@ -98,7 +98,7 @@ class Background:
         short = len(chunk) < _N_TYPICAL
         mean = earlier.typical.mean(0, keepdims=True) if earlier and short else None
         latest = cls.of(model, chunk, cross_fit, len(chunk), mean)
-        earlier, rate = earlier or latest, min(1.0, len(chunk) / min(n_seen, _MEMORY))
+        earlier, rate = earlier or latest, min(1.0, len(chunk) / min(n_seen / 4, _MEMORY))
         return cls(
             earlier.typical + rate * (latest.typical - earlier.typical),
             earlier.sway + rate * (latest.sway - earlier.sway),
