@@ -27,7 +27,7 @@ EXPECTED_FAILURES = {
 
 
 @estimator_checks.parametrize_with_checks(
-    [WBNMLPClassifier(), WBNMLPClassifierCV((16,), betas=2, n_estimators=5, n_iter_no_change=2)],
+    [WBNMLPClassifier(), WBNMLPClassifierCV((16,), betas=[1], n_estimators=5, n_iter_no_change=2)],
     expected_failed_checks=lambda _: EXPECTED_FAILURES,
 )
 def test_estimator_checks(estimator, check):

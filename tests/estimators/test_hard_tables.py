@@ -143,9 +143,8 @@ def shifted(n_rare, n_common, seed):
 
 def test_more_common_rows_do_no_harm():
     (X, y), test = shifted(15, 150_000, 0), shifted(500, 5000, 1)
-    few, many = (
-        auc(WBNMLPClassifier(random_state=0).fit(X[:n], y[:n]), *test) for n in (515, None)
-    )
+    model = WBNMLPClassifier((32, 16), n_estimators=5, random_state=0)
+    few, many = (auc(model.fit(X[:n], y[:n]), *test) for n in (515, None))
     assert many > few - 0.005
 
 
