@@ -63,14 +63,16 @@ class Swaps:
         thinning = class_counts[present] / counts[present]
         truth = softmax(shifted[present], axis=0) * weight * (thinning / thinning.max())[:, None]
 
-        def auc(x: torch.Tensor) -> float:
-            logits = self.folded(x).numpy(force=True).T + model.intercept[:, None]
+        def auc(logits: Floats) -> float:
             return _mean_auc(log_softmax(logits, axis=0)[present], truth)
+
+        def swapped(own: NDArray[np.bool_]) -> Floats:
+            mixed = torch.where(torch.from_numpy(own).to(x.device), others, x)
+            return (self.folded(mixed).numpy(force=True) + model.intercept).T
 
         x, others = map(self.folded.tensor, (self.x, self.others))
         owned = model.encoder.owners(part.table.schema, of_pair=1.0)[:, columns].toarray().T > 0
-        after = [auc(torch.where(torch.from_numpy(own).to(x.device), others, x)) for own in owned]
-        return (auc(x) - np.array(after)).clip(min=0)
+        return (auc(self.logits) - np.array([auc(swapped(own)) for own in owned])).clip(min=0)
 
 
 def _divergence(log_proba: Floats, moves: Floats) -> Floats:
