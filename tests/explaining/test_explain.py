@@ -120,10 +120,16 @@ def test_a_version_1_model_explains_but_has_no_importances(name, X):
         _ = model.feature_importances_
 
 
-@pytest.mark.parametrize(("n_rows", "n_chunks"), [(4000, 16), (400, 100)])
-def test_a_stream_has_importances(overlapping, quick, n_rows, n_chunks):
+def test_a_stream_has_importances(overlapping, quick):
+    model = quick()
+    for rows in np.split(np.arange(4000), 16):
+        model.partial_fit(overlapping[0][rows], overlapping[1][rows], classes=[0, 1])
+    assert model.feature_importances_[0] > 0.6
+
+
+def test_so_has_a_stream_of_tiny_chunks(overlapping, quick):
     X, model = overlapping[0], quick()
-    for rows in np.split(np.arange(n_rows), n_chunks):
+    for rows in np.split(np.arange(400), 100):
         model.partial_fit(X[rows], X[rows, 2] > 0.5, classes=[False, True])
     assert model.feature_importances_[2] > 0.6
 
