@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import sk_wbn
+from tests.persistence import tables
 
 VERSION_1 = Path(__file__).parent / "version_1"
 VERSION_2 = VERSION_1.with_name("version_2")
@@ -70,6 +71,28 @@ def test_a_stored_model_predicts_and_trains_on_as_it_did(path, X, tmp_path):
     model = sk_wbn.load(tmp_path / "again.wbn")
     model.partial_fit(X, model.classes_[np.arange(X.shape[0]) % 2])
     assert_allclose(model.predict_proba(X), wanted["after partial_fit"], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
+@pytest.mark.parametrize(
+    ("name", "table"),
+    [
+        ("version_2/whole.wbn", tables.payments),
+        ("version_2/whole.pkl", tables.payments),
+        ("version_2/predict_only.wbn", tables.payments),
+        ("version_2/stream.wbn", tables.payments),
+        ("version_2/wide.wbn", tables.wide),
+    ],
+)
+def test_every_stored_record_gives_the_answers_that_it_did(name, table, tmp_path):
+    path = VERSION_1.parent / name
+    wanted = json.loads(path.with_suffix(".json").read_text())
+    opened(path).save(tmp_path / "again.wbn")
+    for model in (opened(path), sk_wbn.load(tmp_path / "again.wbn")):
+        found = tables.answers(model, *table(), trains="after partial_fit" in wanted)
+        assert found.keys() == wanted.keys()
+        for key, value in wanted.items():
+            assert_allclose(found[key], value, atol=1e-4 if "after" in key else 1e-5, err_msg=key)
 
 
 @pytest.mark.filterwarnings("ignore:Training used all")

@@ -1,0 +1,57 @@
+"""The rows behind the stored models, and what is recorded of each. Never change the rows."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+N = 440
+NEW = slice(400, N)
+
+
+def payments():
+    """Return a column of every kind. NumPy keeps the stream of a RandomState for good."""
+    rng = np.random.RandomState(0)
+    price, gap = rng.lognormal(6, 1, N), rng.normal(size=N)
+    shop, area = rng.randint(24, size=(2, N)) + (np.arange(N) > 430)
+    paid = pd.Timestamp("2024") + pd.to_timedelta(rng.randint(10**7, size=N), "s")
+    X = pd.DataFrame(
+        {
+            "price": price,
+            "estimate": np.where(rng.rand(N) < 0.1, np.nan, price + gap),
+            "fee": [f"{value:.2f} €".replace(".", ",") for value in rng.rand(N) * 50],
+            "lab": [f"{value:.1f}" if value > 2 else "<2" for value in rng.rand(N) * 30],
+            "paid": paid.strftime("%d/%m/%Y %H:%M"),
+            "opened": paid - pd.to_timedelta(rng.randint(900, size=N), "D"),
+            "wait": pd.to_timedelta(rng.randint(99, size=N), "s"),
+            "plan": [*rng.choice(["free", "pro", None], N - 2), "new", "PRO"],
+            "shop": [f"s{k}" for k in shop],
+            "area": pd.Categorical(area),
+            "note": [f"order {i} was {'late' if i % 3 else 'fine'}" for i in range(N)],
+        }
+    )
+    return X, gap + (shop % 3 == 0) + rng.normal(0, 0.3, N) > 1
+
+
+def wide():
+    """Return a wide sparse matrix whose first column is a category, and three classes."""
+    rng = np.random.RandomState(0)
+    X = (rng.rand(N, 600) < 0.01) * rng.normal(size=(N, 600))
+    X[:, 0], X[:, 1] = rng.randint(22, size=N), rng.normal(size=N)
+    return sparse.csr_array(X), np.digitize(X[:, 1] + X[:, 2:300].sum(axis=1) / 2, [0, 1])
+
+
+def answers(model, X, y, trains):
+    """Ask a model all that it can answer. If it ``trains``, it is changed."""
+    found = {
+        "proba": model.predict_proba(X[NEW]),
+        "labels": model.predict(X[NEW]),
+        "contributions": model.explain(X[N - 2 :]).values[:, :20],
+        "importances": model.feature_importances_[:20],
+    }
+    if hasattr(model, "oob_decision_function_"):
+        found["out of fold"] = np.nanmean(model.oob_decision_function_, axis=0)
+        found["threshold"] = model.set_params(operating_point={"flagged": 0.2}).threshold_
+    if trains:
+        model.set_params(operating_point=None).partial_fit(X[NEW], y[NEW])
+        found["after partial_fit"] = model.predict_proba(X[:5])
+    return {name: np.round(np.asarray(value, float), 7).tolist() for name, value in found.items()}
