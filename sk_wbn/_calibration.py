@@ -32,18 +32,16 @@ def prior_shift(prior: Any, classes: NDArray[Any], counts: Floats, class_weight:
 
 
 def fit_correction(
-    logits: NDArray[np.float32],
-    sample: Sample,
-    held_out: NDArray[np.intp],
-    shift: Floats,
-    sizes: Floats,
-    rng: np.random.Generator,
+    logits: NDArray[np.float32], sample: Sample, shift: Floats, sizes: Floats, seed: int
 ) -> Floats:
     """Undo the networks' lean towards the classes that they cannot overfit.
 
     Returns what to add to ``logits`` (classes, rows of the table), beyond ``shift``, so that the
-    ``held_out`` rows of ``sample`` give these class ``sizes``.
+    rows of ``sample`` give these class ``sizes``. Rows that no member held out have NaN.
     """
+    held_out, rng = np.flatnonzero(~np.isnan(logits[0, sample.index])), np.random.default_rng(seed)
+    if not len(held_out):
+        return np.zeros(len(sizes))
     limit = max(_FEWEST_ROWS, _INTERCEPT_VALUES // len(sizes))
     part = sample.subset(held_out[bounded_sample(sample.y[held_out], limit, rng)])
     shifted = logits[:, part.index] + shift[:, None]

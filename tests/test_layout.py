@@ -12,19 +12,22 @@ ROOT = Path(sk_wbn.__file__).parent
 BOTTOM_UP = [
     "_display",
     "_warnings",
+    "_graph",
     "_columns",
     "_labels",
     "_weighting",
     "_sample",
+    "_ledger",
     "_folds",
     "_encoding",
     "_calibration",
     "_decision",
     "nn",
     "_ensemble",
-    "_training",
+    "_model",
     "_explaining",
     "_exporting",
+    "_training",
     "_persistence",
     "_estimators",
     "_own_network",
@@ -44,7 +47,7 @@ def imports(layer):
 @pytest.mark.parametrize("height", range(len(BOTTOM_UP)), ids=BOTTOM_UP)
 def test_imports_go_one_way(height):
     used = {parts[1] for parts in imports(BOTTOM_UP[height]) if parts[0] == "sk_wbn"}
-    assert used or height < 2
+    assert used or height < 3
     assert used <= set(BOTTOM_UP[: height + 1])
 
 

@@ -31,7 +31,7 @@ class Category(Kind):
     content = "category"
 
     levels: list[Level]
-    exact: bool = False
+    exact: bool = True
     """False in stored models that gave 38, "38.0" and "038" one name."""
 
     unseen: float = 1.0

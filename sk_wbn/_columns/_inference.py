@@ -22,11 +22,7 @@ KINDS: dict[str, type[Kind]] = {
     "category": Category,
 }
 
-_FRESH: dict[str, Quantity] = {
-    "number": Number(),
-    "duration": Duration(),
-    "date": Date(grid=2.0**-20),
-}
+_FRESH: dict[str, Quantity] = {"number": Number(), "duration": Duration(), "date": Date()}
 _GLANCE = 64
 # Up to this many other words in a column of values are its own markers for missing ones.
 _FEW_WORDS = 5
@@ -81,7 +77,7 @@ def _category(column: Column, rows: NDArray[np.intp], counts: Counts, stream: bo
     unseen = (n_once + 1) / (len(rows) + 1)
     first = next((value for value in column.distinct[0][:9] if not is_missing(value)), None)
     numeric = isinstance(first, NUMBERS) and column.content not in ("date", "duration")
-    category = Category([], exact=True, unseen=unseen, numeric=numeric).extended(column, rows)
+    category = Category([], unseen=unseen, numeric=numeric).extended(column, rows)
     if len(category.levels) == 1 and not stream:
         column.notes.append("it is constant, and so has no effect. Drop it.")
     if len(category.levels) <= _SPELLED_LEVELS and (twins := category.twins()):

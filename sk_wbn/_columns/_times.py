@@ -53,7 +53,7 @@ class Date(Quantity):
     order: str | None = None
     """One of `DATE_ORDERS`. None if no cell at fit depended on it: then each batch shows it."""
 
-    grid: float = 0.0
+    grid: float = 2.0**-20
     """The waves are rounded to this, or their errors near zero would be scaled up as a signal."""
 
     def settled(self, column: Column, counts: Counts) -> Self:

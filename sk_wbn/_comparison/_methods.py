@@ -22,7 +22,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metaestimators import available_if
 
 from sk_wbn._columns import Matrix, Table, as_table
-from sk_wbn._encoding import Encoder
+from sk_wbn._encoding import OneHot, plain_encoder
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 
@@ -54,9 +54,10 @@ class Resampled(ClassifierMixin, BaseEstimator):
 
     def _fit(self, X: Any, y: NDArray[Any]) -> Self:
         table = Table.infer(as_table(X), np.arange(len(y)))
-        self.schema_, self.encoder_ = table.schema, Encoder.plain(table)
+        self.schema_, self.encoder_ = table.schema, plain_encoder(table)
         encoded = self.encoder_.encode(table, slice(None), np.float64)
-        spans = list(self.encoder_.one_hot_spans.values())
+        one_hots = ((b, inputs) for b, inputs in self.encoder_.placed() if isinstance(b, OneHot))
+        spans = [span for block, inputs in one_hots for span in block.spans(inputs[0])]
         for sampler in map(clone, self.samplers):
             if self.adapt:
                 _limit_neighbours(sampler, y)

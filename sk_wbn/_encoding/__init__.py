@@ -1,20 +1,29 @@
-"""Encode: from numbers and category codes to the inputs of the networks."""
+"""Encode: from a table's numbers, codes and text to the inputs of the networks.
+
+An `Encoder` is a list of blocks, each of which makes one kind of input. `_block.py` says what a
+block must do, and `_choice.py` lists them.
+"""
 
 from sk_wbn._encoding._bins import Bins
+from sk_wbn._encoding._block import CrossFit, GraphTable
+from sk_wbn._encoding._choice import BLOCKS, full_encoder, plain_encoder, raw_encoder
 from sk_wbn._encoding._contrasts import Contrasts
 from sk_wbn._encoding._encoder import Encoder
-from sk_wbn._encoding._evidence import CrossFit, Evidence, Levels, NonZeros
+from sk_wbn._encoding._one_hot import OneHot
 from sk_wbn._encoding._scaling import Scaler
 from sk_wbn._encoding._tally import Tally
 
 __all__ = [
+    "BLOCKS",
     "Bins",
     "Contrasts",
     "CrossFit",
     "Encoder",
-    "Evidence",
-    "Levels",
-    "NonZeros",
+    "GraphTable",
+    "OneHot",
     "Scaler",
     "Tally",
+    "full_encoder",
+    "plain_encoder",
+    "raw_encoder",
 ]

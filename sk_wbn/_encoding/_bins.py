@@ -12,6 +12,7 @@ from scipy.special import chdtrc, xlogy
 
 from sk_wbn._encoding._scaling import Take, quantile_rows
 from sk_wbn._folds import bounded_sample
+from sk_wbn._graph import Graph
 from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
@@ -70,6 +71,11 @@ class Bins:
         with np.errstate(over="ignore"):
             ramps *= self.slope.clip(max=np.finfo(np.float32).max).astype(z.dtype)
         return ramps.clip(-0.5, 0.5, out=ramps)
+
+    def to_onnx(self, graph: Graph, z: str) -> str:
+        """Add the nodes of `encode`."""
+        rise = graph("Mul", graph("Sub", graph.columns(z, self.column), self.middle), self.slope)
+        return graph("Clip", rise, -0.5, 0.5)
 
 
 class Cut(NamedTuple):

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from sk_wbn._encoding._bins import count_bins, cut
 from sk_wbn._encoding._scaling import Take
 from sk_wbn._folds import bounded_sample
+from sk_wbn._graph import Graph
 from sk_wbn._sample import Sample
 
 _MOST, _MOST_PER_COLUMN = 16, 3
@@ -62,6 +63,11 @@ class Contrasts:
         """Map (rows, numbers) to (rows, numbers + contrasts)."""
         with np.errstate(over="ignore", invalid="ignore"):
             return np.hstack([numbers, numbers[:, self.left] - numbers[:, self.right]])
+
+    def to_onnx(self, graph: Graph, numbers: str) -> str:
+        """Add the nodes of `append_to`."""
+        left, right = graph.columns(numbers, self.left), graph.columns(numbers, self.right)
+        return graph.beside([numbers, graph("Sub", left, right)])
 
 
 def _close_pairs(numbers: NDArray[np.float64]) -> list[tuple[int, int]]:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sk_wbn._columns import BLOCK_VALUES, blocks
+from sk_wbn._graph import Graph
 from sk_wbn._weighting import Floats
 
 Take = Callable[[NDArray[np.intp]], NDArray[Any]]
@@ -16,8 +17,8 @@ Take = Callable[[NDArray[np.intp]], NDArray[Any]]
 _QUANTILE_ROWS = 20_000
 # No single value counts for more than one part in this many.
 _PARTS = 5
-CLIP = 3.0
-FAR = 1e9
+_CLIP = 3.0
+_FAR = 1e9
 _TINY = np.finfo(np.float64).tiny
 
 
@@ -63,7 +64,7 @@ class Scaler:
             # A constant column is silenced: its weights in the network would be untrained.
             fallback = np.where(stream | has_infinite, np.maximum(np.abs(center), 1.0), np.inf)
             factor = 1 / np.where(spread > _TINY, spread, fallback)
-            fill = np.nan_to_num((median - center) * factor).clip(-FAR, FAR)
+            fill = np.nan_to_num((median - center) * factor).clip(-_FAR, _FAR)
         return cls(center, factor, fill, np.flatnonzero(has_missing & ~np.isnan(low)))
 
     @classmethod
@@ -82,15 +83,26 @@ class Scaler:
             z *= self.factor[columns].astype(dtype)
         if (missing := np.isnan(z)).any():
             np.copyto(z, self.fill[columns], where=missing, casting="same_kind")
-        return z.clip(-FAR, FAR, out=z)
+        return z.clip(-_FAR, _FAR, out=z)
+
+    def to_onnx(self, graph: Graph, x: str) -> str:
+        """Add the nodes of `standardize`."""
+        z = graph("Mul", graph("Sub", x, self.center), self.factor)
+        return graph("Clip", graph("Where", graph("IsNaN", z), self.fill, z), -_FAR, _FAR)
 
 
 def squash(z: NDArray[Any]) -> NDArray[Any]:
     """Bend ``z`` smoothly into (-3, 3)."""
     damping = np.square(z)
-    damping *= 1 / CLIP**2
+    damping *= 1 / _CLIP**2
     damping += 1
     return np.divide(z, np.sqrt(damping, out=damping), out=damping)
+
+
+def squash_in_onnx(graph: Graph, z: str) -> str:
+    """Add the nodes of `squash`, for doubles."""
+    damping = graph("Add", graph("Mul", graph("Mul", z, z), 1 / _CLIP**2), 1.0)
+    return graph("Div", z, graph("Sqrt", damping))
 
 
 def _finite(values: NDArray[Any]) -> NDArray[Any]:

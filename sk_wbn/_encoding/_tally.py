@@ -77,6 +77,10 @@ class Tally:
         """Return the position of each key on the last axis of ``weight``."""
         return _positions(self.keys, keys)
 
+    def merged(self) -> "Tally":
+        """Add up the folds."""
+        return Tally(self.keys, self.weight.sum(axis=1, keepdims=True))
+
     def __add__(self, other: "Tally") -> "Tally":
         new = other.keys[self.find(other.keys) == len(self.keys)]
         places = np.searchsorted(self.keys, new)

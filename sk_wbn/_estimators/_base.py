@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
+from sk_wbn._calibration import fit_correction
 from sk_wbn._columns import Schema, Table, warn_of
 from sk_wbn._decision import check_operating_point, needs_rows
-from sk_wbn._encoding import Encoder
+from sk_wbn._encoding import Encoder, full_encoder, raw_encoder
 from sk_wbn._estimators._cautions import (
     has_classes,
     note_distance,
@@ -27,11 +28,13 @@ from sk_wbn._estimators._sklearn_callbacks import CallbackSupportMixin, fit_task
 from sk_wbn._explaining import Background
 from sk_wbn._folds import count_folds, encode_groups, find_copies
 from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
+from sk_wbn._ledger import Ledger
+from sk_wbn._model import Model
 from sk_wbn._sample import Sample
 from sk_wbn._training._resources import check_device
 from sk_wbn._training._settings import Settings
 from sk_wbn._training._stream import train_on_chunk
-from sk_wbn._training._whole_table import Task, deal_folds
+from sk_wbn._training._whole_table import Task, deal_folds, train
 from sk_wbn._weighting import Scheme, by_class, check_scheme, weights_from_counts
 
 
@@ -49,7 +52,6 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
     device: Any
     warm_start: bool
     random_state: Any
-    _folds_version = 2
     # So a search that routes groups to its splitter routes them here too, unasked.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
@@ -106,26 +108,25 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         with fit_task(self, X, y, sample_weight) as observers, self._all_or_nothing():
             fresh = not (self.warm_start and self.__sklearn_is_fitted__())
             sample = self._read(X, y, sample_weight, fresh=fresh)
-            self.class_count_, self._class_rows = sample.class_counts(), sample.class_rows()
+            self.class_count_ = sample.class_counts()
             if absent := self.classes_[self.class_count_ == 0].tolist():
                 raise ValueError(
                     f"warm_start needs every class of the first fit, but y lacks {absent}. "
                     "Use partial_fit, or set warm_start=False."
                 )
-            self._seen = (len(sample), float(self.class_count_.sum()))
-            self._counts_given = False
+            self._ledger = ledger = self._ledger.restarted(sample.n_classes).with_rows(sample)
             warn_of_small_counts(sample, *self._scheme())
 
             validation = self._read_validation(X_val, y_val, sample)
             sample = replace(sample, kin=self._kin(sample, groups))
             folds = deal_folds(
-                self._settings(), sample, validation, self._seed, self._folds_version
+                self._settings(), sample, validation, ledger.seed, ledger.folds_version
             )
             warn_of_lone_classes(sample, folds, self.classes_)
             encoder, cross_fit = self._encoder_for(sample, stream=False).learn(sample, folds)
             if validation is not None:
                 encoder.check(validation)
-            task = Task(sample, validation, folds, encoder, cross_fit, self._seed, observers)
+            task = Task(sample, validation, folds, encoder, cross_fit, ledger.seed, observers)
             if needs_rows(self.operating_point) and not task.validates:
                 raise ValueError(
                     f"operating_point={self.operating_point!r} needs held-out rows, and this fit "
@@ -191,22 +192,18 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
                 raise ValueError("classes must be passed on the first call to partial_fit.")
             sample = self._read(X, y, sample_weight, fresh=fresh, stream_classes=classes)
 
-            counts = sample.class_counts()
             if fresh:
-                self.class_count_, self._seen = np.zeros(len(counts)), (0, 0.0)
-                self._counts_given, self._class_rows = False, np.zeros(len(counts), dtype=np.intp)
-            if self._class_rows is not None:
-                self._class_rows = self._class_rows + sample.class_rows()
-            self._seen = (self._seen[0] + len(sample), self._seen[1] + float(counts.sum()))
+                self.class_count_ = np.zeros(sample.n_classes)
+            self._ledger = ledger = self._ledger.with_rows(sample)
             if class_counts is not None:
                 self.class_count_ = by_class(class_counts, self.classes_, "class_counts").copy()
-                self._counts_given, self._class_rows = True, None
-            elif not self._counts_given:
-                self.class_count_ = self.class_count_ + counts
+                self._ledger = replace(ledger, counts_given=True, class_rows=None)
+            elif not ledger.counts_given:
+                self.class_count_ = self.class_count_ + sample.class_counts()
 
             warn_of(sample.table.notes)
             self._set_weights(*self._scheme())
-            n_rows, total = self._seen
+            n_rows, total = ledger.n_rows, ledger.total_weight
             self._model, cross_fit = train_on_chunk(
                 self._settings(),
                 sample,
@@ -214,13 +211,23 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
                 self.class_weight_,
                 weight_per_row=self.class_count_ / self.class_count_.sum() * (total / n_rows),
                 n_rows_seen=n_rows,
-                seed=self._seed,
+                seed=ledger.seed,
                 previous=getattr(self, "_model", None),
             )
             self._background = Background.after_chunk(
                 self._background, self._model, sample, cross_fit, n_rows
             )
         return self
+
+    def _trained(self, task: Task, previous: Model | None, title: str = "") -> Model:
+        """Train with the class weights that are set, and calibrate on the held-out rows."""
+        settings = self._settings()
+        model = train(settings, task, self.class_weight_, previous, title)
+        if model.held_out is None or not settings.correct_intercept:
+            return model
+        rows, sizes = task.validation or task.sample, self.class_weight_ * self.class_count_
+        correction = fit_correction(model.held_out.logits, rows, model.shift, sizes, task.seed)
+        return replace(model, correction=correction)
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -244,11 +251,10 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             self.__dict__.pop("_model", None)
             stream = stream_classes is not None
             self.classes_ = stream_classes if stream else check_several(find_classes(labels))
-            self._seed, self._folds_version = draw_seed(self.random_state), 3
+            self._ledger = Ledger(draw_seed(self.random_state)).restarted(len(self.classes_))
             table = self._first_table(X, index, stream)
         else:
-            evidence = self._model.encoder.evidence
-            table = Table.extend(X, index, self._schema, evidence.columns if evidence else [])
+            table = Table.extend(X, index, self._schema, self._model.encoder.growing_categories)
         self._schema = table.schema
         if not isinstance(self.prior, str):
             by_class(self.prior, self.classes_, "prior")
@@ -289,7 +295,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         if groups is not None:
             return encode_groups(groups, sample.table.n_rows)[sample.index]
         # A stored model whose folds parted copies needs those same folds to warm start.
-        together = self._folds_version >= 3
+        together = self._ledger.folds_version >= 3
         return find_copies(sample, count_folds(self.n_estimators)) if together else None
 
     def _encoder_for(self, sample: Sample, *, stream: bool) -> Encoder:
@@ -297,9 +303,9 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         if self.__sklearn_is_fitted__():
             encoder = self._model.encoder
         elif self.preprocess:
-            return Encoder.fit(sample, stream=stream)
+            return full_encoder(sample, stream=stream)
         else:
-            encoder = Encoder.as_is(sample.table)
+            encoder = raw_encoder(sample.table)
         encoder.check(sample)
         return encoder
 

@@ -13,7 +13,7 @@ from sk_wbn._columns import as_indexable
 from sk_wbn._decision import Recorded
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._sample import Sample
-from sk_wbn._training._whole_table import Task, train
+from sk_wbn._training._whole_table import Task
 from sk_wbn._warnings import warn
 from sk_wbn._weighting import Floats, Scheme
 
@@ -129,9 +129,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         best = None
         for position, beta in enumerate(self.betas_):
             self._set_weights("cbl", beta)
-            self._model = train(
-                self._settings(), task, self.class_weight_, None, f"beta={beta:.6g}: "
-            )
+            self._model = self._trained(task, None, f"beta={beta:.6g}: ")
             self.scores_[position] = self._held_out_score(scorer, task.validation or task.sample, X)
             if not np.isnan(self.scores_[position]) and np.nanargmax(self.scores_) == position:
                 best = beta, self._model

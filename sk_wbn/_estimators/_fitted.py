@@ -27,9 +27,10 @@ from sk_wbn._display import optional
 from sk_wbn._estimators._inputs import check_table
 from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._explaining import Background, Explanation, contributions
+from sk_wbn._ledger import Ledger
+from sk_wbn._model import Model
 from sk_wbn._persistence._public_name import PickledByPublicName
 from sk_wbn._persistence._state import pickled_state, restore_pickled, save
-from sk_wbn._training._model import Model
 from sk_wbn._training._setup import epochs_run
 from sk_wbn._warnings import warn
 from sk_wbn._weighting import Floats
@@ -47,9 +48,9 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
     _column_names: list[str] | None
     _schema: Schema
     _model: Model
-    # Models that were stored without these have None.
-    _class_rows: NDArray[np.intp] | None = None
+    _ledger: Ledger
     _background: Background | None = None
+    """None in a model that was stored without it."""
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Predict by ``operating_point``: by default, the most probable class under ``prior``.
@@ -234,7 +235,8 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
     @property
     def _rare(self) -> int:
         """The position of the class with the fewest rows. A tie goes to the last."""
-        sizes = self.class_count_ if self._class_rows is None else self._class_rows
+        rows = self._ledger.class_rows
+        sizes = self.class_count_ if rows is None else rows
         return len(sizes) - 1 - int(sizes[::-1].argmin())
 
     def _rule(self, *, quiet: bool = False) -> Rule:

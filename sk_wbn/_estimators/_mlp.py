@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from sk_wbn._estimators._base import BaseWBNMLP
-from sk_wbn._training._whole_table import Task, train
+from sk_wbn._training._whole_table import Task
 from sk_wbn._weighting import Scheme
 
 _PAPER: dict[str, Any] = {
@@ -250,6 +250,4 @@ class WBNMLPClassifier(BaseWBNMLP):
 
     def _train(self, task: Task, X: Any) -> None:
         self._set_weights(*self._scheme())
-        self._model = train(
-            self._settings(), task, self.class_weight_, getattr(self, "_model", None)
-        )
+        self._model = self._trained(task, getattr(self, "_model", None))

@@ -7,6 +7,7 @@ import numpy as np
 from sk_wbn._display import optional
 from sk_wbn._estimators._cv import WBNMLPClassifierCV
 from sk_wbn._estimators._mlp import WBNMLPClassifier
+from sk_wbn._graph import DOUBLE, OPSETS, Graph
 
 
 def register_skl2onnx() -> None:
@@ -45,28 +46,27 @@ def _calculate_shapes(operator: Any) -> None:
 
 
 def _convert(scope: Any, operator: Any, container: Any) -> None:
-    from onnx import TensorProto, helper, numpy_helper
+    from onnx import numpy_helper
     from skl2onnx.common.data_types import StringTensorType
-
-    from sk_wbn._exporting import Graph
 
     graph = Graph(lambda: scope.get_unique_variable_name("wbn"))
     is_text = [isinstance(variable.type, StringTensorType) for variable in operator.inputs]
     inputs = [
-        variable.full_name if text else graph("Cast", variable.full_name, to=TensorProto.DOUBLE)
+        variable.full_name if text else graph("Cast", variable.full_name, to=DOUBLE)
         for variable, text in zip(operator.inputs, is_text, strict=True)
     ]
     _export(operator).build(graph, inputs, is_text, *operator.output_full_names)
-    for tensor in graph.constants:
-        values = list(tensor.string_data) or numpy_helper.to_array(tensor).ravel()
-        container.add_initializer(tensor.name, tensor.data_type, list(tensor.dims), values)
+    for name, value in graph.constants.items():
+        tensor = numpy_helper.from_array(value)
+        values = list(tensor.string_data) or value.ravel()
+        container.add_initializer(name, tensor.data_type, list(tensor.dims), values)
     for node in graph.nodes:
         container.add_node(
-            node.op_type,
-            list(node.input),
-            list(node.output),
+            node.operator,
+            node.inputs,
+            [node.output],
             op_domain=node.domain,
-            op_version=2 if node.domain else container.target_opset,
-            name=scope.get_unique_operator_name(node.op_type),
-            **{item.name: helper.get_attribute_value(item) for item in node.attribute},
+            op_version=OPSETS[node.domain] if node.domain else container.target_opset,
+            name=scope.get_unique_operator_name(node.operator),
+            **node.attributes,
         )

@@ -15,8 +15,8 @@ from sk_wbn._columns import BLOCK_VALUES, Table, blocks
 from sk_wbn._encoding import CrossFit
 from sk_wbn._explaining._importance import Swaps
 from sk_wbn._folds import bounded_sample
+from sk_wbn._model import Model
 from sk_wbn._sample import Sample
-from sk_wbn._training._model import Model
 from sk_wbn._weighting import Floats
 
 _N_TYPICAL = 8
@@ -60,10 +60,10 @@ class Background:
             n_draws // (16 if sample.n_classes == 2 else 32),
         )
         rows = rng.permutation(bounded_sample(sample.y, max(_FEWEST_ROWS, most), rng))
-        part, evidence = sample.subset(rows), None
-        if cross_fit and encoder.own is None:  # Or an identifier would show each row its label.
-            evidence = np.hstack([cross_fit.commonness[rows], cross_fit.odds[0, rows]])
-        x = _dense(encoder.encode(part.table, part.index, evidence=evidence))
+        part, summed, fitted = sample.subset(rows), encoder.summed_inputs, None
+        if cross_fit and not summed:  # Or an identifier would show each row its label.
+            fitted = np.hstack([cross_fit.shared[rows], cross_fit.by_member[0, rows]])
+        x = _dense(encoder.encode(part.table, part.index, cross_fitted=fitted))
 
         folded = model.folded(np.float32)
         logits = (folded(folded.tensor(x)).numpy(force=True) + model.intercept).T
@@ -73,13 +73,13 @@ class Background:
         mean = typical.mean(0, keepdims=True) if stand_in is None else stand_in
         others = np.roll(x, 1, axis=0) if stand_in is None else mean.repeat(len(x), axis=0)
         for reference in (typical, mean, others):  # So that only a row's own non-zeros contribute.
-            reference[:, encoder.non_zeros_inputs] = 0
+            reference[:, summed] = 0
 
         swaps = Swaps(model, folded, part, x, others, logits)
         sway = swaps.estimated(mean)
         n_measured = min(_MOST_MEASURED, n_draws // (_DRAWS_PER_SWAP * len(part)))
         # Most columns of a wide sparse matrix have no input that could be swapped.
-        if n_measured > 1 and encoder.own is None:
+        if n_measured > 1 and not summed:
             first = np.argsort(-sway, kind="stable")[:n_measured]
             if (loss := swaps.measured(first, counts)).sum() > _LEAST_LOSS:
                 sway[first] = sway[first].sum() * loss / loss.sum()

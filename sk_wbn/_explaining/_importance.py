@@ -11,8 +11,8 @@ from scipy.special import log_softmax, softmax
 from sk_wbn._calibration import corrected_intercept
 from sk_wbn._columns import blocks
 from sk_wbn._ensemble import Folded
+from sk_wbn._model import Model
 from sk_wbn._sample import Sample
-from sk_wbn._training._model import Model
 from sk_wbn._weighting import Floats
 
 _N_LIKELIEST = 4
@@ -66,13 +66,15 @@ class Swaps:
         def auc(logits: Floats) -> float:
             return _mean_auc(log_softmax(logits, axis=0)[present], truth)
 
-        def swapped(own: NDArray[np.bool_]) -> Floats:
-            mixed = torch.where(torch.from_numpy(own).to(x.device), others, x)
+        def swapped(inputs: NDArray[np.bool_]) -> Floats:
+            mixed = torch.where(torch.from_numpy(inputs).to(x.device), others, x)
             return (self.folded(mixed).numpy(force=True) + model.intercept).T
 
         x, others = map(self.folded.tensor, (self.x, self.others))
-        owned = model.encoder.owners(part.table.schema, of_pair=1.0)[:, columns].toarray().T > 0
-        return (auc(self.logits) - np.array([auc(swapped(own)) for own in owned])).clip(min=0)
+        schema = part.table.schema
+        owners = model.encoder.origins(schema).matrix(schema.n_columns, of_pair=1.0)
+        owned = owners[:, columns].toarray().T > 0
+        return (auc(self.logits) - np.array([auc(swapped(each)) for each in owned])).clip(min=0)
 
 
 def _divergence(log_proba: Floats, moves: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """Export: write a fitted model as an ONNX graph. Importing this needs the extra ``onnx``."""
 
 from sk_wbn._exporting._export import Export
-from sk_wbn._exporting._graph import Graph
 
-__all__ = ["Export", "Graph"]
+__all__ = ["Export"]

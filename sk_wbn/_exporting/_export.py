@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from onnx import TensorProto, helper
+from onnx import TensorProto, helper, numpy_helper
 from scipy.special import logit
 
 from sk_wbn._columns import Category, Quantity, Schema, warn_of
 from sk_wbn._decision import Rule
-from sk_wbn._exporting._graph import DOUBLE, FLOAT, INT64, OPSETS, Graph
-from sk_wbn._exporting._inputs import code_of, encode, with_phases
-from sk_wbn._training._model import Model
+from sk_wbn._encoding import GraphTable
+from sk_wbn._exporting._columns import code_of, with_phases
+from sk_wbn._graph import DOUBLE, FLOAT, INT64, OPSETS, Graph
+from sk_wbn._model import Model
 from sk_wbn._weighting import Floats
 
 _OUTPUTS = ("label", "probabilities")
@@ -61,11 +62,7 @@ class Export:
             describe("label", helper.np_dtype_to_tensor_dtype(self.labels.dtype), ["rows"]),
             describe("probabilities", FLOAT, ["rows", len(self.classes)]),
         ]
-        proto = helper.make_model_gen_version(
-            helper.make_graph(graph.nodes, "sk_wbn", inputs, outputs, graph.constants),
-            opset_imports=[helper.make_opsetid(*item) for item in OPSETS.items()],
-            producer_name="sk_wbn",
-        )
+        proto = _as_model(graph, inputs, outputs)
         entries = [
             self._describe(i, columns[i] if columns else i, names[i] if columns else "X")
             for i in range(self.schema.n_columns)
@@ -96,10 +93,8 @@ class Export:
         if self.keys:
             found = [code_of(graph, take([i], i in self.text), k) for i, k in self.keys.items()]
             codes = graph.beside(found)
-        x = encode(graph, self.model.encoder, self.schema, numbers, codes)
-        if not x:  # No column has an effect, and the networks get one zero.
-            n_rows = graph("Shape", inputs[0], end=1)
-            x = graph("ConstantOfShape", graph("Concat", n_rows, np.ones(1, np.int64), axis=0))
+        encoder, table = self.model.encoder, GraphTable(self.schema, numbers, codes)
+        x = encoder.to_onnx(graph, table) if encoder.blocks else graph.zeros(inputs[0], 1)
         logits = self._networks(graph, x)
         graph("Gather", self.labels, self._decision(graph, logits), output=outputs[0])
         graph("Softmax", logits, axis=1, output=outputs[1])
@@ -153,6 +148,22 @@ class Export:
         if isinstance(entry["column"], str) and entry["name"] != entry["column"]:
             notes.append(f"an input cannot have this name, so feed it as {entry['name']!r}.")
         return notes
+
+
+def _as_model(graph: Graph, inputs: list[Any], outputs: list[Any]) -> Any:
+    nodes = [
+        helper.make_node(n.operator, n.inputs, [n.output], domain=n.domain, **n.attributes)
+        for n in graph.nodes
+    ]
+    constants = [numpy_helper.from_array(value, name) for name, value in graph.constants.items()]
+    domains = sorted({node.domain for node in graph.nodes})
+    standard = [helper.make_opsetid(domain, OPSETS[domain]) for domain in ("", "ai.onnx.ml")]
+    return helper.make_model(
+        helper.make_graph(nodes, "sk_wbn", inputs, outputs, constants),
+        opset_imports=[helper.make_opsetid(domain, OPSETS[domain]) for domain in domains],
+        ir_version=helper.find_min_ir_version_for(standard),
+        producer_name="sk_wbn",
+    )
 
 
 def _input_names(columns: list[str]) -> list[str]:

@@ -18,7 +18,7 @@ import safetensors
 import safetensors.numpy
 from numpy.typing import NDArray
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _KEY = "sk_wbn"
 # A safetensors file is eight bytes of header length, and then the header.

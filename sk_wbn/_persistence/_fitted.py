@@ -13,34 +13,34 @@ import torch
 
 from sk_wbn._columns import KINDS, Schema
 from sk_wbn._decision import HeldOut, Tuned
-from sk_wbn._encoding import Bins, Contrasts, Encoder, Evidence, Levels, NonZeros, Scaler, Tally
+from sk_wbn._encoding import BLOCKS, Bins, Contrasts, Encoder, Scaler, Tally
 from sk_wbn._ensemble import Architecture, EnsembleMLP
 from sk_wbn._explaining import Background
+from sk_wbn._ledger import Ledger
+from sk_wbn._model import Model
 from sk_wbn._persistence._file import NewerFormat, is_storable
 from sk_wbn._persistence._sizes import check_sizes
-from sk_wbn._training._model import Model
 from sk_wbn._training._net import make_net
 from sk_wbn._training._progress import progress_of, restore
 from sk_wbn._training._settings import torch_optimizer
 
 _PLAIN = (
     "classes_", "class_count_", "class_weight_", "beta_", "betas_", "scores_", "n_features_in_",
-    "feature_names_in_", "_column_names", "_seed", "_seen", "_counts_given", "_folds_version",
-    "_class_rows",
+    "feature_names_in_", "_column_names",
 )  # fmt: skip
-FITTED_ATTRIBUTES = (*_PLAIN, "_schema", "_model", "_background")
+FITTED_ATTRIBUTES = (*_PLAIN, "_ledger", "_schema", "_model", "_background")
 
 _RECORDS: dict[str, type] = {
-    "schema": Schema, "encoder": Encoder, "scaler": Scaler, "bins": Bins, "evidence": Evidence,
-    "levels": Levels, "non-zeros": NonZeros, "tally": Tally, "contrasts": Contrasts,
-    "held out": HeldOut, "tuned": Tuned, "background": Background, **KINDS,
+    "schema": Schema, "encoder": Encoder, "scaler": Scaler, "bins": Bins, "contrasts": Contrasts,
+    "tally": Tally, "held out": HeldOut, "tuned": Tuned, "background": Background, **KINDS,
+    **BLOCKS, "ledger": Ledger,
 }  # fmt: skip
 _RECORD_NAMES = {cls: name for name, cls in _RECORDS.items()}
 
 
 def to_plain(estimator: Any, model: Model) -> dict[str, Any]:
     """Describe a fitted estimator without any class of ours, of torch or of skorch."""
-    progress, held_out = progress_of(model.net), model.held_out
+    progress = progress_of(model.net)
     if model.predict_only:
         progress |= {"moments": {}, "history": progress["history"][-1:]}
     progress["history"] = [
@@ -51,14 +51,14 @@ def to_plain(estimator: Any, model: Model) -> dict[str, Any]:
         "attributes": {
             name: getattr(estimator, name) for name in _PLAIN if name in vars(estimator)
         },
+        "ledger": _records_to_dicts(estimator._ledger),
         "schema": _records_to_dicts(estimator._schema),
         "encoder": _records_to_dicts(model.encoder),
         "architecture": asdict(model.net.module_.architecture),
         "progress": _map_leaves(progress, torch.Tensor, lambda tensor: tensor.numpy(force=True)),
         "shift": model.shift,
         "correction": model.correction,
-        "held_out_logits": held_out.logits if held_out and held_out.y is None else None,
-        "held_out": _records_to_dicts(held_out if held_out and held_out.y is not None else None),
+        "held_out": _records_to_dicts(model.held_out),
         "tuned": _records_to_dicts(dict(model.tuned)),
         "background": _records_to_dicts(estimator._background),
         "predict_only": model.predict_only,
@@ -85,17 +85,11 @@ def from_plain(estimator: Any, tree: dict[str, Any]) -> None:
     restore(net, progress)
 
     vars(estimator).update({name: v for name, v in tree["attributes"].items() if name in _PLAIN})
-    estimator._schema = schema
-    estimator._background = _dicts_to_records(tree.get("background"))
-    unlabelled = None if tree["held_out_logits"] is None else HeldOut(tree["held_out_logits"])
+    estimator._schema, estimator._ledger = schema, _dicts_to_records(tree["ledger"])
+    estimator._background = _dicts_to_records(tree["background"])
+    held_out, tuned = _dicts_to_records(tree["held_out"]), _dicts_to_records(tree["tuned"])
     estimator._model = Model(
-        encoder,
-        net,
-        tree["shift"],
-        tree["correction"],
-        _dicts_to_records(tree.get("held_out")) or unlabelled,
-        _dicts_to_records(tree.get("tuned", {})),
-        tree.get("predict_only", False),
+        encoder, net, tree["shift"], tree["correction"], held_out, tuned, tree["predict_only"]
     )
 
 

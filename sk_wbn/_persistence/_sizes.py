@@ -29,11 +29,8 @@ def check_sizes(
     _agree("the columns", schema.n_columns, attributes["n_features_in_"])
     n_numbers = schema.n_columns + sum(kind.n_numbers - 1 for kind in schema.kinds.values())
     _agree("the numbers", n_numbers, encoder.n_numbers)
-    if encoder.own is not None and encoder.evidence:
-        _agree("the sparse columns", n_numbers, len(encoder.evidence.sources[-1].factor))  # type: ignore[union-attr]
-    elif encoder.scaler:
-        n_contrasts = len(encoder.contrasts.left) if encoder.contrasts else 0
-        _agree("the scaled numbers", n_numbers + n_contrasts, len(encoder.scaler.center))
+    backed = {block.n_numbers for block in encoder.blocks} - {None}
+    _agree("the encoded numbers", {n_numbers}, backed or {0})
     by_class = [attributes[name] for name in ("classes_", "class_count_", "class_weight_")]
     for array in [*by_class, tree["shift"], tree["correction"]]:
         _agree("the classes", (n_classes,), array.shape)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sk_wbn._model import Model
 from sk_wbn._persistence._file import (
     FORMAT_VERSION,
     NewerFormat,
@@ -19,7 +20,6 @@ from sk_wbn._persistence._file import (
 from sk_wbn._persistence._fitted import FITTED_ATTRIBUTES, from_plain, to_plain
 from sk_wbn._persistence._migrations import migrate
 from sk_wbn._persistence._public_name import is_public
-from sk_wbn._training._model import Model
 from sk_wbn._training._resources import check_device
 from sk_wbn._training._settings import torch_optimizer
 from sk_wbn._warnings import warn

@@ -15,6 +15,7 @@ from torch import Tensor
 from sk_wbn._columns import BLOCK_VALUES, Matrix
 from sk_wbn._encoding import CrossFit, Encoder
 from sk_wbn._folds import Folds
+from sk_wbn._model import to_torch
 from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
@@ -25,17 +26,6 @@ OVERSAMPLING_POWER = 0.5
 _CACHED_VALUES = 2**22
 # From this size on, a held-out fold gets batches of its own, which only its members run.
 _FOLD_ROWS = 128
-
-
-def to_torch(matrix: Matrix, device: torch.device | str) -> Tensor:
-    """Move encoded rows to ``device``, as a dense or a sparse tensor."""
-    if isinstance(matrix, np.ndarray):
-        return torch.from_numpy(matrix).to(device)
-    entries = matrix.tocoo()
-    positions = torch.from_numpy(np.stack([entries.row, entries.col], dtype=np.int64))
-    values = torch.from_numpy(entries.data)
-    tensor = torch.sparse_coo_tensor(positions, values, matrix.shape, check_invariants=False)
-    return tensor.to(device).coalesce()
 
 
 class Sampler:
@@ -80,7 +70,7 @@ class Rows(Dataset):
     encoder: Encoder
     folds: Folds
     cross_fit: CrossFit | None
-    """The evidence for rows that are in the encoder's tallies."""
+    """The inputs of rows that the encoder has learned from."""
 
     class_sizes: Floats
     """The total weight of each class."""
@@ -146,8 +136,8 @@ class Rows(Dataset):
         return self._cache[rows]
 
     def _encode(self, rows: NDArray[np.intp]) -> Matrix:
-        evidence = self.cross_fit.commonness[rows] if self.cross_fit else None
-        return self.encoder.encode(self.sample.table, self.sample.index[rows], evidence=evidence)
+        shared = self.cross_fit.shared[rows] if self.cross_fit else None
+        return self.encoder.encode(self.sample.table, self.sample.index[rows], cross_fitted=shared)
 
 
 @dataclass
@@ -172,7 +162,7 @@ class Epoch:
             rows, weight = self.sampler.draw()
         else:
             rows, weight = np.arange(len(data)), data.sample.row_weights(data.class_sizes)
-        n_own = data.cross_fit.odds.shape[2] if data.cross_fit else 0
+        n_own = data.cross_fit.by_member.shape[2] if data.cross_fit else 0
         row_size = data.values_per_row + data.folds.n_members * (1 + n_own)
         per_block = math.ceil(BLOCK_VALUES / (int(np.diff(self.edges).max()) * row_size))
         for first in range(0, len(self), per_block):
@@ -189,7 +179,7 @@ class Epoch:
             "weight": self._torch((uses * weight)[:, None].astype(np.float32)).split(sizes, 2)
         }
         if data.cross_fit:
-            own = self._torch(data.cross_fit.odds.take(rows, axis=1))
+            own = self._torch(data.cross_fit.by_member.take(rows, axis=1))
             by_member["own"] = own.float().split(sizes, 1)
         labels = self._torch(data.sample.y[rows].astype(np.int64)).split(sizes)
         for batch, (start, stop) in enumerate(pairwise(edges)):

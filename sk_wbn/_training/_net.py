@@ -9,16 +9,14 @@ import torch
 from skorch.callbacks import EpochTimer, PrintLog
 from torch import Tensor
 
-from sk_wbn._columns import BLOCK_VALUES
 from sk_wbn._ensemble import EnsembleMLP, MemberCrossEntropy
+from sk_wbn._model import rows_per_pass
 from sk_wbn._training._batches import Batch, Epoch, Rows
 from sk_wbn._training._interruptible import InterruptibleNet, StopTraining
 from sk_wbn._training._stopping import MemberEarlyStopping, ValidateAveragedWeights
 from sk_wbn.nn._functional import share_of_total, weighted_loss
 
 Steps = Iterator[tuple[Batch, dict[str, Tensor]]]
-
-_CACHE_SIZED = 2**18
 
 
 def ensemble_proba(logits: Tensor) -> Tensor:
@@ -32,12 +30,6 @@ def divergence_error() -> ValueError:
         "Training diverged: the loss or the weights are no longer finite. Lower learning_rate "
         "or weight_decay, and scale X or set preprocess=True."
     )
-
-
-def rows_per_pass(module: EnsembleMLP, values_per_row: int) -> int:
-    """Choose how many rows to predict at once, so that the signals stay in the CPU's cache."""
-    widest = module.architecture.widest
-    return max(64, min(_CACHE_SIZED // widest, BLOCK_VALUES // values_per_row))
 
 
 class EnsembleNet(InterruptibleNet):

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from sk_wbn._ensemble import EnsembleMLP
+from sk_wbn._model import Model
 from sk_wbn._training._batches import OVERSAMPLING_POWER, Rows, Sampler
 from sk_wbn._training._callbacks import schedule_of, unnamed, working_copies
-from sk_wbn._training._model import Model
 from sk_wbn._training._net import EnsembleNet, divergence_error, make_net
 from sk_wbn._training._progress import go_on
 from sk_wbn._training._report import Observer

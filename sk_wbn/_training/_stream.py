@@ -6,9 +6,9 @@ import numpy as np
 
 from sk_wbn._encoding import CrossFit, Encoder
 from sk_wbn._folds import Folds
+from sk_wbn._model import Model
 from sk_wbn._sample import Sample
 from sk_wbn._training._batches import Rows
-from sk_wbn._training._model import Model
 from sk_wbn._training._report import Report
 from sk_wbn._training._settings import Settings
 from sk_wbn._training._setup import guarded, prepare_net
@@ -32,7 +32,7 @@ def train_on_chunk(
     seed: int,
     previous: Model | None,
 ) -> tuple[Model, CrossFit | None]:
-    """Make one pass over a chunk of a stream. Return the model, and the chunk's own evidence.
+    """Make one pass over a stream's chunk. Return the model, and the chunk's cross-fitted inputs.
 
     ``weight_per_row`` is each class's sample weight in the stream, over the stream's rows.
     Dividing by each batch's own weight would make a chunk of common rows count as much as one

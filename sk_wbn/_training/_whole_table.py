@@ -1,4 +1,4 @@
-"""Train on a whole table: hold out folds, stop early, and correct the intercept."""
+"""Train on a whole table: hold out folds, stop early, and score the held-out rows."""
 
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -8,14 +8,13 @@ import torch
 from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
-from sk_wbn._calibration import fit_correction
 from sk_wbn._decision import HeldOut, narrowing_of
 from sk_wbn._encoding import CrossFit, Encoder
 from sk_wbn._folds import Folds, bounded_sample, stratified_folds
+from sk_wbn._model import Model
 from sk_wbn._sample import Sample
 from sk_wbn._training._batches import Rows
 from sk_wbn._training._callbacks import needing_validation, scores_validation, unnamed
-from sk_wbn._training._model import Model
 from sk_wbn._training._net import EnsembleNet, divergence_error
 from sk_wbn._training._report import Observer, Report
 from sk_wbn._training._resources import check_memory
@@ -71,11 +70,11 @@ def train(
     # Milder weights make a network lean further, so "auto" wants the correction behind them.
     usual = previous.shift if previous else None if corrects else zeros
     shift = settings.shift(sample, class_weight, usual)
-    sizes = class_weight * sample.class_counts()
-    rows = Rows(sample, task.encoder, task.folds, task.cross_fit, sizes / np.exp(shift))
+    sizes = class_weight * sample.class_counts() / np.exp(shift)
     lone = task.folds.lone_rows()
     single = lone[sample.class_rows()[sample.y[lone]] == 1]
-    rows.lone = single if len(single) and settings.oversample else None
+    spread = single if len(single) and settings.oversample else None
+    rows = Rows(sample, task.encoder, task.folds, task.cross_fit, sizes, lone=spread)
     stopper = settings.stopper(rows.class_sizes, sample.n_rare)
     net = prepare_net(
         settings,
@@ -118,13 +117,8 @@ def train(
 
     if task.validation is None:
         logits[:, sample.index[lone]] = np.nan
-        used = used[: len(used) - len(lone)]  # Their fold is the last.
-    correction = zeros
-    if corrects and len(used):
-        correction = fit_correction(logits, held_out.sample, used, shift, sizes, rng)
     record = _record(logits, held_out.sample, is_training=task.validation is None)
-    record = replace(record, narrowing=narrowing)
-    return replace(model, correction=correction, held_out=record)
+    return replace(model, held_out=replace(record, narrowing=narrowing))
 
 
 def _record(logits: NDArray[np.float32], sample: Sample, *, is_training: bool) -> HeldOut:

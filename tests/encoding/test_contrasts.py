@@ -18,7 +18,7 @@ def prices():
 def test_only_a_telling_gap_is_added_and_it_is_learned(prices, quick, tmp_path):
     X, y = prices
     model = quick().fit(X[:2000], y[:2000])
-    contrasts = model._model.encoder.contrasts
+    contrasts = model._model.encoder.blocks[0].contrasts
     assert (contrasts.left.tolist(), contrasts.right.tolist()) == ([1], [3])
     assert average_precision_score(y[2000:], model.decision_function(X[2000:])) > 0.95
     model.save(tmp_path / "m")
@@ -28,4 +28,5 @@ def test_only_a_telling_gap_is_added_and_it_is_learned(prices, quick, tmp_path):
 def test_missing_and_infinite_cells_do_not_hide_a_gap(prices, quick):
     X, y = prices[0].copy(), prices[1]
     X[::9, 1], X[::50, [1, 3]] = np.nan, np.inf
-    assert quick(early_stopping=False).fit(X, y)._model.encoder.contrasts.left.tolist() == [1]
+    numbers = quick(early_stopping=False).fit(X, y)._model.encoder.blocks[0]
+    assert numbers.contrasts.left.tolist() == [1]

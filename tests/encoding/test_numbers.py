@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sk_wbn._columns import Table
-from sk_wbn._encoding import Bins, Encoder, Scaler
+from sk_wbn._encoding import Bins, Scaler, full_encoder
 from sk_wbn._sample import Sample
 
 RNG = np.random.default_rng(0)
@@ -19,7 +19,7 @@ def scaler_of(values):
 def bins_of(X, y):
     rows = np.arange(len(y))
     sample = Sample(Table.infer(X, rows), rows, y.astype(int), np.ones(len(y)), 2)
-    return Encoder.fit(sample, stream=False).bins
+    return full_encoder(sample, stream=False).blocks[0].bins
 
 
 def test_smooth_numbers_get_their_median_and_interquartile_range():

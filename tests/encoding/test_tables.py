@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sk_wbn._columns import Schema, Table, as_table
-from sk_wbn._encoding import Encoder
+from sk_wbn._encoding import full_encoder, plain_encoder, raw_encoder
 from sk_wbn._folds import Folds
 from sk_wbn._sample import Sample
 
@@ -20,7 +20,7 @@ def fit(X, preprocess=True):
     rows = np.arange(X.shape[0])
     table = Table.infer(X, rows) if preprocess else Table(X, Schema(X.shape[1], {}))
     sample = Sample(table, rows, rows % 2, np.ones(len(rows)), 2)
-    encoder = Encoder.fit(sample, stream=False) if preprocess else Encoder.as_is(table)
+    encoder = full_encoder(sample, stream=False) if preprocess else raw_encoder(table)
     encoder.check(sample)
     return table.schema, encoder.learn(sample, Folds.shared(len(rows), 1))[0]
 
@@ -116,7 +116,7 @@ def test_integer_categories_survive_a_change_of_dtype(later):
 def test_python_values_are_quantities_in_both_libraries(values):
     encoder = fit(column(values, object))
     encoded = encode(encoder, column(values, object))
-    assert not encoder[1].one_hot_spans
+    assert not encoder[0].categories
     assert encoded[0, 0] != encoded[1, 0]
     assert_allclose(encode(encoder, pl.DataFrame({"c": values})), encoded)
 
@@ -174,7 +174,7 @@ def test_a_narrow_sparse_matrix_is_the_same_numbers_dense():
 def test_the_plain_encoding_keeps_a_sparse_matrix_sparse():
     X = as_table(sparse.random(30, 8, density=0.3, format="csc", random_state=0) * 100)
     table = Table.infer(X, np.arange(30))
-    fitted = table.schema, Encoder.plain(table)
+    fitted = table.schema, plain_encoder(table)
     encoded = encode(fitted, X)
     assert encoded.nnz == X.nnz
     assert_allclose(encoded.toarray().max(axis=0), 1 / np.sqrt(1 + 1 / 9))

@@ -1,4 +1,4 @@
-"""What training returns, and how it predicts."""
+"""The fitted model, and how it predicts. Training makes one; explaining and exporting read it."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -6,14 +6,32 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import DTypeLike
+from torch import Tensor
 
-from sk_wbn._columns import Table, blocks
+from sk_wbn._columns import BLOCK_VALUES, Matrix, Table, blocks
 from sk_wbn._decision import HeldOut, Tuned
 from sk_wbn._encoding import Encoder
-from sk_wbn._ensemble import Folded
-from sk_wbn._training._batches import to_torch
-from sk_wbn._training._net import EnsembleNet, rows_per_pass
+from sk_wbn._ensemble import EnsembleMLP, Folded
 from sk_wbn._weighting import Floats
+
+_CACHE_SIZED = 2**18
+
+
+def to_torch(matrix: Matrix, device: torch.device | str) -> Tensor:
+    """Move encoded rows to ``device``, as a dense or a sparse tensor."""
+    if isinstance(matrix, np.ndarray):
+        return torch.from_numpy(matrix).to(device)
+    entries = matrix.tocoo()
+    positions = torch.from_numpy(np.stack([entries.row, entries.col], dtype=np.int64))
+    values = torch.from_numpy(entries.data)
+    tensor = torch.sparse_coo_tensor(positions, values, matrix.shape, check_invariants=False)
+    return tensor.to(device).coalesce()
+
+
+def rows_per_pass(module: EnsembleMLP, values_per_row: int) -> int:
+    """Choose how many rows to predict at once, so that the signals stay in the CPU's cache."""
+    widest = module.architecture.widest
+    return max(64, min(_CACHE_SIZED // widest, BLOCK_VALUES // values_per_row))
 
 
 @dataclass
@@ -21,7 +39,9 @@ class Model:
     """A trained ensemble, with the encoder of its inputs."""
 
     encoder: Encoder
-    net: EnsembleNet
+    net: Any
+    """The skorch net, whose ``module_`` is an `EnsembleMLP`."""
+
     shift: Floats
     """The logarithm of the part of each class weight that training left out."""
 
@@ -47,8 +67,7 @@ class Model:
 
     def for_prediction(self) -> "Model":
         """Leave out what only further training and tuning need."""
-        evidence = self.encoder.evidence and self.encoder.evidence.merged()
-        encoder = replace(self.encoder, evidence=evidence)
+        encoder = self.encoder.for_prediction()
         return replace(self, encoder=encoder, held_out=None, predict_only=True)
 
     def folded(self, dtype: DTypeLike) -> Folded:

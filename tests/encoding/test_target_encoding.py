@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sk_wbn._columns import Table, as_table
-from sk_wbn._encoding import Encoder
+from sk_wbn._encoding import full_encoder
 from sk_wbn._encoding._tally import class_groups
 from sk_wbn._folds import content_folds, stratified_folds
 from sk_wbn._sample import Sample
@@ -33,7 +33,7 @@ def sample_of(X, y, weight=None):
 
 
 def learn(sample, folds):
-    return Encoder.fit(sample, stream=folds is None).learn(sample, folds)
+    return full_encoder(sample, stream=folds is None).learn(sample, folds)
 
 
 def plain_odds(counted, y, weight):
@@ -53,7 +53,7 @@ def test_odds_match_a_count_by_hand(X, rng):
         for member in range(5):
             allowed = (folds.fold != member) & (folds.fold != folds.fold[row])
             wanted = [plain_odds(same & allowed, y, weight) for same in (a, b, a & b)]
-            assert_allclose(fitted.odds[member, row], wanted, atol=3e-3)
+            assert_allclose(fitted.by_member[member, row], wanted, atol=3e-3)
         wanted = [plain_odds(same, y, weight) for same in (a, b, a & b)]
         assert_allclose(encoder.encode(sample.table, [row])[0, -3:], wanted, atol=1e-5)
 
@@ -66,7 +66,7 @@ def test_a_member_learns_nothing_from_its_validation_labels(X, rng, n_classes, w
     folds = stratified_folds(y, 5, rng, hold_out=True)
     shuffled = y.copy()
     shuffled[folds.fold == 0] = rng.permutation(y[folds.fold == 0])
-    before, after = (learn(sample_of(X, labels), folds)[1].odds for labels in (y, shuffled))
+    before, after = (learn(sample_of(X, labels), folds)[1].by_member for labels in (y, shuffled))
     assert_array_equal(before[0], after[0])
     assert_array_equal(before[:, folds.fold == 0], after[:, folds.fold == 0])
     assert not np.allclose(before[1], after[1])
@@ -78,20 +78,20 @@ def test_a_stream_hides_a_rows_label_from_it_on_a_second_pass_too(rng):
     sample = Sample(Table.infer(as_table(X), rows, stream=True), rows, y, np.ones(N), 2)
     encoder, _ = learn(sample, None)
     encoder, fitted = encoder.learn(sample.subset(rng.permutation(N)[:200]), None)
-    assert not fitted.odds.any()
+    assert not fitted.by_member.any()
     assert_array_equal(encoder.encode(sample.table, rows)[:, -1] > 0, y)
 
 
 def test_chunks_add_up_to_the_whole(X, rng):
     sample = sample_of(X, rng.integers(3, size=N))
-    empty = chunked = Encoder.fit(sample, stream=True)
+    empty = chunked = full_encoder(sample, stream=True)
     for rows in np.split(np.arange(N), [1, 50, 400]):
         chunked, _ = chunked.learn(sample.subset(rows), None)
     whole, _ = empty.learn(sample, None)
     assert_allclose(*(e.encode(sample.table, slice(None)) for e in (chunked, whole)), atol=1e-5)
 
 
-def test_an_unseen_level_has_no_evidence(X, rng):
+def test_an_unseen_level_has_even_odds(X, rng):
     sample = sample_of(X, rng.integers(2, size=N))
     encoder, _ = learn(sample, None)
     unseen = Table(as_table(X[:9].assign(b="new")), sample.table.schema)

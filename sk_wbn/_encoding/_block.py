@@ -1,0 +1,191 @@
+"""What the encoder asks of a block, which makes one kind of input for the networks."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+from scipy import sparse
+
+from sk_wbn._columns import Index, Matrix, Schema, Table
+from sk_wbn._folds import Folds
+from sk_wbn._graph import Graph
+from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
+
+# How an input moves when a value in its column rises.
+RISES, FALLS, STAYS, EITHER_WAY = 1.0, -1.0, 0.0, np.nan
+
+
+class Origins(NamedTuple):
+    """For each input, the two columns that it is made from and how it moves with each.
+
+    Both arrays have the shape (inputs, 2). An input that is made from one column names it twice.
+    """
+
+    columns: NDArray[np.intp]
+    directions: Floats
+
+    @classmethod
+    def of(cls, columns: ArrayLike, directions: ArrayLike = EITHER_WAY) -> "Origins":
+        """Take ``columns`` of shape (inputs,) or (inputs, 2), and directions that broadcast."""
+        found = np.asarray(columns, dtype=np.intp)
+        moves = np.broadcast_to(np.asarray(directions, dtype=np.float64), found.shape)
+        if found.ndim == 1:
+            return cls(np.c_[found, found], np.c_[moves, moves])
+        return cls(found, moves)
+
+    @classmethod
+    def of_numbers(cls, schema: Schema) -> "Origins":
+        """Describe `Table.numbers`. A column's first number is its value; others are phases."""
+        sources = schema.sources
+        return cls.of(sources, np.where(np.diff(sources, prepend=-1) > 0, RISES, EITHER_WAY))
+
+    @classmethod
+    def joined(cls, *parts: "Origins") -> "Origins":
+        """Put the inputs of several parts one after another."""
+        return cls(*map(np.vstack, zip(*parts, strict=True)))
+
+    def take(self, inputs: Any) -> "Origins":
+        """Keep only these inputs."""
+        return Origins(self.columns[inputs], self.directions[inputs])
+
+    def matrix(self, n_columns: int, of_pair: float) -> sparse.csr_array:
+        """Return (inputs, columns): 1 for an input's only column, ``of_pair`` for one of two."""
+        inputs, side = np.nonzero(self.columns >= 0)
+        alone = self.columns[inputs, 0] == self.columns[inputs, 1]  # Then its two halves add up.
+        entries = np.where(alone, 0.5, of_pair), (inputs, self.columns[inputs, side])
+        return sparse.csr_array(entries, (len(self.columns), n_columns))
+
+
+@dataclass(frozen=True)
+class GraphTable:
+    """What stands for a `Table` in an ONNX graph: the names of its parts."""
+
+    schema: Schema
+    numbers: str
+    """Doubles of shape (rows, numbers)."""
+
+    codes: str
+    """Integers of shape (rows, categories), in the order of their columns."""
+
+    def codes_of(self, graph: Graph, columns: list[int]) -> str:
+        """Return the codes (rows, columns) of these categorical columns."""
+        return graph.columns(self.codes, np.searchsorted(sorted(self.schema.categories), columns))
+
+
+class Block(ABC):
+    """Some of the networks' inputs. A block is a frozen dataclass, and is stored as its fields."""
+
+    sparse: bool = False
+    """Whether `encode` gives a sparse matrix. Such a block is the encoder's only one."""
+
+    sums_columns: ClassVar[bool] = False
+    """Whether the inputs are sums over columns that differ by row. Their origins are then -1."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The number of inputs."""
+
+    @abstractmethod
+    def encode(self, table: Table, index: Index, dtype: DTypeLike) -> Matrix:
+        """Return the inputs (rows, width) of these rows, in memory of their own."""
+
+    @abstractmethod
+    def origins(self, schema: Schema) -> Origins:
+        """Tell which columns each input comes from."""
+
+    @abstractmethod
+    def to_onnx(self, graph: Graph, table: GraphTable) -> str:
+        """Add the nodes that do what `encode` does, and return floats (rows, width)."""
+
+    @property
+    def n_numbers(self) -> int | None:
+        """The width of `Table.numbers`, if the block has an entry for each of them."""
+        return None
+
+    def check(self, sample: Sample) -> None:  # noqa: B027
+        """Raise now whatever `encode` would raise for these rows."""
+
+    def by_column(self, shares: Floats, table: Table, index: Index, of_pair: float) -> Floats:
+        """Pass shares (rows, width) on to the columns, giving (rows, columns)."""
+        return shares @ self.origins(table.schema).matrix(table.schema.n_columns, of_pair)
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """Training rows, as a `CrossFitted` block gets them."""
+
+    sample: Sample
+    """Its weights are in rows: in each class, their mean is about 1."""
+
+    unit: Floats
+    """By class, the user's sample weight that counts as one row."""
+
+    class_total: Floats
+    """The weight of each class in these rows, and in the earlier chunks of a stream."""
+
+    parts: Folds
+    """Folds that follow from a row's content. What a block keeps of each part, it keeps apart,
+    so that a stream can hide a row's label from it even if it has seen that row before."""
+
+    folds: Folds
+    """The folds to cross-fit by. Members that all use every fold count as one."""
+
+    stream: bool
+    """Whether to add to what the block knows, and not to start afresh."""
+
+
+@dataclass
+class CrossFit:
+    """Inputs for training rows, to which no row has contributed itself."""
+
+    shared: NDArray[np.float16]
+    """Of shape (rows, inputs): those that do not depend on labels."""
+
+    by_member: NDArray[np.float16]
+    """Of shape (members or 1, rows, inputs), from the member's training folds but the row's."""
+
+    @classmethod
+    def empty(cls, block: "CrossFitted", lesson: Lesson) -> "CrossFit":
+        """Make room for the inputs of one block."""
+        n_rows, n_members = len(lesson.sample), lesson.folds.n_members
+        return cls(
+            np.empty((n_rows, block.width - block.n_from_labels), dtype=np.float16),
+            np.empty((n_members, n_rows, block.n_from_labels), dtype=np.float16),
+        )
+
+    @classmethod
+    def joined(cls, parts: list["CrossFit"]) -> "CrossFit":
+        """Put the inputs of several blocks side by side."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(np.hstack([p.shared for p in parts]), np.dstack([p.by_member for p in parts]))
+
+    def take(self, rows: NDArray[np.intp]) -> "CrossFit":
+        """Keep only these rows."""
+        return CrossFit(self.shared[rows], self.by_member.take(rows, axis=1))
+
+
+class CrossFitted(Block):
+    """A block that remembers the training rows, and so must not `encode` those rows."""
+
+    @property
+    def n_from_labels(self) -> int:
+        """How many of the inputs depend on labels. They are the last ones."""
+        return 0
+
+    @property
+    def categories(self) -> list[int]:
+        """The categorical columns whose new levels the block can learn."""
+        return []
+
+    @abstractmethod
+    def learn(self, lesson: Lesson) -> tuple[Self, CrossFit]:
+        """Return the block that has seen these rows, and their inputs."""
+
+    @abstractmethod
+    def for_prediction(self) -> Self:
+        """Leave out what only further training needs."""

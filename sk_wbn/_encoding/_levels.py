@@ -1,0 +1,89 @@
+"""The block that target-encodes large categories, alone and in pairs."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sk_wbn._columns import FEW_LEVELS, Index, Schema, Table
+from sk_wbn._encoding._block import GraphTable, Origins
+from sk_wbn._encoding._tally import class_groups
+from sk_wbn._encoding._target import Entries, TargetEncoding, log_frequency
+from sk_wbn._graph import Graph
+from sk_wbn._sample import Sample
+
+_MOST_PAIR_INPUTS = 36
+_MOST_PAIR_VALUES = 2**22
+
+
+@dataclass(frozen=True, kw_only=True)
+class Levels(TargetEncoding):
+    """A row has one key in each source: its level of a column, or its levels of two."""
+
+    sources: list[tuple[int, ...]]
+
+    @classmethod
+    def choose(cls, sample: Sample, stream: bool) -> "Levels":
+        """Take the large categories, and as many pairs of them as are affordable.
+
+        In a ``stream``, a small category may yet grow.
+        """
+        sizes = {i: len(kind.levels) for i, kind in sample.table.schema.categories.items()}
+        large = [i for i, size in sizes.items() if size > FEW_LEVELS]
+        n_groups = class_groups(sample.n_classes).shape[1]
+        n_pairs = min(_MOST_PAIR_INPUTS, _MOST_PAIR_VALUES // len(sample)) // n_groups
+        # A pair of fewer levels has more rows for each.
+        pairs = sorted(combinations(large, 2), key=lambda pair: sizes[pair[0]] * sizes[pair[1]])
+        sources = [*((i,) for i in (sizes if stream else large)), *pairs[:n_pairs]]
+        return cls(sources=sources, class_total=np.zeros(sample.n_classes))
+
+    @property
+    def n_sources(self) -> int:
+        return len(self.sources)
+
+    @property
+    def n_from_labels(self) -> int:
+        return self.n_sources * self.n_groups
+
+    @property
+    def categories(self) -> list[int]:
+        return [column for columns in self.sources for column in columns]
+
+    def origins(self, schema: Schema) -> Origins:
+        pairs = np.array([(columns[0], columns[-1]) for columns in self.sources])
+        return Origins.of(np.vstack([pairs, pairs.repeat(self.n_groups, axis=0)]))
+
+    def to_onnx(self, graph: Graph, table: GraphTable) -> str:
+        """Give each level of each source one key, and look all of them up in one table."""
+        base = 1 + max(len(kind.levels) for kind in table.schema.categories.values())
+        rows: dict[int, int] = {}
+        terms, unseen = [], [-1]
+        for source, (tally, (count, ratio)) in enumerate(
+            zip(self.tallies, self._totals, strict=True)
+        ):
+            first = tally.keys >> 32 if len(self.sources[source]) == 2 else tally.keys
+            keys = (source * base + first) * base + (tally.keys & (2**32 - 1))
+            rows.update((key, row) for row, key in enumerate(keys.tolist(), unseen[-1] + 1))
+            terms.append(np.c_[self._frequency_input(source, count, Entries(keys)), ratio])
+            unseen.append(unseen[-1] + len(count))
+        # The code -1 of an unseen level borrows, and so lands on a code that no level has.
+        left, right = (table.codes_of(graph, [s[i] for s in self.sources]) for i in (0, -1))
+        starts = np.arange(self.n_sources, dtype=np.int64) * base**2
+        key = graph("Add", graph("Add", graph("Mul", left, np.int64(base)), right), starts)
+        row = graph.look_up(key, rows, -1)
+        row = graph("Where", graph("Less", row, np.int64(0)), np.array(unseen[1:], np.int64), row)
+        found = graph.reshape(graph("Gather", np.vstack(terms), row), 0, self.width)
+        is_odds = np.arange(self.width) % (1 + self.n_groups) > 0
+        return graph.columns(found, np.argsort(is_odds, kind="stable"))
+
+    def _entries(self, source: int, table: Table, index: Index) -> Entries:
+        codes = [table.codes[column][index].astype(np.int64) for column in self.sources[source]]
+        return Entries(codes[0] if len(codes) == 1 else codes[0] << 32 | codes[1])
+
+    def _frequency_input(self, source: int, count: NDArray[Any], entries: Entries) -> NDArray[Any]:
+        return log_frequency(count)
+
+    def _odds_inputs(self, ratio: NDArray[np.float32], entries: Entries) -> NDArray[np.float32]:
+        return ratio

@@ -1,0 +1,119 @@
+"""The block that target-encodes the rarely filled columns of a wide sparse matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array, csr_array
+
+from sk_wbn._columns import Index, Schema, Table, blocks
+from sk_wbn._encoding._block import GraphTable, Origins
+from sk_wbn._encoding._one_hot import FEWEST_ROWS
+from sk_wbn._encoding._target import Entries, TargetEncoding, log_frequency
+from sk_wbn._graph import FLOAT, Graph
+from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
+
+_MOST_KEPT = 256
+_SHARE_OF_KEPT = 0.005
+_LARGEST_MULTIPLE = 3.0
+_LOUDEST = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class NonZeros(TargetEncoding):
+    """A row has a key for each of its non-zero numbers, by the column and the sign."""
+
+    sums_columns = True
+
+    factor: Floats
+    """By column, what turns a usual magnitude into one. Zero leaves the column out."""
+
+    @property
+    def n_sources(self) -> int:
+        return 1
+
+    @property
+    def n_from_labels(self) -> int:
+        return 3 * self.n_groups
+
+    @property
+    def n_numbers(self) -> int:
+        return len(self.factor)
+
+    def origins(self, schema: Schema) -> Origins:
+        return Origins.of(np.full(self.width, -1))
+
+    def by_column(self, shares: Floats, table: Table, index: Index, of_pair: float) -> Floats:
+        """Pass each input's share on to the numbers that it sums."""
+        keys, amounts = entries = self._entries(0, table, index)
+        terms, rows = self._terms(keys).astype(np.float64), entries.rows
+        sums = amounts @ terms
+        per_unit = np.divide(shares, sums, out=np.zeros_like(sums), where=sums != 0)
+        values = (per_unit[rows] * terms).sum(axis=1) * amounts.data
+        columns = table.schema.sources[keys.clip(min=0) // 2]
+        return coo_array((values, (rows, columns)), (len(sums), table.schema.n_columns)).toarray()
+
+    def to_onnx(self, graph: Graph, table: GraphTable) -> str:
+        x = graph("Mul", table.numbers, self.factor)
+        x = graph("Cast", graph("Where", graph("IsNaN", x), 0.0, x), to=FLOAT)
+        bounds = np.float32(0), np.float32(_LARGEST_MULTIPLE)
+        amounts = graph.beside([graph("Clip", x, *bounds), graph("Clip", graph("Neg", x), *bounds)])
+        keys = 2 * np.arange(len(self.factor))
+        terms = self._terms(np.append(keys, keys + 1))
+        total = graph("MatMul", amounts, np.ones((len(terms), 1), "f4"))
+        frequency = graph("MatMul", amounts, terms[:, :1])
+        frequency = graph("Div", frequency, graph("Add", total, np.float32(1)))
+        odds = graph("Asinh", graph("MatMul", amounts, terms[:, 1:] / 4))
+        return graph.beside([frequency, graph("Mul", odds, np.float32(2))])
+
+    def _terms(self, keys: NDArray[np.int64]) -> NDArray[np.float32]:
+        """Return (keys, width): what each key adds to the sums behind the inputs."""
+        (count, ratio), levels = self._totals[0], self.tallies[0].find(keys)
+        return np.c_[log_frequency(count[levels]), _three_ways(ratio[levels])]
+
+    def _keys_per_row(self, table: Table) -> int:
+        return table.values_per_row
+
+    def _entries(self, source: int, table: Table, index: Index) -> Entries:
+        x = csr_array(table.numbers(index), copy=True)
+        x.sum_duplicates()
+        with np.errstate(over="ignore", invalid="ignore"):
+            amount = np.nan_to_num(np.abs(x.data) * self.factor[x.indices])
+        keys = np.where(amount > 0, 2 * x.indices.astype(np.int64) + (x.data < 0), -1)
+        layout = amount.clip(max=_LARGEST_MULTIPLE), np.arange(len(keys)), x.indptr
+        return Entries(keys, csr_array(layout, (x.shape[0], len(keys)), dtype=np.float32))
+
+    def _frequency_input(self, source: int, count: NDArray[Any], entries: Entries) -> NDArray[Any]:
+        return entries.amounts @ log_frequency(count) / (1 + entries.amounts.sum(axis=1))
+
+    def _odds_inputs(self, ratio: NDArray[np.float32], entries: Entries) -> NDArray[np.float32]:
+        return np.arcsinh(entries.amounts @ _three_ways(ratio) / 4) * 2
+
+
+def split_sparse(sample: Sample, stream: bool) -> tuple[NDArray[np.intp], NonZeros]:
+    """Return the fullest columns of a sparse matrix, and the block for all the others."""
+    width = sample.table.n_numbers
+    count, total = np.zeros((2, width))
+    for rows in blocks(len(sample), sample.table.values_per_row):
+        x = sample.table.numbers(sample.index[rows])
+        magnitude = np.nan_to_num(np.abs(x.data), posinf=1)
+        count += np.bincount(x.indices, magnitude > 0, width)
+        total += np.bincount(x.indices, magnitude, width)
+    fullest = np.argsort(-count, kind="stable")[:_MOST_KEPT]
+    kept = np.sort(fullest[count[fullest] >= max(FEWEST_ROWS, _SHARE_OF_KEPT * len(sample))])
+    unseen = np.full(width, float(stream))
+    factor = np.divide(count, total, out=unseen, where=total > np.finfo(np.float64).tiny)
+    factor[kept] = 0
+    return kept, NonZeros(factor=factor, class_total=np.zeros(sample.n_classes))
+
+
+def _three_ways(ratio: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Map log-odds ratios (keys, groups) to the terms of three sums over a row's keys.
+
+    They add up as in naive Bayes, as in a linear model's first step, and so that the keys with
+    the highest odds outweigh all others.
+    """
+    gain = np.expm1(ratio.clip(max=_LOUDEST))
+    return np.hstack([ratio, gain, gain * gain * gain / 8])

@@ -1,0 +1,86 @@
+"""The block of scaled numbers, with their contrasts, indicators of missing values, and bins."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from sk_wbn._columns import Index, Schema, Table
+from sk_wbn._encoding._bins import Bins
+from sk_wbn._encoding._block import STAYS, Block, GraphTable, Origins
+from sk_wbn._encoding._contrasts import Contrasts
+from sk_wbn._encoding._scaling import Scaler, squash, squash_in_onnx
+from sk_wbn._graph import FLOAT, Graph
+from sk_wbn._sample import Sample
+
+
+@dataclass(frozen=True)
+class Numbers(Block):
+    """In order: the scaled numbers and contrasts, the indicators, and the bins."""
+
+    scaler: Scaler
+    bins: Bins = field(default_factory=lambda: Bins.between({}))
+    contrasts: Contrasts | None = None
+    kept: NDArray[np.intp] | None = None
+    """Which of the table's numbers are used, if not all."""
+
+    @classmethod
+    def fit(cls, sample: Sample, kept: NDArray[np.intp] | None, stream: bool) -> "Numbers":
+        """Choose the contrasts, then the scaling, then the bins."""
+        table = sample.table
+        contrasts = Contrasts.fit(lambda index: _dense(table, index, kept, None), sample)
+
+        def take(index: Index) -> NDArray[Any]:
+            return _dense(table, index, kept, contrasts)
+
+        scaler = Scaler.fit_dense(take, sample.index, stream)
+        bins = Bins.fit(lambda index: scaler.standardize(take(index)), sample, len(scaler.center))
+        return cls(scaler, bins, contrasts, kept)
+
+    @property
+    def width(self) -> int:
+        return len(self.scaler.center) + len(self.scaler.flagged) + len(self.bins)
+
+    @property
+    def n_numbers(self) -> int | None:
+        n_contrasts = len(self.contrasts.left) if self.contrasts else 0
+        return len(self.scaler.center) - n_contrasts if self.kept is None else None
+
+    def encode(self, table: Table, index: Index, dtype: DTypeLike) -> NDArray[Any]:
+        x = _dense(table, index, self.kept, self.contrasts)
+        z = self.scaler.standardize(x).astype(dtype, order="C", copy=False)
+        if z.shape[1] == self.width:
+            return squash(z)
+        return np.hstack([squash(z), np.isnan(x[:, self.scaler.flagged]), self.bins.encode(z)])
+
+    def origins(self, schema: Schema) -> Origins:
+        scaled = Origins.of_numbers(schema).take(slice(None) if self.kept is None else self.kept)
+        if self.contrasts:
+            pairs = np.c_[self.contrasts.left, self.contrasts.right]
+            gaps = Origins(scaled.columns[pairs, 0], scaled.directions[pairs, 0] * [1, -1])
+            scaled = Origins.joined(scaled, gaps)
+        indicators = Origins.of(scaled.columns[self.scaler.flagged], STAYS)
+        return Origins.joined(scaled, indicators, scaled.take(self.bins.column))
+
+    def to_onnx(self, graph: Graph, table: GraphTable) -> str:
+        """Stay in doubles until the numbers are scaled and binned."""
+        x = table.numbers if self.kept is None else graph.columns(table.numbers, self.kept)
+        if self.contrasts:
+            x = self.contrasts.to_onnx(graph, x)
+        z = self.scaler.to_onnx(graph, x)
+        parts = [squash_in_onnx(graph, z)]
+        if len(self.scaler.flagged):
+            parts.append(graph("IsNaN", graph.columns(x, self.scaler.flagged)))
+        if len(self.bins):
+            parts.append(self.bins.to_onnx(graph, z))
+        return graph.beside([graph("Cast", part, to=FLOAT) for part in parts])
+
+
+def _dense(
+    table: Table, index: Index, kept: NDArray[np.intp] | None, contrasts: Contrasts | None
+) -> NDArray[Any]:
+    x = table.numbers(index)
+    x = x if kept is None else x[:, kept]
+    x = x if isinstance(x, np.ndarray) else x.toarray()
+    return contrasts.append_to(x) if contrasts else x

@@ -1,0 +1,149 @@
+"""Out-of-fold target encoding, as the blocks `Levels` and `NonZeros` share it.
+
+A *source* gives each row keys: its level of one column, its levels of a pair of columns, or its
+non-zero columns in a wide sparse matrix. For each source, the networks get the log frequency of
+the keys, and how far the keys move the odds of each class.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from sk_wbn._columns import Index, Table, blocks
+from sk_wbn._encoding._block import CrossFit, CrossFitted, Lesson
+from sk_wbn._encoding._tally import Tally, class_groups, log_odds_ratio
+from sk_wbn._folds import Folds
+from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
+
+
+class Entries(NamedTuple):
+    """The keys of some rows. A negative key is one that was never counted."""
+
+    keys: NDArray[np.int64]
+    amounts: Any = None
+    """A CSR matrix (rows, keys) of how much each key counts. None if each row has one key."""
+
+    @property
+    def rows(self) -> Index:
+        """The row of each key."""
+        return slice(None) if self.amounts is None else self.amounts.tocoo().row
+
+    def weights(self, sample_weight: Floats) -> NDArray[np.float32]:
+        """Return the weight of each key."""
+        weight = sample_weight.astype(np.float32)
+        return weight if self.amounts is None else weight[self.rows] * self.amounts.data
+
+
+@dataclass(frozen=True, kw_only=True)
+class TargetEncoding(CrossFitted):
+    """In order: each source's log frequency, then each source's inputs from the odds."""
+
+    class_total: Floats
+    """The weight of each class in the tallies."""
+
+    tallies: list[Tally] = field(default_factory=list)
+    """For each source, the tally of all rows so far, by `Lesson.parts`."""
+
+    @property
+    @abstractmethod
+    def n_sources(self) -> int:
+        """The number of sources."""
+
+    @abstractmethod
+    def _entries(self, source: int, table: Table, index: Index) -> Entries:
+        """Return the keys of these rows."""
+
+    @abstractmethod
+    def _frequency_input(self, source: int, count: NDArray[Any], entries: Entries) -> NDArray[Any]:
+        """Map the keys' counts to one input for each row."""
+
+    @abstractmethod
+    def _odds_inputs(self, ratio: NDArray[np.float32], entries: Entries) -> NDArray[np.float32]:
+        """Map the keys' log-odds ratios (keys, class groups) to inputs (rows, inputs)."""
+
+    def _keys_per_row(self, table: Table) -> int:
+        return 1
+
+    @property
+    def width(self) -> int:
+        return self.n_sources + self.n_from_labels
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups of classes, each of which has its odds."""
+        return class_groups(len(self.class_total)).shape[1]
+
+    def learn(self, lesson: Lesson) -> tuple[Self, CrossFit]:
+        sources, sample = range(self.n_sources), lesson.sample
+        tallies = [self._tally(source, sample, lesson.parts) for source in sources]
+        if lesson.stream and self.tallies:
+            tallies = [old + new for old, new in zip(self.tallies, tallies, strict=True)]
+        block = replace(self, class_total=lesson.class_total, tallies=tallies)
+
+        fitted, size = CrossFit.empty(block, lesson), self.n_from_labels // self.n_sources
+        for source in sources:
+            tally = tallies[source] if lesson.stream else self._tally(source, sample, lesson.folds)
+            for rows, frequency, odds in block._cross_fit(source, tally, lesson):
+                fitted.shared[rows, source] = frequency
+                fitted.by_member[:, rows, source * size : (source + 1) * size] = odds
+        return block, fitted
+
+    def encode(self, table: Table, index: Index, dtype: DTypeLike) -> NDArray[Any]:
+        frequencies, odds = [], []
+        for source, (count, ratio) in enumerate(self._totals):
+            entries = self._entries(source, table, index)
+            levels = self.tallies[source].find(entries.keys)
+            frequencies.append(self._frequency_input(source, count[levels], entries))
+            odds.append(self._odds_inputs(ratio[levels], entries))
+        return np.column_stack([*frequencies, *odds]).astype(dtype, copy=False)
+
+    def for_prediction(self) -> Self:
+        return replace(self, tallies=[tally.merged() for tally in self.tallies])
+
+    @cached_property
+    def _totals(self) -> list[tuple[NDArray[np.float32], NDArray[np.float32]]]:
+        """For each source, its levels' counts (levels,) and log-odds ratios (levels, groups)."""
+        totals = (tally.weight.sum(axis=1) for tally in self.tallies)
+        return [(t[0], log_odds_ratio(t, self.class_total).T.copy()) for t in totals]
+
+    def _in_pieces(
+        self, source: int, sample: Sample, values_per_key: int
+    ) -> Iterator[tuple[slice, Entries, NDArray[np.float32]]]:
+        """Yield some rows at a time, with their keys and the weight of each key."""
+        for rows in blocks(len(sample), self._keys_per_row(sample.table) * values_per_key):
+            entries = self._entries(source, sample.table, sample.index[rows])
+            yield rows, entries, entries.weights(sample.sample_weight[rows])
+
+    def _tally(self, source: int, sample: Sample, folds: Folds) -> Tally:
+        shape = {"n_folds": folds.uses.shape[1], "n_classes": sample.n_classes}
+        pieces = (
+            Tally.of(e.keys, folds.fold[rows][e.rows], sample.y[rows][e.rows], weight, **shape)
+            for rows, e, weight in self._in_pieces(source, sample, 2)
+        )
+        return reduce(Tally.__add__, pieces)
+
+    def _cross_fit(
+        self, source: int, tally: Tally, lesson: Lesson
+    ) -> Iterator[tuple[slice, NDArray[np.float32], NDArray[np.float32]]]:
+        """Yield some rows, their log frequency (rows,) and their odds (members, rows, inputs)."""
+        (n_sums, n_folds, _), folds = tally.weight.shape, lesson.folds
+        for rows, entries, weight in self._in_pieces(source, lesson.sample, n_sums * n_folds):
+            cells = tally.weight.take(tally.find(entries.keys), axis=2)
+            others = np.maximum(cells[0].sum(axis=0) - weight, 0)
+            cells *= np.arange(n_folds)[:, None] != folds.fold[rows][entries.rows]
+            if lesson.stream or folds.grouped:  # The row, or one of its group, is in the count.
+                others = cells[0].sum(axis=0) * (n_folds / (n_folds - 1))
+            ratio = log_odds_ratio(folds.uses.astype(np.float32) @ cells, self.class_total)
+            odds = [self._odds_inputs(member.T, entries) for member in ratio.swapaxes(0, 1)]
+            yield rows, self._frequency_input(source, others, entries), np.stack(odds)
+
+
+def log_frequency(count: NDArray[Any]) -> NDArray[Any]:
+    """Turn counts into inputs of a size that suits the networks."""
+    return np.log1p(count) / 2

@@ -1,0 +1,39 @@
+"""What an estimator notes of its training so far, in order to go on."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sk_wbn._sample import Sample
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """The seed, and counts of the rows since the latest ``fit``."""
+
+    seed: int
+    folds_version: int = 3
+    """How folds are dealt. A warm start must hold out the rows that its first fit did."""
+
+    n_rows: int = 0
+    total_weight: float = 0.0
+    class_rows: NDArray[np.intp] | None = None
+    """The rows of each class, where that is known."""
+
+    counts_given: bool = False
+    """Whether the user has fixed the class counts of a stream."""
+
+    def restarted(self, n_classes: int) -> "Ledger":
+        """Forget the rows."""
+        return Ledger(self.seed, self.folds_version, class_rows=np.zeros(n_classes, dtype=np.intp))
+
+    def with_rows(self, sample: Sample) -> Self:
+        """Count these rows too."""
+        return replace(
+            self,
+            n_rows=self.n_rows + len(sample),
+            total_weight=self.total_weight + float(sample.class_counts().sum()),
+            class_rows=None if self.class_rows is None else self.class_rows + sample.class_rows(),
+        )
