@@ -1,5 +1,6 @@
-"""The sixteen large tables: their splits, their peers and their scores."""
+"""The large tables and the text tables: their splits, their peers and their scores."""
 
+import io
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +20,7 @@ from sklearn.metrics import average_precision_score, log_loss, recall_score, roc
 from sklearn.model_selection import train_test_split
 from sklearn.neural_network import MLPClassifier
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from skrub import tabular_pipeline
 
 from benchmarks._protocol import Split, timed_fit
 
@@ -27,15 +29,40 @@ LARGE = (
     "creditcard_fraud", "diabetes_readmission", "fars_injury", "give_me_credit", "htru2", "kick",
     "nsl_kdd_attacks", "online_shoppers", "polish_bankruptcy", "thyroid_diagnosis", "wine_quality",
 )  # fmt: skip
+TEXT = ("airbnb_room_type", "basket_fraud", "clothing_one_star", "open_payments")
 METRICS = ["average precision", "AUC", "balanced accuracy", "log loss"]
 
 
-def split(data_dir: Path, table: str, seed: int) -> Split:
-    """Return training and test rows, with text as categories and the classes numbered."""
-    X = pd.read_parquet(data_dir / "tables" / f"{table}.parquet")
-    y = np.unique(X.pop("target"), return_inverse=True)[1]
+def as_read_csv(X: pd.DataFrame) -> pd.DataFrame:
+    """Pass text and dates through a CSV file, from which a column of digits returns as numbers."""
+    written = X.select_dtypes(exclude=["number", "bool"])
+    if written.empty:
+        return X
+    file = io.StringIO(written.to_csv(index=False))
+    return X.assign(**pd.read_csv(file, low_memory=False, skip_blank_lines=False))
+
+
+def declared(X: pd.DataFrame) -> pd.DataFrame:
+    """Prepare a table as a user of trees would: text as categories, and a date as four numbers."""
+    for name in X.select_dtypes("datetime"):
+        date = X[name].dt
+        parts = {"weekday": date.weekday, "hour": date.hour, "month": date.month}
+        X = X.assign(**{f"{name} {part}": values for part, values in parts.items()})
+        X[name] = (X[name] - pd.Timestamp(0)).dt.total_seconds()
     X = X.astype(dict.fromkeys(X.select_dtypes(exclude=["number", "bool"]), "category"))
-    X.columns = [f"x{position}" for position in range(X.shape[1])]  # LightGBM refuses some names.
+    return X.set_axis([f"x{i}" for i in range(X.shape[1])], axis=1)  # LightGBM refuses some names.
+
+
+def split(
+    data_dir: Path,
+    table: str,
+    seed: int,
+    form: Callable[[pd.DataFrame], pd.DataFrame] = as_read_csv,
+) -> Split:
+    """Return training and test rows in this ``form``, with the classes numbered."""
+    X = pd.read_parquet(data_dir / ("text" if table in TEXT else "tables") / f"{table}.parquet")
+    y = np.unique(X.pop("target"), return_inverse=True)[1]
+    X = form(X)
     most_train, most_test = (150_000, 150_000) if table == "creditcard_fraud" else (30_000, 50_000)
     n_train = min(int(0.6 * len(y)), most_train)
     sizes = {"train_size": n_train, "test_size": min(len(y) - n_train, most_test)}
@@ -74,6 +101,18 @@ class CatBoost:
         """Replace levels by codes, as CatBoost refuses a missing one."""
         self.categories = list(X.select_dtypes("category"))
         return X.assign(**{name: X[name].cat.codes for name in self.categories})
+
+
+class Skrub:
+    """skrub's default pipeline, which encodes text and ends in gradient boosting."""
+
+    prior = "observed"
+
+    def __init__(self, seed: int, y: np.ndarray) -> None:
+        self.model = tabular_pipeline("classifier")
+        self.model[-1].set_params(random_state=seed)
+        self.model[0].high_cardinality.set_params(random_state=seed)
+        self.fit, self.predict_proba = self.model.fit, self.model.predict_proba
 
 
 def _prepared(*steps: Any) -> Any:

@@ -1,32 +1,46 @@
-"""Read columns: from what users pass as X to numbers and category codes."""
+"""Read columns: from what users pass as X to numbers, category codes and text."""
 
 from sk_wbn._columns._category import Category
 from sk_wbn._columns._cells import is_missing
+from sk_wbn._columns._codes import Codes, is_whole
 from sk_wbn._columns._containers import Records, as_indexable, as_table, cells_of, is_frame
 from sk_wbn._columns._inference import KINDS
 from sk_wbn._columns._kind import FEW_LEVELS
 from sk_wbn._columns._quantities import Quantity
 from sk_wbn._columns._report import ColumnReport, ColumnWarning, warn_of
+from sk_wbn._columns._spellings import DAY, tidy
 from sk_wbn._columns._table import BLOCK_VALUES, Index, Matrix, Schema, Table, blocks
+from sk_wbn._columns._times import Date
+from sk_wbn._columns._tokens import LONGEST_TEXT, PRIME, Words, in_pieces, tokens_in_onnx
 
 __all__ = [
     "BLOCK_VALUES",
+    "DAY",
     "FEW_LEVELS",
     "KINDS",
+    "LONGEST_TEXT",
+    "PRIME",
     "Category",
+    "Codes",
     "ColumnReport",
     "ColumnWarning",
+    "Date",
     "Index",
     "Matrix",
     "Quantity",
     "Records",
     "Schema",
     "Table",
+    "Words",
     "as_indexable",
     "as_table",
     "blocks",
     "cells_of",
+    "in_pieces",
     "is_frame",
     "is_missing",
+    "is_whole",
+    "tidy",
+    "tokens_in_onnx",
     "warn_of",
 ]

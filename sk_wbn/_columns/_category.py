@@ -16,7 +16,7 @@ from sk_wbn._columns._spellings import tidy
 
 Level = str | None
 
-_UNSEEN = -1
+UNSEEN = -1
 _BOOLEANS = {"true": "1", "false": "0"}
 _READ_AS_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")
 _WHOLE = re.compile(r"(-?)\+?0*(\d+)(?:\.0*)?")
@@ -43,8 +43,8 @@ class Category(Kind):
     def codes(self, column: Column) -> NDArray[np.int32]:
         """Return each row's position in ``levels``, or -1."""
         names, rows = self._names(column), column.distinct[1]
-        found = [self._positions.get(name, _UNSEEN) for name in names]
-        if _UNSEEN in found:
+        found = [self._positions.get(name, UNSEEN) for name in names]
+        if UNSEEN in found:
             found = [self._match(n) if i < 0 else i for n, i in zip(names, found, strict=True)]
         codes = np.array(found, dtype=np.int32)[rows]
         # A missing value is no sign of another spelling.
@@ -57,7 +57,7 @@ class Category(Kind):
                 f"in training, such as {known!r}, or fit again."
             )
         if self.exact and column.content == "number" and self._has_twin_values:
-            twins = (n for n in names if n and self._by_value.get(_by_value(n)) == _UNSEEN)
+            twins = (n for n in names if n and self._by_value.get(_by_value(n)) == UNSEEN)
             if twin := next(twins, None):
                 column.notes.append(
                     f"the number {twin} stands for several levels that were spelled differently "
@@ -72,7 +72,7 @@ class Category(Kind):
             if count and name not in self._positions:
                 new[name] = new.get(name, 0) + count
         if self.exact and column.codes is None:  # Numbers have lost their spelling.
-            new = {name: count for name, count in new.items() if self._match(name) == _UNSEEN}
+            new = {name: count for name, count in new.items() if self._match(name) == UNSEEN}
         order = sorted(new, key=lambda level: (-new[level], level is None, level or ""))
         return replace(self, levels=self.levels + order) if order else self
 
@@ -91,12 +91,12 @@ class Category(Kind):
             whole = all(float(level) % 1 == 0 and abs(float(level)) < 2**63 for level in named)
             keys = {int(k) if whole else float(np.float32(k)): code for k, code in named.items()}
             if len(keys) == len(named):
-                return {**keys, None: self._positions.get(None, _UNSEEN)}
+                return {**keys, None: self._positions.get(None, UNSEEN)}
         return {**named, "": self._positions.get(None, named.get("", self._match(None)))}
 
     def twins(self) -> list[Level]:
         """Return some levels that differ only in case, spaces or Unicode form, if any do."""
-        keys = [key for key, position in self._by_spelling.items() if position == _UNSEEN]
+        keys = [key for key, position in self._by_spelling.items() if position == UNSEEN]
         return [level for level in self.levels if keys and _by_spelling(level) == keys[0]]
 
     def _names(self, column: Column) -> list[Level]:
@@ -114,14 +114,14 @@ class Category(Kind):
             return position
         if (position := self._by_value.get(_by_value(name))) is not None:
             return position
-        return _UNSEEN if as_text(name) else self._missing
+        return UNSEEN if as_text(name) else self._missing
 
     @cached_property
     def _missing(self) -> int:
         """The level None, or else the one level that is a marker for no value."""
         if None in self._positions:
             return self._positions[None]
-        return self._index(as_text).get("", _UNSEEN)
+        return self._index(as_text).get("", UNSEEN)
 
     @cached_property
     def _positions(self) -> dict[Level, int]:
@@ -137,12 +137,12 @@ class Category(Kind):
 
     @cached_property
     def _has_twin_values(self) -> bool:
-        return _UNSEEN in self._by_value.values()
+        return UNSEEN in self._by_value.values()
 
     def _index(self, key: Callable[[Level], Level]) -> dict[Level, int]:
         index: dict[Level, int] = {}
         for position, name in enumerate(map(key, self.levels)):
-            index[name] = _UNSEEN if name in index else position
+            index[name] = UNSEEN if name in index else position
         return index
 
 

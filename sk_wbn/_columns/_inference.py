@@ -11,6 +11,8 @@ from sk_wbn._columns._cells import NUMBERS, Column, as_text, is_missing
 from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind
 from sk_wbn._columns._numbers import Number, NumericText
 from sk_wbn._columns._quantities import Counts, Quantity
+from sk_wbn._columns._spellings import is_limit
+from sk_wbn._columns._text import Text, is_text
 from sk_wbn._columns._times import Date, Duration
 
 KINDS: dict[str, type[Kind]] = {
@@ -20,6 +22,7 @@ KINDS: dict[str, type[Kind]] = {
     "duration": Duration,
     "date": Date,
     "category": Category,
+    "text": Text,
 }
 
 _FRESH: dict[str, Quantity] = {"number": Number(), "duration": Duration(), "date": Date()}
@@ -55,6 +58,8 @@ def infer_kind(column: Column, rows: NDArray[np.intp], *, stream: bool, declared
             return _empty(column, stream)
         if quantity := _spelled_quantity(column, counts, few):
             return quantity
+        if not column.notes and is_text(column, rows):
+            return Text.of(column, rows)
     return _category(column, rows, counts, stream)
 
 
@@ -90,7 +95,8 @@ def _category(column: Column, rows: NDArray[np.intp], counts: Counts, stream: bo
     fate = "it is ignored, as no value repeats" if ignored else "most of its values occur only once"
     column.notes.append(
         f"{fate}, so {'nothing' if ignored else 'little'} can be learned from it. Drop it if it "
-        "is an identifier or free text, or convert it if it holds numbers or dates."
+        "is an identifier, name it in text_features if its parts mean something, or convert it if "
+        "it holds numbers or dates."
     )
     return Ignored() if ignored else category
 
@@ -156,10 +162,12 @@ def _mostly(
 def _are_codes(
     column: Column, counts: Counts, read: NDArray[np.bool_], parsed: NDArray[np.float64]
 ) -> bool:
-    """Tell whether numbers name things. Where it cannot be told, say so."""
+    """Tell from their spelling whether numbers name things. The labels may show more codes."""
     values = [column.texts[i] for i in np.flatnonzero(read)]
     if all(map(str.isalpha, values)):  # Such as "yes" and "no".
         return True
+    if len(values) <= FEW_LEVELS and any(map(is_limit, values)):
+        return True  # Such as the bands "<18" and ">65".
     repeats = 2 * len(values) < counts[read].sum()
     if len(np.unique(parsed[read])) < len(set(values)) <= FEW_LEVELS and repeats:
         return True  # Such as the versions 1.1 and 1.10.
@@ -170,16 +178,8 @@ def _are_codes(
     if any(isinstance(value, str) for value in column.values[~read & (counts > 0)]):
         return False  # Its markers explain why the column is text.
     lengths = set(map(len, values))
-    if len(values) <= FEW_LEVELS or (
-        repeats and len(lengths) == 1 and max(lengths) >= _CODE_LENGTH
-    ):
-        return True
-    if repeats:
-        column.notes.append(
-            "it is text, but is read as numbers. If they are codes, name it in "
-            "categorical_features; if not, convert it to a numeric dtype."
-        )
-    return False
+    alike = repeats and len(lengths) == 1 and max(lengths) >= _CODE_LENGTH
+    return bool(len(values) <= FEW_LEVELS or alike)
 
 
 def _has_leading_zero(text: str) -> bool:

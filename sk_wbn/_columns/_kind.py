@@ -1,7 +1,7 @@
 """What every kind of column has in common.
 
 A kind is a dataclass in `KINDS`. It is stored as its name and fields, and it hands the encoder
-numbers or codes, so the encoder and the file format need not know of a new one.
+numbers, codes or text, so the encoder and the file format need not know of a new one.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,11 @@ class Kind:
     """How one column is read."""
 
     content: ClassVar[str]
-    n_numbers: ClassVar[int] = 0
+
+    @property
+    def n_numbers(self) -> int:
+        """How many vectors `numbers` returns."""
+        return 0
 
     @property
     def format(self) -> str:

@@ -13,6 +13,7 @@ from sk_wbn._columns._spellings import (
     CURRENCY,
     DECIMAL_MARKS,
     read_number,
+    read_number_or_limit,
 )
 
 _GLANCE, _ENOUGH = 500, 5
@@ -69,8 +70,11 @@ class NumericText(Quantity):
     whole: bool = False
     """Whether all were whole numbers, and some had a thousands mark."""
 
+    limits: bool = True
+    """Whether "<2" is read as 2. If not, it is unreadable."""
+
     def settled(self, column: Column, counts: Counts) -> Self:
-        readings = column.readings("number", read_number, self.unit)[counts > 0]
+        readings = self._readings(column)[counts > 0]
         texts = [text for text, count in zip(column.texts, counts, strict=True) if count]
         fits = counts[counts > 0] @ ~np.isnan(readings)
         choice = int(fits.argmax())
@@ -115,7 +119,7 @@ class NumericText(Quantity):
 
     def parse(self, column: Column) -> NDArray[np.float64]:
         """Read a cell that fits only the other decimal mark by that one."""
-        readings = column.readings("number", read_number, self.unit)
+        readings = self._readings(column)
         own, other = (readings if self.decimal == "." else readings[:, ::-1]).T
         values = np.where(np.isnan(own), other, own)
         either = ~np.isnan(own) & ~np.isnan(other) & (own != other)
@@ -146,6 +150,10 @@ class NumericText(Quantity):
                     _THOUSANDS.format("had whole numbers at fit, and now fractions")
                 )
         return super().numbers(column)
+
+    def _readings(self, column: Column) -> NDArray[np.float64]:
+        read = read_number_or_limit if self.limits else read_number
+        return column.readings("number", read, self.unit)
 
     def _note_percent(self, column: Column) -> None:
         column.notes.append(

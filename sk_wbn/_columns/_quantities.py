@@ -16,13 +16,16 @@ Counts = NDArray[np.intp]
 class Quantity(Kind):
     """A column that is measured, whether it comes in a dtype for that or as text."""
 
-    n_numbers = 1
     measured_in: ClassVar[str] = ""
     cycles: ClassVar[tuple[float, ...]] = ()
     """The periods whose phase is added, each as a sine and a cosine."""
 
     unreadable: float | None = None
     """The share of text at fit that spelled no value. None if it was no text: then none may."""
+
+    @property
+    def n_numbers(self) -> int:
+        return 1
 
     @property
     def format(self) -> str:

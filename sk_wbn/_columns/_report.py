@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from sk_wbn._columns._category import Category
 from sk_wbn._columns._table import Schema
 from sk_wbn._display import Tabular
 from sk_wbn._warnings import warn
@@ -41,19 +40,21 @@ def _at_most(items: list[str]) -> list[str]:
 class ColumnReport(Tabular):
     """How each column was read. Print it, call ``to_frame``, or index it by a column's name.
 
-    A column's entry is a dict. ``kind`` is number, date, duration, category or ignored.
-    ``format`` tells how text was parsed. ``levels`` lists a category's levels, the most frequent
-    first. ``missing`` is the share of missing cells in the fit or a stream's first chunk.
+    A column's entry is a dict. ``kind`` is number, date, duration, category, text or ignored.
+    ``format`` tells how a number or a date was parsed. ``levels`` lists a category's levels, the
+    most frequent first. A number has them if it is also read as a code, and text if its values
+    repeat. ``missing`` is the share of missing cells in the fit or a stream's first chunk.
     """
 
     def __init__(self, schema: Schema, names: Sequence[Any]) -> None:
         self._entries = {}
         for position, name in enumerate(names):
-            kind = schema.kind(position)
+            kind, category = schema.kind(position), schema.categories.get(position)
+            also = "also a code" if position in schema.codes else ""
             self._entries[name] = {
                 "kind": kind.content,
-                "format": kind.format,
-                "levels": list(kind.levels) if isinstance(kind, Category) else None,
+                "format": ", ".join(filter(None, [kind.format, also])),
+                "levels": list(category.levels) if category else None,
                 "missing": None if schema.missing is None else float(schema.missing[position]),
             }
 

@@ -33,6 +33,7 @@ _NUMERAL = re.compile(
 _ACCOUNTING_ZERO = re.compile(rf"(?:{CURRENCY.pattern}) *-|- *(?:{CURRENCY.pattern})")
 # Groups of three digits, or of two and then three as in India.
 _GROUPED = re.compile(r"(\d*|[1-9]\d{0,2}([,' ]\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?")
+_LIMIT = re.compile(r"[<>≤≥]=? ?")
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _UNGROUP = str.maketrans("", "", ",' ")
 
@@ -88,6 +89,16 @@ def read_number(text: str) -> tuple[float, float]:
         for spelled in (digits, digits.translate(_SWAP_MARKS))
     )
     return point / divisor, comma / divisor
+
+
+def is_limit(text: str) -> bool:
+    """Tell whether tidy ``text`` begins as a limit does, such as "<2" or ">= 90"."""
+    return _LIMIT.match(text) is not None
+
+
+def read_number_or_limit(text: str) -> tuple[float, float]:
+    """Do as `read_number` does, and take a limit such as "<2" for its number."""
+    return read_number(text[limit.end() :] if (limit := _LIMIT.match(text)) else text)
 
 
 def read_date(text: str) -> tuple[float, ...]:

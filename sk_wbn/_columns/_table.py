@@ -1,7 +1,9 @@
 """A whole table, read column by column as its schema says."""
 
+import copy
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,9 +12,11 @@ from scipy import sparse
 
 from sk_wbn._columns._category import Category
 from sk_wbn._columns._cells import Column, read_columns
+from sk_wbn._columns._codes import Codes
 from sk_wbn._columns._inference import infer_kind
 from sk_wbn._columns._kind import Ignored, Kind, far_more
 from sk_wbn._columns._numbers import Number
+from sk_wbn._columns._text import Text, Texts
 
 Matrix: TypeAlias = NDArray[Any] | sparse.csr_array
 Index = NDArray[np.intp] | slice
@@ -40,31 +44,46 @@ class Schema:
     missing: NDArray[np.float64] | None = None
     """Each column's share of missing cells at fit, where that is known."""
 
+    codes: dict[int, Codes] = field(default_factory=dict)
+    """By position, the columns of numbers that have levels too."""
+
     def kind(self, position: int) -> Kind:
         """Return how this column is read."""
         return self.kinds.get(position, _NUMBER)
 
-    @property
+    @cached_property
     def sources(self) -> NDArray[np.intp]:
         """The column that each of a table's numbers comes from."""
         repeats = np.ones(self.n_columns, dtype=np.intp)
         repeats[list(self.kinds)] = [kind.n_numbers for kind in self.kinds.values()]
         return np.repeat(np.arange(self.n_columns), repeats)
 
+    @cached_property
+    def measures(self) -> NDArray[np.intp]:
+        """Which of a table's numbers are the columns' own values, and not made from a date."""
+        return np.flatnonzero(np.diff(self.sources, prepend=-1))
+
+    @cached_property
+    def categories(self) -> dict[int, Category | Codes]:
+        """The columns that have levels, in order of position."""
+        named = {i: k for i, k in self.kinds.items() if isinstance(k, Category) and k.levels}
+        return {i: named.get(i) or self.codes[i] for i in sorted({*named, *self.codes})}
+
     @property
-    def categories(self) -> dict[int, Category]:
-        """The categorical columns, by position."""
-        return {i: kind for i, kind in self.kinds.items() if isinstance(kind, Category)}
+    def texts(self) -> list[int]:
+        """The columns that are read as words."""
+        return [i for i, kind in self.kinds.items() if isinstance(kind, Text)]
 
 
 class Table:
-    """A result of `as_table`, as numbers and category codes. A numeric matrix is never copied."""
+    """A result of `as_table`, as numbers, codes and text. A numeric matrix is never copied."""
 
     def __init__(self, X: Any, schema: Schema, columns: dict[int, Column] | None = None) -> None:
         """Read ``X``, of which some ``columns`` may have been taken out already."""
         self.schema = schema
         self.n_rows: int = X.shape[0]
         self.codes: dict[int, NDArray[np.int32]] = {}
+        self.texts: dict[int, Texts] = {}
         self.notes: list[tuple[Any, str]] = []
         """What the user should hear, each with the name of its column."""
 
@@ -75,14 +94,18 @@ class Table:
         self.names: Any = []
         """The name of the column behind each of the `numbers`."""
 
+        self._column_names: dict[int, Any] = {}
         columns = columns or {}
         positions = sorted(schema.kinds) if whole else range(schema.n_columns)
         unread = {i: isinstance(schema.kind(i), Category) for i in positions if i not in columns}
         others = read_columns(X, unread)
         for position in positions:
             kind, column = schema.kind(position), columns.get(position) or next(others)
-            if isinstance(kind, Category):
+            self._column_names[position] = column.name
+            if isinstance(kind, Category) and kind.levels:
                 self.codes[position] = kind.codes(column)
+            if isinstance(kind, Text):
+                self.texts[position] = kind.texts(column)
             vectors = kind.numbers(column)
             if schema.missing is not None and not isinstance(kind, Ignored):
                 _note_emptiness(column, vectors, schema.missing[position])
@@ -94,17 +117,28 @@ class Table:
             self.names = range(schema.n_columns)
             if schema.kinds:
                 self.names = np.delete(self.names, list(schema.kinds)).tolist()
+        for position, codes in schema.codes.items():
+            self.codes[position] = codes.codes(self._values_of(position))
 
     @classmethod
     def infer(
-        cls, X: Any, rows: NDArray[np.intp], declared: Collection[int] = (), *, stream: bool = False
+        cls,
+        X: Any,
+        rows: NDArray[np.intp],
+        categories: Collection[int] = (),
+        texts: Collection[int] = (),
+        *,
+        stream: bool = False,
     ) -> "Table":
-        """Read ``X`` as its ``rows`` suggest, and the ``declared`` columns as categories."""
+        """Read ``X`` as its ``rows`` suggest, but for the declared ``categories`` and ``texts``."""
+        declared = {*categories, *texts}
         positions = sorted(declared) if _is_numeric(X) else range(X.shape[1])
         found = read_columns(X, {i: i in declared for i in positions})
         columns = dict(zip(positions, found, strict=True))
         kinds = {
-            i: infer_kind(column, rows, stream=stream, declared=i in declared)
+            i: Text.of(column, rows, keep_levels=i in categories)
+            if i in texts
+            else infer_kind(column, rows, stream=stream, declared=i in declared)
             for i, column in columns.items()
         }
         schema = Schema(X.shape[1], {i: kind for i, kind in kinds.items() if kind != _NUMBER})
@@ -117,9 +151,32 @@ class Table:
         cls, X: Any, rows: NDArray[np.intp], schema: Schema, growing: Collection[int]
     ) -> "Table":
         """Read ``X`` by ``schema``, with the new levels of the ``growing`` columns added."""
-        columns = dict(zip(growing, read_columns(X, dict.fromkeys(growing, True)), strict=True))
-        grown = {i: schema.categories[i].extended(column, rows) for i, column in columns.items()}
-        return cls(X, replace(schema, kinds=schema.kinds | grown), columns)
+        kinds = {i: k for i in growing if isinstance(k := schema.kind(i), Category)}
+        columns = dict(zip(kinds, read_columns(X, dict.fromkeys(kinds, True)), strict=True))
+        grown = {i: kinds[i].extended(column, rows) for i, column in columns.items()}
+        table = cls(X, replace(schema, kinds=schema.kinds | grown), columns)
+        return table.with_codes({i: schema.codes[i] for i in growing if i not in kinds}, rows)
+
+    def with_codes(self, known: dict[int, Codes], rows: NDArray[np.intp]) -> "Table":
+        """Read these columns of numbers as levels too: the ``known`` and those of ``rows``."""
+        table, grown = copy.copy(self), {}
+        table.codes = dict(self.codes)
+        for position, codes in known.items():
+            values = self._values_of(position)
+            grown[position] = codes.extended(values[rows])
+            table.codes[position] = grown[position].codes(values)
+        table.schema = replace(self.schema, codes=self.schema.codes | grown)
+        return table
+
+    def column_name(self, position: int) -> Any:
+        """Return the name by which the user knows a column."""
+        return self._column_names.get(position, position)
+
+    @property
+    def identities(self) -> list[NDArray[np.int32]]:
+        """What tells rows apart beside their `numbers`: a code for each category or text."""
+        named = {i: codes for i, codes in self.codes.items() if i not in self.schema.codes}
+        return [*(named | {i: texts.checksums for i, texts in self.texts.items()}).values()]
 
     @property
     def n_numbers(self) -> int:
@@ -153,6 +210,20 @@ class Table:
         if finite:
             self._check(block)
         return block
+
+    def some_numbers(self, index: Index, positions: NDArray[np.intp]) -> NDArray[np.float64]:
+        """Return only these columns of `numbers`, as a dense copy."""
+        if self._matrix is None and len(positions):
+            return np.array([self._vectors[i][index] for i in positions], dtype=np.float64).T
+        rows = np.arange(*index.indices(self.n_rows)) if isinstance(index, slice) else index
+        found = np.empty((len(rows), len(positions)))
+        for part in blocks(len(rows) if len(positions) else 0, self.values_per_row):
+            block = self.numbers(rows[part])[:, positions]
+            found[part] = block.toarray() if self.is_sparse else block
+        return found
+
+    def _values_of(self, position: int) -> NDArray[np.float64]:
+        return self.some_numbers(slice(None), self.schema.sources.searchsorted([position]))[:, 0]
 
     def _missing_shares(self, rows: NDArray[np.intp], columns: dict[int, Column]) -> NDArray[Any]:
         by_number, counts = np.zeros(self.n_numbers), np.zeros(self.schema.n_columns)

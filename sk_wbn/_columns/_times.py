@@ -43,18 +43,23 @@ class Duration(Quantity):
 
 @dataclass(frozen=True)
 class Date(Quantity):
-    """Seconds since 1970, and their phase in the day, the week and the year."""
+    """Seconds since 1970, their phase in the day, week and year, and the day of the month."""
 
     content = "date"
     measured_in = "seconds since 1970-01-01 UTC"
     cycles = (DAY, 7 * DAY, _YEAR)
-    n_numbers = 1 + 2 * len(cycles)
 
     order: str | None = None
     """One of `DATE_ORDERS`. None if no cell at fit depended on it: then each batch shows it."""
 
     grid: float = 2.0**-20
     """The waves are rounded to this, or their errors near zero would be scaled up as a signal."""
+
+    day_of_month: bool = True
+
+    @property
+    def n_numbers(self) -> int:
+        return 1 + 2 * len(self.cycles) + self.day_of_month
 
     def settled(self, column: Column, counts: Counts) -> Self:
         readings = column.readings("date", read_date)
@@ -93,7 +98,15 @@ class Date(Quantity):
         waves = (wave(angle) for angle in angles for wave in (np.sin, np.cos))
         if self.grid:
             waves = (np.round(wave / self.grid) * self.grid + 0.0 for wave in waves)
-        return [seconds, *(wave.astype(np.float32) for wave in waves)]
+        days = [_day_of_month(seconds)] if self.day_of_month else []
+        return [seconds, *(wave.astype(np.float32) for wave in waves), *days]
 
     def _conventions(self) -> list[str]:
         return [_ORDER_NAMES[self.order]] if self.order else []
+
+
+def _day_of_month(seconds: NDArray[np.float64]) -> NDArray[np.float32]:
+    known = np.isfinite(seconds)
+    days = (np.where(known, seconds, 0) // DAY).astype(np.int64).view("datetime64[D]")
+    day = (days - days.astype("datetime64[M]")).view(np.int64) + 1
+    return np.where(known, day, np.nan).astype(np.float32)

@@ -106,12 +106,12 @@ def cut(column: NDArray[Any], sample: Sample, weight: Floats, n_bins: int) -> Cu
     values, inverse = np.unique(column, return_inverse=True)
     if len(values) <= 2:
         return None
-    cuts = _cuts(np.bincount(inverse, weight), n_bins)
+    cuts = edges_among(np.bincount(inverse, weight), n_bins)
     bin_of_value = np.searchsorted(cuts, np.arange(len(values)))
     return Cut(values[cuts].astype(np.float64), *_g_test(bin_of_value[inverse], sample))
 
 
-def _cuts(weight: NDArray[Any], n_bins: int) -> NDArray[np.intp]:
+def edges_among(weight: NDArray[Any], n_bins: int) -> NDArray[np.intp]:
     """Choose edges among sorted distinct values of these weights: all of them, if they are few."""
     if len(weight) <= n_bins + 1:
         return np.arange(len(weight))

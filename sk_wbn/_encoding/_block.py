@@ -38,9 +38,10 @@ class Origins(NamedTuple):
 
     @classmethod
     def of_numbers(cls, schema: Schema) -> "Origins":
-        """Describe `Table.numbers`. A column's first number is its value; others are phases."""
-        sources = schema.sources
-        return cls.of(sources, np.where(np.diff(sources, prepend=-1) > 0, RISES, EITHER_WAY))
+        """Describe `Table.numbers`. What is made from a date, such as a phase, moves either way."""
+        directions = np.full(len(schema.sources), EITHER_WAY)
+        directions[schema.measures] = RISES
+        return cls.of(schema.sources, directions)
 
     @classmethod
     def joined(cls, *parts: "Origins") -> "Origins":
@@ -70,9 +71,12 @@ class GraphTable:
     codes: str
     """Integers of shape (rows, categories), in the order of their columns."""
 
+    texts: dict[int, str]
+    """By column, strings of shape (rows, 1)."""
+
     def codes_of(self, graph: Graph, columns: list[int]) -> str:
         """Return the codes (rows, columns) of these categorical columns."""
-        return graph.columns(self.codes, np.searchsorted(sorted(self.schema.categories), columns))
+        return graph.columns(self.codes, np.searchsorted(list(self.schema.categories), columns))
 
 
 class Block(ABC):

@@ -10,7 +10,9 @@ from sk_wbn._encoding._non_zeros import NonZeros, split_sparse
 from sk_wbn._encoding._numbers import Numbers
 from sk_wbn._encoding._one_hot import OneHot
 from sk_wbn._encoding._raw import Raw
+from sk_wbn._encoding._relatives import Relatives
 from sk_wbn._encoding._scaling import Scaler
+from sk_wbn._encoding._text import TextScore
 from sk_wbn._sample import Sample
 
 # The name under which each kind of block is stored.
@@ -20,6 +22,8 @@ BLOCKS: dict[str, type[Block]] = {
     "one-hot": OneHot,
     "levels": Levels,
     "non-zeros": NonZeros,
+    "relatives": Relatives,
+    "text score": TextScore,
 }
 
 # A sparse matrix of up to this many columns is treated as the same numbers dense.
@@ -35,6 +39,8 @@ def full_encoder(sample: Sample, *, stream: bool) -> Encoder:
         OneHot.fit(sample, stream),
         Levels.choose(sample, stream),
         non_zeros,
+        Relatives.choose(sample, list(sample.table.schema.categories)),
+        *(TextScore.blank(sample, column) for column in sample.table.texts),
     )
 
 

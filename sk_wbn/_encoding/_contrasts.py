@@ -1,4 +1,4 @@
-"""Differences between columns that nearly agree, such as a price and its estimate.
+"""Differences between two dates, or columns that nearly agree such as a price and its estimate.
 
 Scaled apart, two such columns give almost the same input, and a network is slow to find what
 lies in the gap. Their difference, scaled and binned by itself, shows it.
@@ -6,6 +6,7 @@ lies in the gap. Their difference, scaled and binned by itself, shows it.
 
 from collections import Counter
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from sk_wbn._graph import Graph
 from sk_wbn._sample import Sample
 
 _MOST, _MOST_PER_COLUMN = 16, 3
+_MOST_DATES = 6
 _MOST_COMPARED, _MOST_TESTED = 512, 128
 _COMPARED_ROWS, _TESTED_ROWS = 500, 5000
 _WIDEST = 512
@@ -37,10 +39,18 @@ class Contrasts:
 
     @classmethod
     def fit(cls, take: Take, sample: Sample) -> "Contrasts | None":
-        """Choose the close pairs, among the numbers from ``take``, that tell most of the class."""
+        """Take the gaps between dates, and the close pairs that tell most of the class."""
+        schema = sample.table.schema
+        dates = [i for i, kind in schema.kinds.items() if kind.content == "date"][:_MOST_DATES]
+        gaps = list(combinations(schema.sources.searchsorted(dates).tolist(), 2))
+        pairs = list(dict.fromkeys([*gaps, *cls._telling_pairs(take, sample)]))
+        return cls(*np.array(pairs, dtype=np.intp).T) if pairs else None
+
+    @staticmethod
+    def _telling_pairs(take: Take, sample: Sample) -> list[tuple[int, int]]:
         n_bins, sample, rng = count_bins(sample), sample.cases, np.random.default_rng(0)
         if n_bins < 2 or not 1 < take(sample.index[:1]).shape[1] <= _WIDEST:
-            return None
+            return []
         part = sample.subset(bounded_sample(sample.y, _TESTED_ROWS, rng))
         numbers = take(part.index).astype(np.float64)
         weight, strength = part.row_weights(np.ones(sample.n_classes)), {}
@@ -57,7 +67,7 @@ class Contrasts:
             if strength[pair] > _TELLING and max(uses[i] for i in pair) < _MOST_PER_COLUMN:
                 chosen.append(pair)
                 uses.update(pair)
-        return cls(*np.array(chosen[:_MOST], dtype=np.intp).T) if chosen else None
+        return chosen[:_MOST]
 
     def append_to(self, numbers: NDArray[Any]) -> NDArray[Any]:
         """Map (rows, numbers) to (rows, numbers + contrasts)."""

@@ -1,6 +1,7 @@
 """The block that target-encodes large categories, alone and in pairs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from sk_wbn._columns import FEW_LEVELS, Index, Schema, Table
 from sk_wbn._encoding._block import GraphTable, Origins
+from sk_wbn._encoding._one_hot import ENOUGH_ROWS, ENOUGH_SHARE
 from sk_wbn._encoding._tally import class_groups
 from sk_wbn._encoding._target import Entries, TargetEncoding, log_frequency
 from sk_wbn._graph import Graph
@@ -23,6 +25,9 @@ class Levels(TargetEncoding):
     """A row has one key in each source: its level of a column, or its levels of two."""
 
     sources: list[tuple[int, ...]]
+    floored: bool = True
+    """Whether a level that is rarer than nearly all in training, or unseen, counts as no rarer
+    than those. The networks would otherwise get a log frequency that they have never met."""
 
     @classmethod
     def choose(cls, sample: Sample, stream: bool) -> "Levels":
@@ -78,12 +83,23 @@ class Levels(TargetEncoding):
         is_odds = np.arange(self.width) % (1 + self.n_groups) > 0
         return graph.columns(found, np.argsort(is_odds, kind="stable"))
 
+    @cached_property
+    def _floors(self) -> list[np.float32]:
+        """For each source, the count of other rows that enough training rows do not exceed."""
+        floors = []
+        for count, _ in self._totals:
+            ordered = np.sort(count)
+            rows = np.cumsum(ordered, dtype=np.float64)
+            enough = min(max(ENOUGH_ROWS, ENOUGH_SHARE * rows[-1]), rows[-1] / 2)
+            floors.append(np.maximum(ordered[np.searchsorted(rows, enough)] - 1, np.float32(0)))
+        return floors
+
     def _entries(self, source: int, table: Table, index: Index) -> Entries:
         codes = [table.codes[column][index].astype(np.int64) for column in self.sources[source]]
         return Entries(codes[0] if len(codes) == 1 else codes[0] << 32 | codes[1])
 
     def _frequency_input(self, source: int, count: NDArray[Any], entries: Entries) -> NDArray[Any]:
-        return log_frequency(count)
+        return log_frequency(count.clip(min=self._floors[source]) if self.floored else count)
 
     def _odds_inputs(self, ratio: NDArray[np.float32], entries: Entries) -> NDArray[np.float32]:
         return ratio

@@ -1,6 +1,6 @@
 """The block that gives each frequent level of a category an input of its own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -13,7 +13,9 @@ from sk_wbn._graph import FLOAT, Graph
 from sk_wbn._sample import Sample
 
 _MOST_LEVELS, _MOST_PLAIN_LEVELS = 32, 256
-FEWEST_ROWS = 10
+FEWEST_ROWS, _FEWEST_SHARE = 10, 0.01
+# The networks learn what a kind of level means if this many rows have one, and this share of all.
+ENOUGH_ROWS, ENOUGH_SHARE = 50, 0.02
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,10 @@ class OneHot(Block):
 
     sizes: dict[int, int]
     """By categorical column, how many of its first levels have an input. None has zero."""
+
+    typical: dict[int, NDArray[np.float32]] = field(default_factory=dict)
+    """By column, the mixture of those levels that any other level gets in place of zeros. It is
+    there if so few rows had another level that the networks cannot learn what zeros mean."""
 
     @classmethod
     def fit(cls, sample: Sample, stream: bool) -> "OneHot":
@@ -32,8 +38,11 @@ class OneHot(Block):
             if stream and not large:
                 sizes[column] = len(kind.levels)
             else:
-                sizes[column] = _n_levels(codes, FEWEST_ROWS if large else 2, _MOST_LEVELS)
-        return cls({column: size for column, size in sizes.items() if size})
+                fewest = max(FEWEST_ROWS, _FEWEST_SHARE * len(codes)) if large else 2
+                sizes[column] = _n_levels(codes, fewest, _MOST_LEVELS)
+        sizes = {column: size for column, size in sizes.items() if size}
+        mixtures = {column: _typical_mixture(sample, column, n) for column, n in sizes.items()}
+        return cls(sizes, {i: mixture for i, mixture in mixtures.items() if mixture is not None})
 
     @classmethod
     def plain(cls, table: Table) -> "OneHot":
@@ -52,9 +61,12 @@ class OneHot(Block):
     def encode(self, table: Table, index: Index, dtype: DTypeLike) -> NDArray[Any]:
         columns = [table.codes[column][index] for column in self.sizes]
         encoded = np.zeros((len(columns[0]), self.width), dtype)
-        for codes, span in zip(columns, self.spans(), strict=True):
-            known = np.flatnonzero((codes >= 0) & (codes < span.stop - span.start))
+        for column, codes, span in zip(self.sizes, columns, self.spans(), strict=True):
+            has_input = (codes >= 0) & (codes < self.sizes[column])
+            known = np.flatnonzero(has_input)
             encoded[known, span.start + codes[known]] = 1
+            if len(known) < len(codes) and column in self.typical:
+                encoded[~has_input, span] = self.typical[column]
         return encoded
 
     def origins(self, schema: Schema) -> Origins:
@@ -62,14 +74,41 @@ class OneHot(Block):
 
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
         levels = np.concatenate([np.arange(size, dtype=np.int64) for size in self.sizes.values()])
-        return graph("Cast", graph("Equal", table.codes_of(graph, self._columns), levels), to=FLOAT)
+        codes = table.codes_of(graph, self._columns)
+        hot = graph("Cast", graph("Equal", codes, levels), to=FLOAT)
+        if not self.typical:
+            return hot
+        sizes = np.array([self.sizes[column] for column in self._columns], dtype=np.int64)
+        other = graph(
+            "Or", graph("Less", codes, np.int64(0)), graph("GreaterOrEqual", codes, sizes)
+        )
+        mixtures = [self.typical.get(i, np.zeros(n, np.float32)) for i, n in self.sizes.items()]
+        return graph("Where", other, np.concatenate(mixtures), hot)
 
     @property
     def _columns(self) -> list[int]:
         return [column for column, size in self.sizes.items() for _ in range(size)]
 
 
-def _n_levels(codes: NDArray[np.int32], fewest_rows: int, most: int) -> int:
+def _n_levels(codes: NDArray[np.int32], fewest_rows: float, most: int) -> int:
     """Count the leading levels that are worth an input. One that every row has is not."""
-    counts = np.bincount(codes)[:most]
+    counts = np.bincount(codes + 1)[1 : 1 + most]
     return int(((counts >= fewest_rows) & (counts < len(codes))).sum())
+
+
+def _typical_mixture(sample: Sample, column: int, size: int) -> NDArray[np.float32] | None:
+    """Mix the first ``size`` levels so that their mean log-odds is about that of all rows.
+
+    Mixing by rows alone would give too low a risk, as the mean of log-odds lies below the
+    log-odds of the mean. So a level also counts by the standard deviation of its labels.
+    """
+    codes = sample.table.codes[column][sample.index]
+    known = (codes >= 0) & (codes < size)
+    if len(codes) - known.sum() >= max(ENOUGH_ROWS, ENOUGH_SHARE * len(codes)):
+        return None
+    cell = codes[known].astype(np.intp) * sample.n_classes + sample.y[known]
+    weight = sample.sample_weight[known] / sample.sample_weight.max()
+    counts = np.bincount(cell, weight, size * sample.n_classes).reshape(size, -1)
+    counts += counts.mean(axis=0) / len(codes) * size + 1e-12  # No level is taken to be pure.
+    mixture = np.sqrt((counts.sum(axis=1) ** 2 - (counts**2).sum(axis=1)).clip(min=1e-30))
+    return (mixture / mixture.sum()).astype(np.float32)

@@ -1,6 +1,7 @@
-"""Count the classes at each level of a category, fold by fold."""
+"""Sum amounts, such as the weight of each class, at each level of a category and in each fold."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -42,40 +43,36 @@ def log_odds_ratio(weight: NDArray[Any], class_total: Floats) -> NDArray[np.floa
 
 @dataclass(frozen=True)
 class Tally:
-    """The weight of all rows, and of each group of classes, by fold and level."""
+    """Several sums, by fold and level. The first is the weight of the rows."""
 
     keys: NDArray[np.int64]
     """The levels, sorted."""
 
     weight: NDArray[np.float32]
-    """Of shape (1 + groups, folds, 1 + levels). The last level is empty: it is any unseen one."""
+    """Of shape (sums, folds, 1 + levels). The last level is empty: it is any unseen one."""
 
     @classmethod
     def of(
         cls,
         keys: NDArray[np.int64],
         fold: NDArray[np.int8],
-        y: NDArray[np.int16],
-        weight: NDArray[Any],
-        *,
         n_folds: int,
-        n_classes: int,
+        amounts: Iterable[NDArray[Any]],
     ) -> "Tally":
-        """Count entries, each with a key, a fold, a class and a weight. Negative keys are lost."""
+        """Sum each of the ``amounts`` of entries with a key and a fold. Negative keys are lost."""
         levels = np.unique(keys)
         levels = levels[levels >= 0]
-        cell = _positions(levels, keys)
+        cell = positions_in(levels, keys)
         cell += fold.astype(np.intp) * (1 + len(levels))
-        groups, shape = class_groups(n_classes).T, (n_folds, 1 + len(levels))
-        sums = np.empty((1 + len(groups), *shape), dtype=np.float32)
-        for out, group in zip(sums, [np.ones(n_classes), *groups], strict=True):
-            out[:] = np.bincount(cell, weight * group[y], math.prod(shape)).reshape(shape)
+        shape = n_folds, 1 + len(levels)
+        rows = [np.bincount(cell, a, math.prod(shape)).astype(np.float32) for a in amounts]
+        sums = np.reshape(rows, (-1, *shape))
         sums[..., -1] = 0
         return cls(levels, sums)
 
     def find(self, keys: NDArray[np.int64]) -> NDArray[np.intp]:
         """Return the position of each key on the last axis of ``weight``."""
-        return _positions(self.keys, keys)
+        return positions_in(self.keys, keys)
 
     def merged(self) -> "Tally":
         """Add up the folds."""
@@ -89,7 +86,8 @@ class Tally:
         return total
 
 
-def _positions(levels: NDArray[np.int64], keys: NDArray[np.int64]) -> NDArray[np.intp]:
+def positions_in(levels: NDArray[np.int64], keys: NDArray[np.int64]) -> NDArray[np.intp]:
+    """Return each key's position in the sorted ``levels``, or their number if it is absent."""
     if not len(levels):
         return np.zeros(len(keys), dtype=np.intp)
     if levels[-1] < len(keys):  # A direct table is then cheap, and far quicker than a search.

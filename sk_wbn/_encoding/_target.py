@@ -9,6 +9,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from itertools import starmap
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -121,12 +122,14 @@ class TargetEncoding(CrossFitted):
             yield rows, entries, entries.weights(sample.sample_weight[rows])
 
     def _tally(self, source: int, sample: Sample, folds: Folds) -> Tally:
-        shape = {"n_folds": folds.uses.shape[1], "n_classes": sample.n_classes}
-        pieces = (
-            Tally.of(e.keys, folds.fold[rows][e.rows], sample.y[rows][e.rows], weight, **shape)
-            for rows, e, weight in self._in_pieces(source, sample, 2)
-        )
-        return reduce(Tally.__add__, pieces)
+        groups = [np.ones(sample.n_classes), *class_groups(sample.n_classes).T]
+
+        def count(rows: slice, entries: Entries, weight: NDArray[np.float32]) -> Tally:
+            fold, y = folds.fold[rows][entries.rows], sample.y[rows][entries.rows]
+            amounts = (weight * group[y] for group in groups)
+            return Tally.of(entries.keys, fold, folds.uses.shape[1], amounts)
+
+        return reduce(Tally.__add__, starmap(count, self._in_pieces(source, sample, 2)))
 
     def _cross_fit(
         self, source: int, tally: Tally, lesson: Lesson

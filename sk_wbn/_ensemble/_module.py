@@ -152,6 +152,16 @@ class EnsembleMLP(nn.Module):
             weight_above = visit.layer.weight.mT
         return loss, logits
 
+    def use_only(self, inputs: Tensor) -> None:
+        """Cut each member off from all but its ``inputs`` (members, inputs), for good.
+
+        An input's weights and its scale multiply, so once both are zero neither has a gradient.
+        """
+        if self.architecture.input_scale and self.hidden:
+            for name in ("hidden.0.weight", "hidden.0.input_scale"):
+                parameter = self.get_parameter(name).detach()
+                parameter.mul_(inputs[:, :, None].to(parameter))
+
     def checksums(self) -> list[float]:
         """Return numbers that all but surely change when the networks do."""
         tensors = [self.weight, self.bias]

@@ -14,17 +14,19 @@ from sklearn.utils import Tags
 from sk_wbn._calibration import fit_correction
 from sk_wbn._columns import Schema, Table, warn_of
 from sk_wbn._decision import check_operating_point, needs_rows
-from sk_wbn._encoding import Encoder, full_encoder, raw_encoder
+from sk_wbn._encoding import Encoder, full_encoder, raw_encoder, screen, with_codes
 from sk_wbn._estimators._cautions import (
     has_classes,
     note_distance,
     warn_of_lone_classes,
+    warn_of_odd_labels,
     warn_of_small_counts,
 )
 from sk_wbn._estimators._fitted import PREDICT_ONLY, FittedWBNMLP
-from sk_wbn._estimators._inputs import check_rows, check_table, declared_categories
+from sk_wbn._estimators._inputs import check_rows, check_table, declared_columns
 from sk_wbn._estimators._parameters import check_parameters, draw_seed
 from sk_wbn._estimators._sklearn_callbacks import CallbackSupportMixin, fit_task, with_callbacks
+from sk_wbn._estimators._suspects import note_suspects
 from sk_wbn._explaining import Background
 from sk_wbn._folds import count_folds, encode_groups, find_copies
 from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
@@ -48,6 +50,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
     n_estimators: int
     preprocess: bool
     categorical_features: Any
+    text_features: Any
     callbacks: Any
     device: Any
     warm_start: bool
@@ -117,8 +120,10 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             self._ledger = ledger = self._ledger.restarted(sample.n_classes).with_rows(sample)
             warn_of_small_counts(sample, *self._scheme())
 
-            validation = self._read_validation(X_val, y_val, sample)
             sample = replace(sample, kin=self._kin(sample, groups))
+            if fresh:
+                sample = self._examined(sample)
+            validation = self._read_validation(X_val, y_val, sample)
             folds = deal_folds(
                 self._settings(), sample, validation, ledger.seed, ledger.folds_version
             )
@@ -127,6 +132,8 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             if validation is not None:
                 encoder.check(validation)
             task = Task(sample, validation, folds, encoder, cross_fit, ledger.seed, observers)
+            if fresh and self.preprocess:
+                task.inputs_used = screen(encoder, sample, folds, cross_fit)
             if needs_rows(self.operating_point) and not task.validates:
                 raise ValueError(
                     f"operating_point={self.operating_point!r} needs held-out rows, and this fit "
@@ -193,7 +200,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             sample = self._read(X, y, sample_weight, fresh=fresh, stream_classes=classes)
 
             if fresh:
-                self.class_count_ = np.zeros(sample.n_classes)
+                self.class_count_, sample = np.zeros(sample.n_classes), self._examined(sample)
             self._ledger = ledger = self._ledger.with_rows(sample)
             if class_counts is not None:
                 self.class_count_ = by_class(class_counts, self.classes_, "class_counts").copy()
@@ -262,18 +269,31 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         codes = encode_labels(labels, self.classes_).astype(np.int16)
         return Sample(table, index, codes, weight, len(self.classes_))
 
+    def _examined(self, sample: Sample) -> Sample:
+        """Look at the first rows with their labels: find codes, and note what looks wrong."""
+        warn_of_odd_labels(self.classes_)
+        if self.preprocess:
+            note_suspects(sample)
+            sample = with_codes(sample)
+            self._schema = sample.table.schema
+        return sample
+
     def _check_trainable(self) -> None:
         if self.__sklearn_is_fitted__() and self._model.predict_only:
             raise ValueError(f"This model cannot go on training, as {PREDICT_ONLY}.")
 
     def _first_table(self, X: Any, index: NDArray[np.intp], stream: bool) -> Table:
-        declared = declared_categories(self.categorical_features, X)
+        declared = {
+            name: declared_columns(name, getattr(self, name), X)
+            for name in ("categorical_features", "text_features")
+        }
         if self.preprocess:
-            return Table.infer(X, index, declared, stream=stream)
-        if declared:
+            categories, texts = declared.values()
+            return Table.infer(X, index, categories, texts, stream=stream)
+        for name in filter(declared.get, declared):
             raise ValueError(
-                "categorical_features needs preprocess=True. Set that, or encode those columns "
-                "yourself and leave categorical_features as None."
+                f"{name} needs preprocess=True. Set that, or encode those columns yourself and "
+                f"leave {name} as None."
             )
         return Table(X, Schema(X.shape[1], {}))
 

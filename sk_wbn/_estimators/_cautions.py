@@ -1,4 +1,4 @@
-"""Warn where the rows, their weights or the validation rows would mislead a fit."""
+"""Warn where the labels, the weights or the validation rows would mislead a fit."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from sk_wbn._columns import tidy
 from sk_wbn._folds import Folds
 from sk_wbn._sample import Sample
 from sk_wbn._warnings import warn
@@ -25,6 +26,25 @@ def warn_of_small_counts(sample: Sample, scheme: Scheme, beta: float | None) -> 
             "beta reads a class's total sample_weight as its number of rows, and the smallest "
             f"is {counts.min():.2g}. So all values above 0 act alike, and a grid of betas "
             "shrinks. Divide sample_weight by its mean.",
+        )
+
+
+def warn_of_odd_labels(classes: NDArray[Any]) -> None:
+    """Warn of classes that are blank, or that differ only in case or spaces."""
+    spellings: dict[str, list[str]] = {}
+    for label in classes.tolist():
+        if isinstance(label, str | bytes):
+            text = label if isinstance(label, str) else label.decode(errors="replace")
+            spellings.setdefault("".join(tidy(text).casefold().split()), []).append(text)
+    if blank := spellings.pop("", None):
+        warn(
+            f"y has the blank label {blank[0]!r}, which is taken for a class of its own. If those "
+            "rows have no label, drop them."
+        )
+    if twins := next((labels for labels in spellings.values() if len(labels) > 1), None):
+        warn(
+            f"The labels {twins} differ only in case or spaces, and are taken for separate "
+            "classes. If they are one class, spell them alike."
         )
 
 

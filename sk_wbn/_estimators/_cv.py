@@ -91,6 +91,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         device: str | torch.device = "cpu",
         verbose: int = 0,
         random_state: int | np.random.RandomState | None = None,
+        text_features: Any = None,
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
         self.activation = activation
@@ -117,6 +118,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         self.device = device
         self.verbose = verbose
         self.random_state = random_state
+        self.text_features = text_features
 
     def _scheme(self) -> tuple[Scheme, float | None]:
         largest = 1.0 if isinstance(self.betas, Integral) else float(np.max(self.betas))

@@ -95,14 +95,16 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
             The contributions, which print and plot.
         """
         X, table = self._read_new(X)
-        values, base = contributions(self._model, table, self._background)
+        values, base, words = contributions(self._model, table, self._background)
         base = base + self._offset()
         if len(base) == 2:
             values, bases = values[:, :, 0], np.full(len(values), base[1] - base[0])
         else:
             bases = np.tile(base, (len(values), 1))
         names = self._column_names or [f"x{i}" for i in range(self._schema.n_columns)]
-        return Explanation(values, bases, cells_of(X), [*names], self.classes_.tolist(), self._rare)
+        named = {names[column]: found for column, found in words.items()}
+        classes = self.classes_.tolist()
+        return Explanation(values, bases, cells_of(X), [*names], classes, self._rare, named)
 
     def save(self, path: str | os.PathLike[str], *, predict_only: bool = False) -> None:
         """Write the fitted model to one file, which `sk_wbn.load` reads without running code.

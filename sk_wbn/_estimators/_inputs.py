@@ -73,14 +73,14 @@ def check_rows(
     )
 
 
-def declared_categories(features: Any, table: Any) -> set[int]:
-    """Return the positions that ``categorical_features`` stands for."""
+def declared_columns(parameter: str, features: Any, table: Any) -> set[int]:
+    """Return the positions that ``features``, the value of this ``parameter``, stands for."""
     items = [] if features is None or isinstance(features, str) else list(features)
     width = table.shape[1]
     if items and all(isinstance(item, bool | np.bool_) for item in items):
         if len(items) != width:
             raise ValueError(
-                f"categorical_features is a mask of length {len(items)}, but X has {width} "
+                f"{parameter} is a mask of length {len(items)}, but X has {width} "
                 "columns. Give one boolean for each column, or a list of names or positions."
             )
         return set(np.flatnonzero(items).tolist())
@@ -88,12 +88,12 @@ def declared_categories(features: Any, table: Any) -> set[int]:
     for item in items:
         if isinstance(item, str) and item not in names:
             raise ValueError(
-                f"categorical_features names {item!r}, which is not a column of X. "
+                f"{parameter} names {item!r}, which is not a column of X. "
                 + (f"Choose among {names}." if names else "X has no names, so give positions.")
             )
         if not isinstance(item, str) and not 0 <= item < width:
             raise ValueError(
-                f"categorical_features has the position {item}, but X has {width} columns. "
+                f"{parameter} has the position {item}, but X has {width} columns. "
                 f"Give positions from 0 to {width - 1}."
             )
     return {names.index(item) if isinstance(item, str) else int(item) for item in items}

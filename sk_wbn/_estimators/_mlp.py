@@ -55,8 +55,9 @@ class WBNMLPClassifier(BaseWBNMLP):
         to 1 as the second smallest class falls from 17 rows to 5. It is 1 if the intercept is not
         corrected on held-out rows. A model that goes on training keeps what ``"auto"`` gave it.
     categorical_features : list of str, of int or of bool, default=None
-        Names, positions or a mask of further columns to read as categories, such as integer
-        codes. Text and categorical dtypes need no mention.
+        Names, positions or a mask of further columns to read as categories, and not as
+        numbers or words. Strings and categorical dtypes need no mention, and integer codes are
+        found if the labels show them.
     normalization : {"weighted", "batch", None}, default="weighted"
         Normalize the hidden layers with the rows' weights, with equal weights, or not at all.
     n_estimators : int, default=8
@@ -90,7 +91,8 @@ class WBNMLPClassifier(BaseWBNMLP):
         Shift the outputs until each class gets its weighted share of the probability on
         held-out rows. It needs such rows, from ``early_stopping`` or ``X_val``.
     learn_input_scale : bool, default=True
-        Learn a factor for each input, with which weight decay can turn useless ones down.
+        Learn a factor for each input, with which weight decay can turn useless ones down. In a
+        wide table with few rare rows, each network may also set most of them to zero.
     prior : str, dict or sequence, default="weighted"
         The class shares that predictions assume: ``"weighted"`` for those that the weights
         imply, ``"observed"`` for those in ``y``, which gives calibrated probabilities, or the
@@ -117,6 +119,9 @@ class WBNMLPClassifier(BaseWBNMLP):
     random_state : int, RandomState or None, default=None
         Seeds the folds, the initial weights, the batches and dropout. The global generators
         are never used, so None differs from fit to fit even after ``numpy.random.seed``.
+    text_features : list of str, of int or of bool, default=None
+        Names, positions or a mask of further columns to read as words. Reviews, titles, tags
+        and addresses are recognized without it.
 
     Attributes
     ----------
@@ -190,6 +195,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         warm_start: bool = False,
         verbose: int = 0,
         random_state: int | np.random.RandomState | None = None,
+        text_features: Any = None,
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
         self.activation = activation
@@ -218,6 +224,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         self.warm_start = warm_start
         self.verbose = verbose
         self.random_state = random_state
+        self.text_features = text_features
 
     @classmethod
     def from_paper(cls, **overrides: Any) -> Self:

@@ -64,6 +64,7 @@ def _names_columns(value: Any) -> bool:
 
 
 _BOOLEAN = _instance("True or False", bool, np.bool_)
+_COLUMNS = Rule("a list of names, of positions or of booleans", _names_columns)
 _NONE = _one_of(None)
 _AUTO = _one_of("auto")
 _UNIT = _number("a number in [0, 1]", lambda v: 0 <= v <= 1)
@@ -77,8 +78,8 @@ RULES = {
     "betas": _integer(2) | _sequence("a sequence of numbers in [0, 1]", _UNIT.accepts, 1),
     "scoring": _instance("the name of a scorer", str) | Rule("a callable", callable) | _NONE,
     "weight_power": _UNIT | _AUTO,
-    "categorical_features": Rule("a list of names, of positions or of booleans", _names_columns)
-    | _one_of("from_dtype", None),
+    "categorical_features": _COLUMNS | _one_of("from_dtype", None),
+    "text_features": _COLUMNS | _NONE,
     "normalization": _one_of("weighted", "batch", None),
     "n_estimators": _integer(1),
     "early_stopping": _BOOLEAN,

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sk_wbn._columns import BLOCK_VALUES, Table, blocks
-from sk_wbn._encoding import CrossFit
+from sk_wbn._encoding import CrossFit, TextScore
 from sk_wbn._explaining._importance import Swaps
+from sk_wbn._explaining._words import top_words
 from sk_wbn._folds import bounded_sample
 from sk_wbn._model import Model
 from sk_wbn._sample import Sample
@@ -113,8 +114,8 @@ class Background:
 
 def contributions(
     model: Model, table: Table, background: Background | None
-) -> tuple[Floats, Floats]:
-    """Return (rows, columns, outputs), and the outputs (classes,) of a typical row.
+) -> tuple[Floats, Floats, dict[int, list[dict[str, Any]]]]:
+    """Return (rows, columns, outputs), a typical row's outputs (classes,), and the `top_words`.
 
     With two classes the one output is the log-odds. A model that was stored without a
     ``background`` compares rows with one whose inputs are all zero.
@@ -126,14 +127,21 @@ def contributions(
     directions = folded.tensor(np.array([[-1.0, 1.0]]) if n_classes == 2 else np.eye(n_classes))
     values = np.empty((table.n_rows, table.schema.n_columns, len(directions)))
     width = max(encoder.width, table.schema.n_columns, model.widest)
+    texts = [(b, inputs[1:]) for b, inputs in encoder.placed() if isinstance(b, TextScore)]
+    words: dict[int, list[dict[str, Any]]] = {block.column: [] for block, _ in texts}
     for rows in blocks(table.n_rows, 4 * width * len(directions)):
         x = folded.tensor(_dense(encoder.encode(table, rows, np.float64)))
-        by_input = x.new_zeros(len(directions), *x.shape)
+        by_input, slopes = x.new_zeros(2, len(directions), *x.shape)
         for reference in references.split(1):
-            by_input.addcmul_(folded.multipliers(x, reference, directions[:, None]), x - reference)
-        for output, shares in enumerate(by_input.numpy(force=True) / len(references)):
+            multipliers = folded.multipliers(x, reference, directions[:, None] / len(references))
+            by_input.addcmul_(multipliers, x - reference)
+            slopes += multipliers
+        for output, shares in enumerate(by_input.numpy(force=True)):
             values[rows, :, output] = encoder.by_column(shares, table, rows, of_pair=0.5)
-    return values, folded(references).mean(0).numpy(force=True).astype(np.float64)
+        for block, scores in texts:
+            of_scores = slopes.numpy(force=True)[:, :, scores].transpose(1, 2, 0)
+            words[block.column] += top_words(block, table, rows, of_scores)
+    return values, folded(references).mean(0).numpy(force=True).astype(np.float64), words
 
 
 def _eighths(x: NDArray[np.float32], weight: Floats) -> NDArray[np.float32]:

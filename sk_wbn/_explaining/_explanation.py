@@ -10,6 +10,8 @@ from sk_wbn._display import Tabular, axes_or_new, literal, optional
 from sk_wbn._weighting import Floats
 
 _SHOWN_COLUMNS, _SHOWN_ROWS, _REASONS, _LONGEST = 12, 10, 3, 24
+# A word is quoted if it has this share of the effect of the first.
+_WORDS, _LEAST_PUSH = 3, 0.25
 
 
 class Explanation(Tabular):
@@ -26,6 +28,9 @@ class Explanation(Tabular):
         The cells, as they were given.
     feature_names : list of str
         The columns' names.
+    words : dict
+        By the name of a text column, a dict for each row: up to ten of its words, each with its
+        effect on the score, the largest first. Effects have the sign and the classes of ``values``.
     """
 
     def __init__(
@@ -36,9 +41,11 @@ class Explanation(Tabular):
         feature_names: list[str],
         classes: list[Any],
         rare: int,
+        words: dict[str, list[dict[str, Any]]] | None = None,
     ) -> None:
         self.values, self.base_values = values, base_values
         self.data, self.feature_names = data, feature_names
+        self.words = words or {}
         self._classes, self._rare = classes, rare
 
     def to_frame(self) -> Any:
@@ -97,15 +104,31 @@ class Explanation(Tabular):
         if values.ndim == 1:
             sign = 1 if self._rare else -1
             return self._classes[self._rare], sign * values, sign * base
-        best = (values.sum(axis=0) + base).argmax()
+        best = self._likeliest(row)
         return self._classes[best], values[:, best], base[best]
 
     def _cell_of(self, row: int, column: int) -> str:
+        if words := self._words_behind(row, column):
+            return f"{_short(self.feature_names[column])}: {' '.join(words)}"
         cell = self.data[row, column]
         shown = (
             f"{float(cell):.6g}" if isinstance(cell, Real) and not isinstance(cell, int) else cell
         )
         return f"{_short(self.feature_names[column])} = {_short(shown).removesuffix(' 00:00:00')}"
+
+    def _words_behind(self, row: int, column: int) -> list[str]:
+        """Quote the words that push most in the direction of a text column's contribution."""
+        if (name := self.feature_names[column]) not in self.words:
+            return []
+        towards = self.values[row, column]
+        if self.values.ndim == 3:
+            towards = towards * (np.arange(len(towards)) == self._likeliest(row))
+        push = {word: np.sum(effect * towards) for word, effect in self.words[name][row].items()}
+        top = sorted(push, key=push.__getitem__, reverse=True)[:_WORDS]
+        return [repr(_short(word)) for word in top if push[word] > _LEAST_PUSH * push[top[0]] > 0]
+
+    def _likeliest(self, row: int) -> int:
+        return int((self.values[row].sum(axis=0) + self.base_values[row]).argmax())
 
     def _records(self) -> list[dict[str, Any]]:
         records = []

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sk_wbn._columns import Quantity
+from sk_wbn._columns import DAY, Date, Quantity
 from sk_wbn._graph import DOUBLE, FLOAT, INT64, Graph
 
 
@@ -24,11 +24,30 @@ def with_phases(graph: Graph, measured: str, kinds: list[Quantity]) -> str:
     grids = np.tile([getattr(kinds[i], "grid", 0) or 2.0**-200 for i in owners], 2)
     waves = graph("Mul", graph("Round", graph("Div", waves, grids)), grids)
     waves = graph("Cast", graph("Cast", waves, to=FLOAT), to=DOUBLE)
-    order = []
+    parts, order = [measured, waves], []
+    days = [i for i, kind in enumerate(kinds) if isinstance(kind, Date) and kind.day_of_month]
+    if days:
+        parts.append(_day_of_month(graph, graph.columns(measured, days)))
     for i in range(len(kinds)):
         sines = len(kinds) + np.flatnonzero(owners == i)
         order += [i, *np.c_[sines, sines + len(cycles)].flat]
-    return graph.columns(graph.beside([measured, waves]), order)
+        order += [len(kinds) + 2 * len(cycles) + days.index(i)] if i in days else []
+    return graph.columns(graph.beside(parts), order)
+
+
+def _day_of_month(graph: Graph, seconds: str) -> str:
+    """Strip the Gregorian calendar's periods one by one, counting from 1 March of the year 0."""
+
+    def floor(x: str, divisor: float) -> str:
+        return graph("Floor", graph("Div", x, float(divisor)))
+
+    day = graph("Add", floor(seconds, DAY), 719_468.0)
+    # Four centuries, a century, four years and a year. The last of each may have a leap day more.
+    for length, most in ((146_097, np.inf), (36_524, 3.0), (1461, np.inf), (365, 3.0)):
+        n_periods = graph("Clip", floor(day, length), -np.inf, most)
+        day = graph("Sub", day, graph("Mul", n_periods, float(length)))
+    month = floor(graph("Add", day, 0.5), 30.6)
+    return graph("Sub", day, graph("Floor", graph("Sub", graph("Mul", month, 30.6), 0.5)))
 
 
 def code_of(graph: Graph, x: str, keys: dict[Any, int]) -> str:

@@ -33,8 +33,8 @@ class Export:
     rule: Rule
 
     def __post_init__(self) -> None:
-        self.keys = {i: kind.exported_keys() for i, kind in sorted(self.schema.categories.items())}
-        self.text = {i for i, keys in self.keys.items() if "" in keys}
+        self.keys = {i: kind.exported_keys() for i, kind in self.schema.categories.items()}
+        self.text = {i for i, keys in self.keys.items() if "" in keys} | {*self.schema.texts}
 
     @property
     def labels(self) -> NDArray[Any]:
@@ -93,7 +93,8 @@ class Export:
         if self.keys:
             found = [code_of(graph, take([i], i in self.text), k) for i, k in self.keys.items()]
             codes = graph.beside(found)
-        encoder, table = self.model.encoder, GraphTable(self.schema, numbers, codes)
+        texts = {i: take([i], True) for i in self.schema.texts}
+        encoder, table = self.model.encoder, GraphTable(self.schema, numbers, codes, texts)
         x = encoder.to_onnx(graph, table) if encoder.blocks else graph.zeros(inputs[0], 1)
         logits = self._networks(graph, x)
         graph("Gather", self.labels, self._decision(graph, logits), output=outputs[0])

@@ -129,7 +129,7 @@ def content_folds(sample: Sample, n_folds: int, n_earlier: int = 0) -> Folds:
     order = np.argsort(prints, kind="stable")
     prints = prints[order]
     turn = np.arange(len(prints)) - np.searchsorted(prints, prints)
-    if sample.table.n_numbers == 0 and len(sample.table.codes) == 1:
+    if sample.table.n_numbers == 0 and len(sample.table.identities) == 1:
         turn += np.random.default_rng(n_earlier).integers(n_folds)
     fold = np.empty(len(prints), dtype=np.int8)
     fold[order] = ((prints >> np.uint64(40)).astype(np.intp) + turn) % n_folds

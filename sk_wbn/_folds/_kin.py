@@ -62,7 +62,7 @@ def _disagree(kin: NDArray[np.intp], first: NDArray[np.intp], sample: Sample) ->
 def _agree_by_chance(kin: NDArray[np.intp], sample: Sample) -> bool:
     """Tell whether half as many rows agree once each column is shuffled by itself."""
     table, rng = sample.table, np.random.default_rng(0)
-    width = table.n_numbers + len(table.codes)
+    width = table.n_numbers + len(table.identities)
     if not 0 < width <= _WIDEST_SHUFFLE:
         return not width
     size = min(len(sample), _SHUFFLED_ROWS, BLOCK_VALUES // width)
@@ -70,7 +70,7 @@ def _agree_by_chance(kin: NDArray[np.intp], sample: Sample) -> bool:
     index = sample.index[rows]
     numbers = table.numbers(index)
     numbers = numbers.toarray() if sparse.issparse(numbers) else numbers
-    codes = [rng.permutation(codes[index]) for codes in table.codes.values()]
+    codes = [rng.permutation(codes[index]) for codes in table.identities]
     by_chance = size - len(np.unique(_hash(rng.permuted(numbers, axis=0), codes)))
     return 2 * by_chance > size - len(np.unique(kin[rows]))
 
@@ -81,7 +81,7 @@ def fingerprints(sample: Sample) -> NDArray[np.uint64]:
     prints = np.empty(len(sample), dtype=np.uint64)
     for rows in blocks(len(sample), table.values_per_row):
         index = sample.index[rows]
-        prints[rows] = _hash(table.numbers(index), [codes[index] for codes in table.codes.values()])
+        prints[rows] = _hash(table.numbers(index), [codes[index] for codes in table.identities])
     return prints
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from sk_wbn._columns import KINDS, Schema
+from sk_wbn._columns import KINDS, Codes, Schema
 from sk_wbn._decision import HeldOut, Tuned
 from sk_wbn._encoding import BLOCKS, Bins, Contrasts, Encoder, Scaler, Tally
 from sk_wbn._ensemble import Architecture, EnsembleMLP
@@ -33,7 +33,7 @@ FITTED_ATTRIBUTES = (*_PLAIN, "_ledger", "_schema", "_model", "_background")
 _RECORDS: dict[str, type] = {
     "schema": Schema, "encoder": Encoder, "scaler": Scaler, "bins": Bins, "contrasts": Contrasts,
     "tally": Tally, "held out": HeldOut, "tuned": Tuned, "background": Background, **KINDS,
-    **BLOCKS, "ledger": Ledger,
+    **BLOCKS, "ledger": Ledger, "codes": Codes,
 }  # fmt: skip
 _RECORD_NAMES = {cls: name for name, cls in _RECORDS.items()}
 

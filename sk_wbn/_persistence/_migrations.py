@@ -7,7 +7,11 @@ import numpy as np
 Tree = dict[str, Any]
 
 # How each kind of column was read before it had these fields.
-_OLD_READINGS: dict[str, Tree] = {"category": {"exact": False}, "date": {"grid": 0.0}}
+_OLD_READINGS: dict[str, Tree] = {
+    "category": {"exact": False},
+    "date": {"grid": 0.0, "day_of_month": False},
+    "numeric text": {"limits": False},
+}
 
 
 def migrate(tree: Tree, version: int) -> Tree:
@@ -89,7 +93,7 @@ def _as_blocks(old: Tree) -> Tree:
 
     total, tallies = {"class_total": evidence["class_total"]}, evidence["tallies"]
     if sources := [s["columns"] for s in evidence["sources"] if s["record"] == "levels"]:
-        levels = {"sources": sources, "tallies": tallies[: len(sources)]}
+        levels = {"sources": sources, "tallies": tallies[: len(sources)], "floored": False}
         blocks.append({"record": "levels", **levels, **total})
     if len(sources) < len(tallies):
         blocks.append({**evidence["sources"][-1], "tallies": tallies[-1:], **total})

@@ -52,9 +52,10 @@ def save(estimator: Any, path: str | os.PathLike[str], model: Model) -> None:
     stored_class = next(cls for cls in type(estimator).__mro__ if is_public(cls))
     parameters = estimator.get_params(deep=False)
     parameters["device"] = str(parameters["device"])
-    features = parameters["categorical_features"]
-    if isinstance(features, Collection) and not is_storable(features):  # Such as a pandas Index.
-        parameters["categorical_features"] = list(features)
+    for name in ("categorical_features", "text_features"):
+        features = parameters.get(name)
+        if isinstance(features, Collection) and not is_storable(features):  # As a pandas Index.
+            parameters[name] = list(features)
     point = parameters["operating_point"]
     if isinstance(point, Mapping) and not is_storable(point):  # Such as costs in a DataFrame.
         parameters["operating_point"] = {key: np.asarray(value) for key, value in point.items()}

@@ -42,6 +42,8 @@ class Task:
     cross_fit: CrossFit | None
     seed: int
     observers: list[Observer]
+    inputs_used: NDArray[np.bool_] | None = None
+    """Of shape (members, inputs), if new networks are to leave some inputs out."""
 
     @property
     def validates(self) -> bool:
@@ -86,6 +88,8 @@ def train(
         validates=task.validates,
         stopper=stopper,
     )
+    if task.inputs_used is not None:
+        net.module_.use_only(torch.from_numpy(task.inputs_used))
     model = Model(task.encoder, net, shift, zeros)
     observers = [Report(title), *task.observers] if settings.verbose else task.observers
     if not task.validates:

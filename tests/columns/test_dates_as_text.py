@@ -97,3 +97,8 @@ def test_other_durations(read):
 def test_what_is_no_date_is_refused(read, later):
     with pytest.raises(ValueError, match="'c' must hold dates"):
         read(pd.date_range("2023", periods=2)).later(later)
+
+
+def test_the_day_of_the_month_is_that_of_pandas(read):
+    moments = pd.Series(pd.date_range("1899-12-25", "2101-01-05", freq="131h"))
+    assert (read(moments).table.numbers(slice(None))[:, -1] == moments.dt.day).all()

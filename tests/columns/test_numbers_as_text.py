@@ -128,3 +128,9 @@ def test_booleans_survive_as_text(read):
 
 def test_an_integer_beyond_floats_is_infinite(read):
     assert read([10**400, -(10**400), 1], object).values.tolist() == [np.inf, -np.inf, 1]
+
+
+def test_a_limit_is_read_as_its_number(read):
+    column = read([*(f"{2 + i / 10:.1f}" for i in range(60)), "<2", "> 35", "≤0.5", ">=90"])
+    assert (column.values[-4:].tolist(), column.notes) == ([2, 35, 0.5, 90], "")
+    assert read(["<18", "18", ">65"] * 20).kind.content == "category"

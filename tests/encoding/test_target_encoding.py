@@ -11,6 +11,7 @@ from sk_wbn._encoding import full_encoder
 from sk_wbn._encoding._tally import class_groups
 from sk_wbn._folds import content_folds, stratified_folds
 from sk_wbn._sample import Sample
+from tests.samples import sample_of
 
 N = 600
 
@@ -24,12 +25,6 @@ def rng():
 def X(rng):
     levels = {name: pd.Categorical(rng.integers(30, size=N)) for name in "ab"}
     return pd.DataFrame({**levels, "x": rng.normal(size=N)})
-
-
-def sample_of(X, y, weight=None):
-    rows = np.arange(len(y))
-    weight = np.ones(len(y)) if weight is None else weight
-    return Sample(Table.infer(as_table(X), rows), rows, y, weight, y.max() + 1)
 
 
 def learn(sample, folds):

@@ -11,6 +11,7 @@ from sklearn.metrics import average_precision_score, balanced_accuracy_score, ro
 
 from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV
 from sk_wbn._columns import Table
+from tests.samples import auc
 
 N = 6000
 
@@ -23,10 +24,6 @@ def merchants():
     y = rng.random(2 * N) < np.where(merchant % 7 == 0, 0.6, 0.02)
     X = pd.DataFrame({"x": rng.normal(size=2 * N), "merchant": [f"m{m}" for m in merchant]})
     return X[:N], y[:N], X[N:], y[N:]
-
-
-def auc(model, X, y):
-    return roc_auc_score(y, model.decision_function(X))
 
 
 def stream(model, X, y, passes=1):

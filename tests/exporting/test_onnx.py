@@ -19,6 +19,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 import sk_wbn
 from sk_wbn import ColumnWarning, WBNMLPClassifier
 from tests.persistence.test_released import MATRIX, SHOPS
+from tests.samples import sentences
 
 N = 240
 COLUMNS = {
@@ -34,6 +35,8 @@ COLUMNS = {
     "few levels": lambda r: r.choice(["a", "Ä", "038", "38", " "], N),
     "many levels": lambda r: [f"m{i}" for i in r.integers(40, size=N)],
     "whole codes": lambda r: pd.Categorical(2**40 + r.integers(30, size=N)),
+    "text": lambda r: [f"{s}, №{i}" for i, s in enumerate(sentences(r, N))],
+    "repeated text": lambda r: r.choice(sentences(r, 90), N),
     "codes": lambda r: pd.Categorical(r.integers(-30, 30, N) / 2),
 }
 LABELS = [["no", "yes"], [3, -1], [True, False], [0.0, 2.0], ["a", "b", "ü"]]

@@ -1,0 +1,118 @@
+"""Find the columns of whole numbers that are codes, such as shops or diagnoses.
+
+Under a quantity, rows with equal values are no more alike than rows with neighbouring values.
+Under a code they are: in their labels, or in another column, as a product has its price.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtrc
+
+from sk_wbn._columns import FEW_LEVELS, Codes, is_whole
+from sk_wbn._encoding._bins import Bins, count_bins, edges_among
+from sk_wbn._encoding._relatives import Relatives
+from sk_wbn._encoding._tally import class_groups
+from sk_wbn._folds import bounded_sample
+from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
+
+_MOST, _WIDEST = 32, 512
+_GLANCE, _ROWS, _VALUES = 200, 50_000, 2**22
+_FEWEST_BINS = 3
+_CHANCE = 1e-4
+# What the codes must add to twice the log-likelihood, for each row outside the largest class.
+# The more values there are for the rows, the noisier their encoding, and the more they must add.
+_LEAST_GAIN, _GAIN_IF_ALL_DIFFER = 0.02, 0.2
+_PRIOR_ROWS = 1.0
+_LEAST_ROUGHNESS = 0.3
+
+
+def with_codes(sample: Sample) -> Sample:
+    """Return ``sample`` with a table that reads its codes both as numbers and as levels."""
+    table, cases, rng = sample.table, sample.cases, np.random.default_rng(0)
+    if table.n_numbers > _WIDEST:
+        return sample
+    schema, measures = table.schema, table.schema.measures
+    numbers = measures[[schema.kind(i).content == "number" for i in schema.sources[measures]]]
+    numbers = numbers[_are_whole(table.some_numbers(sample.index[:_GLANCE], numbers))]
+    if not len(numbers):
+        return sample
+    part = cases.subset(bounded_sample(cases.y, min(_ROWS, _VALUES // len(numbers)), rng))
+    x, n_bins = table.some_numbers(part.index, numbers), max(_FEWEST_BINS, count_bins(sample))
+
+    gains, many = {}, {}
+    for i in np.flatnonzero(_are_whole(x)):
+        rows, column = np.flatnonzero(~np.isnan(x[:, i])), int(schema.sources[numbers[i]])
+        values, level = np.unique(x[rows, i], return_inverse=True)
+        if n_bins + 1 < len(values) < len(rows):
+            gain = _gain_over_bins(values, level, part.subset(rows), n_bins)
+            least = _LEAST_GAIN + _GAIN_IF_ALL_DIFFER * len(values) / len(rows)
+            if gain > least * part.n_rare:
+                gains[column] = gain
+            elif FEW_LEVELS < len(values) < len(rows) / 2:
+                many[column] = x[:, i]
+    found = sorted(gains, key=gains.__getitem__, reverse=True)[:_MOST]
+    found += _with_relatives(sample, part, many)
+    return replace(sample, table=table.with_codes(dict.fromkeys(found, Codes()), sample.index))
+
+
+def _are_whole(x: Floats) -> Any:
+    return (is_whole(x) | np.isnan(x)).all(axis=0)
+
+
+def _gain_over_bins(values: Floats, level: NDArray[np.intp], rows: Sample, n_bins: int) -> float:
+    """Estimate what a rate for each value adds to a piecewise-linear fit, or 0 if that is chance.
+
+    The residuals of two rows with one value are multiplied. Under chance, such products sum to
+    zero. Those of neighbouring values are taken off, as a steep but smooth curve raises both.
+    """
+    mean_weight = rows.class_counts() / rows.class_rows().clip(min=1)
+    weight, groups = rows.sample_weight / mean_weight[rows.y], class_groups(rows.n_classes)
+    cell, shape = level * rows.n_classes + rows.y, (len(values), rows.n_classes)
+    first = np.bincount(cell, weight, np.prod(shape)).reshape(shape)
+    second = np.bincount(cell, weight**2, np.prod(shape)).reshape(shape)
+    count, squares = first.sum(axis=1, keepdims=True), second.sum(axis=1, keepdims=True)
+
+    edges = values[edges_among(first @ (1 / rows.class_rows().clip(min=1)), n_bins)]
+    design = np.c_[np.ones(len(values)), Bins.between({0: edges}).encode(values[:, None])]
+    slopes = np.linalg.lstsq(design.T @ (design * count), design.T @ first @ groups, rcond=None)[0]
+    rate = (design @ slopes).clip(0, 1)
+
+    residual, variance = first @ groups - count * rate, rate * (1 - rate)
+    damping = count * variance + _PRIOR_ROWS
+    alone = (second @ groups) * (1 - 2 * rate) + squares * rate**2
+    same = ((residual**2 - alone) / damping).sum(axis=0)
+    scaled = residual / np.sqrt(damping)
+    gain = same - (scaled[1:] * scaled[:-1]).sum(axis=0).clip(min=0)
+    # Under chance the sum is about a chi-squared variable less its mean. A few rare rows that
+    # share a value give a longer tail than that, so there is a floor under the variance.
+    freedom = 2 + ((squares * variance / damping) ** 2 * (1 - squares / count**2)).sum(axis=0)
+    return float(gain[chdtrc(freedom, freedom + gain.clip(min=0)) < _CHANCE / len(gain)].sum())
+
+
+def _with_relatives(sample: Sample, part: Sample, candidates: dict[int, Floats]) -> list[int]:
+    """Return the ``candidates`` that `Relatives` would use, and not just as a trend."""
+    table = sample.table
+    if not candidates:
+        return []
+    rows = bounded_sample(part.y, 5000, np.random.default_rng(0))
+    x = table.some_numbers(part.index[rows], table.schema.measures)
+    ranks = x.argsort(axis=0, kind="stable").argsort(axis=0).astype(np.float32) / len(rows)
+    shuffle = np.random.default_rng(0).permutation(len(rows))
+    rough = []
+    for column, values in candidates.items():
+        order = shuffle[np.argsort(values[rows[shuffle]], kind="stable")]
+        change = np.diff(values[rows[order]])
+        same, next_value = change == 0, change > 0
+        if min(same.sum(), next_value.sum()) >= FEW_LEVELS:
+            steps = np.abs(np.diff(ranks[order], axis=0))
+            within, between = steps[same].mean(axis=0), steps[next_value].mean(axis=0)
+            # Unrelated ranks differ by a third.
+            if (3 * (between - within) > _LEAST_ROUGHNESS).any():
+                rough.append(column)
+    coded = replace(sample, table=table.with_codes(dict.fromkeys(rough, Codes()), sample.index))
+    relatives = Relatives.choose(coded, rough)
+    return sorted(set(relatives.categories)) if relatives else []

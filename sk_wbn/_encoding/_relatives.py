@@ -1,0 +1,225 @@
+"""The block of numbers relative to their category, such as a price that is high for its product."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from scipy import sparse
+
+from sk_wbn._columns import FEW_LEVELS, Index, Schema, Table
+from sk_wbn._encoding._bins import count_bins, cut
+from sk_wbn._encoding._block import (
+    EITHER_WAY,
+    RISES,
+    CrossFit,
+    CrossFitted,
+    GraphTable,
+    Lesson,
+    Origins,
+)
+from sk_wbn._encoding._scaling import squash, squash_in_onnx
+from sk_wbn._encoding._tally import Tally
+from sk_wbn._folds import Folds, bounded_sample
+from sk_wbn._graph import FLOAT, Graph
+from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
+
+_MOST, _MOST_TESTED = 8, 48
+_ROWS, _TESTED_ROWS, _WIDEST = 20_000, 5000, 128
+_FEW_VALUES, _FEWEST_BINS = 12, 3
+# The share of a number's variance that a large or a small category must explain.
+_EXPLAINED, _EXPLAINED_BY_FEW = 0.1, 0.8
+# The relative number must tell of the class by this many standard deviations of the G statistic,
+# and this many times as much as the number itself.
+_TELLING, _GAIN = 4.0, 1.5
+_FAR = 1e100
+
+
+@dataclass(frozen=True)
+class Relatives(CrossFitted):
+    """For some pairs, the number less the mean of the other rows of its level.
+
+    The number is first bent to sign(z) log(1 + |z|), with z = (x - center) * factor. That is a
+    logarithm for a skewed amount, and otherwise a straight line that damps outliers.
+    """
+
+    columns: NDArray[np.intp]
+    """Each pair's categorical column."""
+
+    numbers: NDArray[np.intp]
+    """Each pair's position in `Table.numbers`."""
+
+    center: Floats
+    factor: Floats
+    spread: Floats
+    tallies: list[Tally] = field(default_factory=list)
+    """For each pair, the weight of the rows and the weighted sum of their bent numbers."""
+
+    @classmethod
+    def choose(cls, sample: Sample, columns: list[int]) -> "Relatives | None":
+        """Pair these categorical ``columns`` with the numbers that then tell more of the class."""
+        table, rng = sample.table, np.random.default_rng(0)
+        n_bins, positions = max(_FEWEST_BINS, count_bins(sample)), table.schema.measures
+        if not columns or not 0 < len(positions) <= _WIDEST:
+            return None
+        part = sample.cases.subset(bounded_sample(sample.cases.y, _ROWS, rng))
+        tested = bounded_sample(part.y, _TESTED_ROWS, rng)
+        x = table.some_numbers(part.index, positions)
+        center, factor = np.array([_bend_for(values) for values in x[tested].T]).T
+        bent = _bend(x, center, factor)
+        codes = {column: table.codes[column][part.index] for column in columns}
+
+        def strength(values: Floats) -> float:
+            known = tested[~np.isnan(values[tested])]
+            rows = part.subset(known)
+            weight = rows.row_weights(np.ones(rows.n_classes)) if len(rows) else np.empty(0)
+            found = cut(values[known], rows, weight, n_bins)
+            return found.strength if found else 0.0
+
+        needed: dict[int, float] = {}
+        chosen = []
+        for column, number in _explained_pairs(codes, bent, table.schema):
+            relative = _less_level_means(codes[column], bent[:, number], part.sample_weight)
+            if number not in needed:
+                needed[number] = max(_TELLING, _GAIN * strength(bent[:, number]))
+            if (found := strength(relative)) > needed[number]:
+                spread = 2 * np.median(np.abs(relative[np.abs(relative) > 1e-6]))
+                chosen.append((found, column, number, spread))
+        if not chosen:
+            return None
+        _, kept, numbers, spread = map(np.array, zip(*sorted(chosen)[::-1][:_MOST], strict=True))
+        return cls(kept, positions[numbers], center[numbers], factor[numbers], spread)
+
+    @property
+    def width(self) -> int:
+        return len(self.columns)
+
+    @property
+    def categories(self) -> list[int]:
+        return self.columns.tolist()
+
+    def learn(self, lesson: Lesson) -> tuple[Self, CrossFit]:
+        sample, folds = lesson.sample, lesson.folds
+        fitted, tallies = CrossFit.empty(self, lesson), []
+        weight = sample.sample_weight * (lesson.unit / lesson.unit.max())[sample.y]
+        for pair, column in enumerate(self.columns):
+            bent = self._bent(sample.table, sample.index, [pair])[:, 0]
+            codes = sample.table.codes[column][sample.index].astype(np.int64)
+            tally = _tally(codes, bent, weight, lesson.parts)
+            tallies.append(self.tallies[pair] + tally if lesson.stream and self.tallies else tally)
+            if lesson.stream or folds.grouped:  # The row, or one of its group, is in the count.
+                tally = tallies[-1] if lesson.stream else _tally(codes, bent, weight, folds)
+                others = np.einsum("sfl,fg->sgl", tally.weight, 1 - np.eye(tally.weight.shape[1]))
+                relative = bent - _mean(*others[:, folds.fold, tally.find(codes)])
+            else:
+                relative = _less_level_means(codes, bent, weight)
+            fitted.shared[:, pair] = _as_input(relative / self.spread[pair])
+        return replace(self, tallies=tallies), fitted
+
+    def for_prediction(self) -> Self:
+        return replace(self, tallies=[tally.merged() for tally in self.tallies])
+
+    def encode(self, table: Table, index: Index, dtype: DTypeLike) -> NDArray[Any]:
+        relative = self._bent(table, index, slice(None))
+        for pair, (column, means) in enumerate(zip(self.columns, self._means, strict=True)):
+            relative[:, pair] -= means.take(table.codes[column][index] + 1, mode="clip")
+        return _as_input(relative / self.spread).astype(dtype)
+
+    def origins(self, schema: Schema) -> Origins:
+        return Origins.of(np.c_[schema.sources[self.numbers], self.columns], [RISES, EITHER_WAY])
+
+    def to_onnx(self, graph: Graph, table: GraphTable) -> str:
+        z = graph(
+            "Mul",
+            graph("Sub", graph.columns(table.numbers, self.numbers), self.center),
+            self.factor,
+        )
+        size = graph("Log", graph("Add", graph("Clip", graph("Abs", z), 0.0, _FAR), 1.0))
+        bent = graph("Where", graph("Less", z, 0.0), graph("Neg", size), size)
+        sizes = np.array([len(means) for means in self._means], dtype=np.int64)
+        level = graph("Add", table.codes_of(graph, self.categories), np.int64(1))
+        level = graph("Add", graph("Min", level, sizes - 1), np.cumsum(sizes) - sizes)
+        means = graph("Gather", np.concatenate(self._means), level)
+        relative = graph("Div", graph("Sub", bent, means), self.spread)
+        unknown = graph("Or", graph("IsNaN", z), graph("IsNaN", means))
+        return graph(
+            "Cast", squash_in_onnx(graph, graph("Where", unknown, 0.0, relative)), to=FLOAT
+        )
+
+    def _bent(self, table: Table, index: Index, pairs: Any) -> Floats:
+        x = table.some_numbers(index, self.numbers[pairs])
+        return _bend(x, self.center[pairs], self.factor[pairs])
+
+    @cached_property
+    def _means(self) -> list[Floats]:
+        """For each pair, the mean at each code plus one. It is NaN at both ends."""
+        found = []
+        for tally in self.tallies:
+            found.append(np.full(tally.keys.max(initial=0) + 3, np.nan))
+            found[-1][tally.keys + 1] = _mean(*tally.weight.sum(axis=1))[:-1]
+        return found
+
+
+def _bend_for(values: Floats) -> tuple[float, float]:
+    """Choose the centre and the factor. With too few values to be relative, the factor is NaN."""
+    values = np.sort(values[np.isfinite(values)])
+    if np.count_nonzero(np.diff(values)) < _FEW_VALUES:
+        return 0.0, np.nan
+    sizes = np.sort(np.abs(values[values != 0]))
+    small, middle, large = sizes[np.array([1, 50, 95]) * len(sizes) // 100]
+    if values[len(values) // 20] >= 0 and large - middle > 2 * (middle - small):
+        return 0.0, 1 / max(small, 1 / _FAR)
+    low, center, high = values[np.array([1, 50, 99]) * len(values) // 100]
+    return center, 0.5 / max(high / 2 - low / 2, 1 / _FAR)
+
+
+def _bend(x: Floats, center: Floats, factor: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        z = (x - center) * factor
+    return np.copysign(np.log1p(np.abs(z).clip(max=_FAR)), z)
+
+
+def _as_input(z: Floats) -> Floats:
+    """Take a missing number, or one whose level has no mean, for a typical one."""
+    return squash(np.nan_to_num(z))
+
+
+def _mean(weight: NDArray[Any], total: NDArray[Any]) -> Floats:
+    return np.divide(total, weight, out=np.full(weight.shape, np.nan), where=weight > 0)
+
+
+def _tally(codes: NDArray[np.int64], bent: Floats, weight: Floats, folds: Folds) -> Tally:
+    amounts = [weight * ~np.isnan(bent), weight * np.nan_to_num(bent)]
+    return Tally.of(codes, folds.fold, folds.uses.shape[1], amounts)
+
+
+def _less_level_means(codes: NDArray[Any], values: Floats, weight: Floats) -> Floats:
+    """Subtract from each value the mean of the other rows of its level."""
+    weight = weight * (~np.isnan(values) & (codes >= 0))
+    amounts = weight, weight * np.nan_to_num(values)
+    return values - _mean(*(np.bincount(codes + 1, a)[codes + 1] - a for a in amounts))
+
+
+def _explained_pairs(
+    codes: dict[int, NDArray[np.int32]], bent: Floats, schema: Schema
+) -> list[tuple[int, int]]:
+    """Return pairs of a category and a number whose variance it explains, by adjusted R²."""
+    known = (~np.isnan(bent)).astype(np.float64)
+    n_known, z = known.sum(axis=0), np.nan_to_num(bent)
+    z = (z - z.sum(axis=0) / n_known.clip(min=1)) * known
+    total, found, both = (z * z).sum(axis=0), [], np.hstack([known, z])
+    for column, levels in codes.items():
+        rows = sparse.csc_array((np.ones(len(z)), levels + 1, np.arange(len(z) + 1)))
+        count, sums = np.hsplit(rows @ both, 2)
+        freedom = n_known - np.count_nonzero(count, axis=0)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            within = 1 - (sums * sums / count.clip(min=1)).sum(axis=0) / total
+            explained = 1 - within * (n_known - 1) / freedom
+        least = _EXPLAINED if len(count) > 1 + FEW_LEVELS else _EXPLAINED_BY_FEW
+        # If the level fixes the number, nothing is left to be relative.
+        useful = (explained > least) & (within > 1e-9) & (4 * freedom > n_known)
+        useful &= schema.sources[schema.measures] != column
+        found += [(-explained[i], column, i) for i in np.flatnonzero(useful).tolist()]
+    return [(column, number) for _, column, number in sorted(found)[:_MOST_TESTED]]

@@ -1,0 +1,80 @@
+"""In a wide table with few rare rows, choose the columns that each network may use.
+
+A network cannot find five telling columns among a thousand from sixty rare rows, but a ranking
+of the columns can. Each member ranks them on its own training folds, so that its held-out rows
+stay unseen. A linear score, cross-validated, decides how many to keep and whether to choose at all.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import rankdata
+
+from sk_wbn._encoding._block import CrossFit
+from sk_wbn._encoding._encoder import Encoder
+from sk_wbn._folds import Folds, bounded_sample
+from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
+
+_SIZES = [8 << doublings for doublings in range(12)]
+_FEWEST_COLUMNS = 32
+_RARE_ROWS_PER_COLUMN = 2
+_VALUES, _MOST_CLASSES = 2**23, 32
+# In AUC: what choosing must gain, and what is given up for fewer columns, as a useless column
+# harms a network more than a linear score.
+_LEAST_GAIN, _TOLERANCE = 0.03, 0.03
+
+
+def screen(
+    encoder: Encoder, sample: Sample, folds: Folds, cross_fit: CrossFit | None
+) -> NDArray[np.bool_] | None:
+    """Return (members, inputs): which inputs each member uses. None means all."""
+    schema, n_rare = sample.table.schema, sample.n_rare
+    wide = schema.n_columns >= max(_FEWEST_COLUMNS, n_rare / _RARE_ROWS_PER_COLUMN)
+    if not wide or encoder.summed_inputs or sample.n_classes > _MOST_CLASSES:
+        return None
+    rows = bounded_sample(sample.y, _VALUES // encoder.width, np.random.default_rng(0))
+    part, fold = sample.subset(rows), folds.fold[rows]
+    # Cross-fitted inputs are few, and always kept.
+    none = np.empty((len(rows), 0)) if cross_fit else None
+    x = np.asarray(encoder.encode(part.table, part.index, cross_fitted=none), dtype=np.float64)
+    x = (x - x.mean(axis=0)) / x.std(axis=0).clip(min=1e-9)
+    column = encoder.origins(schema).columns[: x.shape[1], 0]
+    sizes = [n for n in _SIZES if 4 * n <= len(np.unique(column))]
+    if not sizes:
+        return None
+
+    scores = np.zeros((len(sizes) + 1, len(rows), sample.n_classes))
+    for held_out in (fold == number for number in np.unique(fold)):
+        lead, rank = _rank_columns(x, column, part, ~held_out)
+        for score, size in zip(scores, [*sizes, schema.n_columns], strict=True):
+            score[held_out] = x[held_out] @ (lead * (rank < size)).T
+    *chosen, whole = (_mean_auc(score, part) for score in scores)
+    chance = 0.5 + 3 / np.sqrt(12 * n_rare)  # Three standard errors above guessing.
+    if max(chosen) < max(chance, whole + _LEAST_GAIN):
+        return None
+
+    size = sizes[np.flatnonzero(np.array(chosen) >= max(chosen) - _TOLERANCE)[0]]
+    used = np.ones((folds.n_members, encoder.width), dtype=bool)
+    for inputs, trains in zip(used, folds.mask(rows), strict=True):
+        inputs[: len(column)] = _rank_columns(x, column, part, trains)[1] < size
+    return used
+
+
+def _rank_columns(
+    x: Floats, column: NDArray[np.intp], part: Sample, used: NDArray[np.bool_]
+) -> tuple[Floats, NDArray[np.intp]]:
+    """Return each class's lead over the mean (classes, inputs), and each input's column's rank."""
+    weight = (part.y == np.arange(part.n_classes)[:, None]) * part.sample_weight * used
+    share = weight / weight.sum(axis=1, keepdims=True).clip(min=1e-300)
+    means, n_rows = share @ x, 1 / (share**2).sum(axis=1).clip(min=1e-300) * share.any(axis=1)
+    lead = means - n_rows @ means / max(1, n_rows.sum())
+    strength = np.zeros(column.max() + 1)
+    np.maximum.at(strength, column, n_rows @ lead**2)
+    return lead, np.argsort(np.argsort(-strength, kind="stable"))[column]
+
+
+def _mean_auc(scores: Floats, part: Sample) -> float:
+    """Average the one-vs-rest AUC of scores (rows, classes), by the Mann-Whitney statistic."""
+    ranks, sizes = rankdata(scores, axis=0), part.class_rows()
+    own = np.bincount(part.y, ranks[np.arange(len(part)), part.y], part.n_classes)
+    return float(np.mean((own / sizes.clip(min=1) - (sizes + 1) / 2) / (len(part) - sizes)))
