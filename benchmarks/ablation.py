@@ -35,8 +35,11 @@ RARE_ROWS = ["all", 5]
 # A step that has no parameter is taken out through one of the package's constants.
 LARGE_VARIANTS: dict[str, dict[str, Any]] = {
     "defaults": {},
-    "no evidence": {"_encoding._encoder.FEW_LEVELS": 10**9},
-    "no pairs": {"_encoding._evidence._MOST_PAIR_INPUTS": 0},
+    "no codes": {"_encoding._code_search._WIDEST": -1},
+    "no text": {"_columns._text._SHARE_OF_RARE": 2},
+    "no relative numbers": {"_encoding._relatives._WIDEST": 0},
+    "no target encoding": {"_encoding._levels.FEW_LEVELS": 10**9},
+    "no pairs": {"_encoding._levels._MOST_PAIR_INPUTS": 0},
     "no bins": {"_encoding._bins._MOST_PER_COLUMN": 0},
     "no contrasts": {"_encoding._contrasts._WIDEST": 0},
     "full weights": {"weight_power": 1},
@@ -83,14 +86,15 @@ def changes(runs: pd.DataFrame, metric: str) -> pd.Series:
 def main() -> None:
     """Run what is missing, and print the table."""
     parser = arguments(__doc__)
-    parser.add_argument("--data-dir", type=Path, help="run the large tables, which are here")
+    parser.add_argument("--data-dir", type=Path, help="run the large and text tables in it")
     parser.add_argument("--folds", type=int, default=N_FOLDS, help="of each small table")
+    parser.add_argument("--variants", nargs="+", choices=LARGE_VARIANTS, help="with --data-dir")
     args = parser.parse_args()
     jobs: list[dict[str, Any]]
     if args.data_dir:
-        jobs = [
-            {"table": t, "variant": v, "seed": 10} for v in LARGE_VARIANTS for t in _large.LARGE
-        ]
+        variants = dict.fromkeys(["defaults", *(args.variants or LARGE_VARIANTS)])
+        tables = _large.LARGE + _large.TEXT
+        jobs = [{"table": t, "variant": v, "seed": 10} for v in variants for t in tables]
         runs = run_all(
             args.results / "ablation.log", jobs, partial(run_large, data_dir=args.data_dir)
         )

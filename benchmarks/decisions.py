@@ -39,8 +39,9 @@ def run(table: str, fold: int, method: str, data_dir: Path) -> dict[str, float]:
     """Fit one method on a large table's split, or on a small table's fold."""
     large = table in _large.LARGE
     seed = LARGE_SEED if large else 0
+    form = _large.declared if method == "SMOTE + MLP" else _large.as_read_csv
     X, y, X_test, y_test = (
-        _large.split(data_dir, table, seed) if large else _protocol.split(table, fold)
+        _large.split(data_dir, table, seed, form) if large else _protocol.split(table, fold)
     )
     model: Any = WBNMLPClassifier(operating_point="f1_macro", random_state=seed)
     if method == "SMOTE + MLP":

@@ -51,6 +51,23 @@ def wide_sparse(n_rows: int) -> tuple[Any, ...]:
     return _labelled(X, X[:, :500].sum(axis=1) + 0.3 * rng.standard_normal(X.shape[0]), n_rows)
 
 
+def reviews(n_rows: int, n_words: int) -> tuple[Any, ...]:
+    """Make a column of text from a vocabulary with a long tail, in which some words matter."""
+    rng = np.random.default_rng(0)
+    words = rng.zipf(1.2, (n_rows + 1, n_words)) % 10**6
+    X = pd.DataFrame({"review": [" ".join(f"w{word}" for word in row) for row in words.tolist()]})
+    return _labelled(X, (words % 50 == 0).sum(axis=1) + rng.standard_normal(len(X)), n_rows)
+
+
+def time_text() -> None:
+    """Time fits on ten times the text: in more rows, and in longer cells."""
+    sizes = {"base": (20_000, 30), "rows": (200_000, 30), "words in a cell": (20_000, 300)}
+    model = WBNMLPClassifier(random_state=0)
+    took = medians({name: partial(model.fit, *reviews(*n)[:2]) for name, n in sizes.items()}, 1)
+    for name in list(sizes)[1:]:
+        print(f"\nTen times the {name}: {took[name] / took['base']:.1f} times as long")
+
+
 def _labelled(X: Any, risk: np.ndarray, n_rows: int) -> tuple[Any, ...]:
     y = (risk > np.quantile(risk, 0.98)).astype(int)
     return X[:n_rows], y[:n_rows], X[n_rows:], y[n_rows:]
@@ -82,9 +99,8 @@ def measure(load: Callable[[], tuple[Any, ...]], model: Any) -> dict[str, float]
     }
 
 
-def main() -> None:
-    """Print the results. Run nothing else on the machine meanwhile."""
-    argparse.ArgumentParser(description=__doc__).parse_args()
+def time_numbers() -> None:
+    """Measure fits on many rows, many levels and sparse matrices."""
     ours = WBNMLPClassifier(random_state=0)
     peer = HistGradientBoostingClassifier(class_weight="balanced", random_state=0)
     linear = LogisticRegression(class_weight="balanced")
@@ -107,6 +123,15 @@ def main() -> None:
         inputs = {"sparse": X, "dense": X.toarray()}
         took = medians({name: partial(epochs.fit, X, y) for name, X in inputs.items()}, 3)
         print(f"\n{X.shape[1]} one-hot columns, sparse ÷ dense: {took.iloc[0] / took.iloc[1]:.2f}")
+
+
+def main() -> None:
+    """Print the results. Run nothing else on the machine meanwhile."""
+    parts = {"numbers": time_numbers, "text": time_text}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    for name in parser.parse_args().parts:
+        parts[name]()
 
 
 if __name__ == "__main__":

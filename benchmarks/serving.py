@@ -12,7 +12,7 @@ import onnxruntime
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks._large import LARGE, CatBoost, split
+from benchmarks._large import LARGE, TEXT, CatBoost, declared, split
 from benchmarks._runner import arguments, run_all, show
 from benchmarks.speed import medians
 from sk_wbn import WBNMLPClassifier
@@ -42,7 +42,7 @@ def agreement(table: str, data_dir: Path) -> dict[str, float]:
     X, y, X_test, _ = split(data_dir, table, SEED)
     model, rng = WBNMLPClassifier(random_state=SEED).fit(X, y), np.random.default_rng(0)
     X_test = X_test[:10_000].copy()
-    for name in X_test.select_dtypes("category"):
+    for name in X_test.select_dtypes(exclude=["number", "bool"]):
         X_test[name] = X_test[name].astype(object).mask(rng.random(len(X_test)) < 0.03, "unseen")
     X_test = X_test.mask(rng.random(X_test.shape) < 0.03)
     session = session_of(model)
@@ -55,7 +55,7 @@ def agreement(table: str, data_dir: Path) -> dict[str, float]:
 
 def timing(table: str, data_dir: Path) -> pd.DataFrame:
     """Time ``predict_proba`` on frames of text and numbers, and the graph on its own inputs."""
-    X, y, X_test, _ = split(data_dir, table, SEED)
+    X, y, X_test, _ = split(data_dir, table, SEED, declared)
     levels = list(X.select_dtypes("category"))
     X, X_test = (
         x.assign(**{c: x[c].astype(object).fillna("none") for c in levels}) for x in (X, X_test)
@@ -90,7 +90,7 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     if "agreement" in args.parts:
-        jobs = [{"table": table} for table in LARGE]
+        jobs = [{"table": table} for table in LARGE + TEXT]
         runs = run_all(
             args.results / "serving.log", jobs, partial(agreement, data_dir=args.data_dir)
         )

@@ -10,6 +10,8 @@ from tabulate import tabulate
 from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV, compare_resamplers
 
 _N_TRAIN, _N_TEST = 3000, 3000
+_GOODS = ("shoes", "coffee", "books", "headphones", "gift card", "tickets", "lamp", "toys")
+_DETAILS = ("blue", "large", "used", "spare", "boxed", "express", "family", "winter", "small")
 _OTHER_METHODS = (
     "MLP", "BorderlineSMOTE", "ADASYN", "RandomOverSampler", "RandomUnderSampler", "SMOTEENN"
 )  # fmt: skip
@@ -23,15 +25,16 @@ def _payments(n_rows: int) -> tuple[list[dict[str, Any]], Any]:
     time = np.datetime64("2025-01-01T00:00") + rng.integers(365 * 24 * 60, size=n_rows)
     at_night = time.astype(int) // 60 % 24 < 5
     log_odds = 1.3 * np.log(amount) + 3 * (age < 60) + 2 * (channel == "web") + 2 * at_night
-    log_odds += 1.5 * rng.normal(size=60)[merchant] - 12.3
+    goods, details = rng.choice(_GOODS, (n_rows, 2)), rng.choice(_DETAILS, (n_rows, 2))
+    log_odds += 3 * (goods == "gift card").any(axis=1) + 1.5 * rng.normal(size=60)[merchant] - 13.6
     rows = [
         {
             "amount": f"${amount[i]:,.2f}",
             "time": str(time[i]),
             "channel": str(channel[i]),
-            "merchant": f"M{merchant[i]:02}",
+            "merchant": int(4000 + merchant[i]),
             "account age": f"{age[i]:.0f}" if i % 10 else "N/A",
-            "items": int(rng.integers(1, 9)),
+            "basket": ", ".join(map("{} {}".format, details[i], goods[i])),
         }
         for i in range(n_rows)
     ]

@@ -5,7 +5,6 @@ Under a code they are: in their labels, or in another column, as a product has i
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +19,7 @@ from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
 _MOST, _WIDEST = 32, 512
-_GLANCE, _ROWS, _VALUES = 200, 50_000, 2**22
+_GLANCE, _ROWS, _VALUES = 200, 50_000, 2**21
 _FEWEST_BINS = 3
 _CHANCE = 1e-4
 # What the codes must add to twice the log-likelihood, for each row outside the largest class.
@@ -37,14 +36,14 @@ def with_codes(sample: Sample) -> Sample:
         return sample
     schema, measures = table.schema, table.schema.measures
     numbers = measures[[schema.kind(i).content == "number" for i in schema.sources[measures]]]
-    numbers = numbers[_are_whole(table.some_numbers(sample.index[:_GLANCE], numbers))]
+    numbers = numbers[_whole_columns(table.some_numbers(sample.index[:_GLANCE], numbers))]
     if not len(numbers):
         return sample
     part = cases.subset(bounded_sample(cases.y, min(_ROWS, _VALUES // len(numbers)), rng))
     x, n_bins = table.some_numbers(part.index, numbers), max(_FEWEST_BINS, count_bins(sample))
 
     gains, many = {}, {}
-    for i in np.flatnonzero(_are_whole(x)):
+    for i in _whole_columns(x):
         rows, column = np.flatnonzero(~np.isnan(x[:, i])), int(schema.sources[numbers[i]])
         values, level = np.unique(x[rows, i], return_inverse=True)
         if n_bins + 1 < len(values) < len(rows):
@@ -59,8 +58,8 @@ def with_codes(sample: Sample) -> Sample:
     return replace(sample, table=table.with_codes(dict.fromkeys(found, Codes()), sample.index))
 
 
-def _are_whole(x: Floats) -> Any:
-    return (is_whole(x) | np.isnan(x)).all(axis=0)
+def _whole_columns(x: Floats) -> list[int]:
+    return [i for i, values in enumerate(x.T) if (is_whole(values) | np.isnan(values)).all()]
 
 
 def _gain_over_bins(values: Floats, level: NDArray[np.intp], rows: Sample, n_bins: int) -> float:

@@ -13,7 +13,7 @@ from sk_wbn._graph import FLOAT, Graph
 from sk_wbn._sample import Sample
 
 _MOST_LEVELS, _MOST_PLAIN_LEVELS = 32, 256
-FEWEST_ROWS, _FEWEST_SHARE = 10, 0.01
+FEWEST_ROWS, _FEWEST_SHARE = 10, 0.02
 # The networks learn what a kind of level means if this many rows have one, and this share of all.
 ENOUGH_ROWS, ENOUGH_SHARE = 50, 0.02
 

@@ -18,7 +18,7 @@ from sk_wbn._weighting import Floats
 _SIZES = [8 << doublings for doublings in range(12)]
 _FEWEST_COLUMNS = 32
 _RARE_ROWS_PER_COLUMN = 2
-_VALUES, _MOST_CLASSES = 2**23, 32
+_VALUES, _FEWEST_ROWS, _MOST_CLASSES = 2**21, 1000, 32
 # In AUC: what choosing must gain, and what is given up for fewer columns, as a useless column
 # harms a network more than a linear score.
 _LEAST_GAIN, _TOLERANCE = 0.03, 0.03
@@ -32,12 +32,14 @@ def screen(
     wide = schema.n_columns >= max(_FEWEST_COLUMNS, n_rare / _RARE_ROWS_PER_COLUMN)
     if not wide or encoder.summed_inputs or sample.n_classes > _MOST_CLASSES:
         return None
-    rows = bounded_sample(sample.y, _VALUES // encoder.width, np.random.default_rng(0))
+    n_rows = max(_FEWEST_ROWS, _VALUES // encoder.width)
+    rows = bounded_sample(sample.y, n_rows, np.random.default_rng(0))
     part, fold = sample.subset(rows), folds.fold[rows]
     # Cross-fitted inputs are few, and always kept.
     none = np.empty((len(rows), 0)) if cross_fit else None
-    x = np.asarray(encoder.encode(part.table, part.index, cross_fitted=none), dtype=np.float64)
-    x = (x - x.mean(axis=0)) / x.std(axis=0).clip(min=1e-9)
+    x = np.asarray(encoder.encode(part.table, part.index, cross_fitted=none))
+    x -= x.mean(axis=0)
+    x /= x.std(axis=0).clip(min=1e-6)
     column = encoder.origins(schema).columns[: x.shape[1], 0]
     sizes = [n for n in _SIZES if 4 * n <= len(np.unique(column))]
     if not sizes:
@@ -61,12 +63,13 @@ def screen(
 
 
 def _rank_columns(
-    x: Floats, column: NDArray[np.intp], part: Sample, used: NDArray[np.bool_]
+    x: NDArray[np.float32], column: NDArray[np.intp], part: Sample, used: NDArray[np.bool_]
 ) -> tuple[Floats, NDArray[np.intp]]:
     """Return each class's lead over the mean (classes, inputs), and each input's column's rank."""
     weight = (part.y == np.arange(part.n_classes)[:, None]) * part.sample_weight * used
     share = weight / weight.sum(axis=1, keepdims=True).clip(min=1e-300)
-    means, n_rows = share @ x, 1 / (share**2).sum(axis=1).clip(min=1e-300) * share.any(axis=1)
+    means = share.astype(np.float32) @ x
+    n_rows = 1 / (share**2).sum(axis=1).clip(min=1e-300) * share.any(axis=1)
     lead = means - n_rows @ means / max(1, n_rows.sum())
     strength = np.zeros(column.max() + 1)
     np.maximum.at(strength, column, n_rows @ lead**2)

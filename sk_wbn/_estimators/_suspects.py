@@ -71,7 +71,8 @@ def _leaks(sample: Sample, part: Sample, numbers: NDArray[np.intp], x: Floats) -
     if not pure or len(np.unique(columns[pure])) >= len(others) or others.max() > _NEAR:
         return []
     rows = sample.cases.subset(rng.permutation(len(sample.cases))[:_ROWS])
-    return [columns[i] for i in pure if _purity(cells(rows.index, i), rows.y) >= _LEAK_AS_OBSERVED]
+    pure = [i for i in pure if _purity(cells(rows.index, i), rows.y) >= _LEAK_AS_OBSERVED]
+    return columns[pure].tolist()
 
 
 def _purity(x: Floats, y: NDArray[np.int16]) -> Floats:

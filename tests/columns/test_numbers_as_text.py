@@ -81,7 +81,6 @@ def test_the_format_of_fit_decides_a_later_cell(read):
         (["$5", "€7"], None, "currencies"),
         ([*MANY, "pending"], None, "1 cells such as 'pending' count as missing"),
         ([*MANY[:21], *["not asked"] * 500], None, "500 cells such as 'not asked'"),
-        ([str(i) for i in range(50)] * 3, None, "is text, but is read as numbers"),
         ([1.0, 2.0], ["1,234"], "may be decimal or group thousands"),
         (["1,5", "2"], ["1.5", "1.234"], "another decimal mark"),
         (["5%", "7%"], [5.0, 7.0], "had percent signs"),

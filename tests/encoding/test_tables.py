@@ -53,10 +53,11 @@ def test_missing_is_the_median_with_an_indicator_if_fit_saw_it():
     assert encode(unseen, [[np.nan]]).tolist() == [[0]]
 
 
-def test_categories_are_one_hot_and_unseen_ones_are_zero():
+def test_categories_are_one_hot_and_unseen_ones_a_mixture():
     encoder = fit(column(["b", "b", "b", "a", "a", None, None, "once"]))
     encoded = encode(encoder, column(["b", "a", None, "once", "new"]))
-    assert_array_equal(encoded, np.eye(5, 3))
+    assert_array_equal(encoded[:3], np.eye(3))
+    assert_allclose(encoded[3:], [[3 / 7, 2 / 7, 2 / 7]] * 2, atol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -35,10 +35,10 @@ TEXTS = {
     "URLs": lambda r, bad: [
         f"https://a.example/{'login' if b else 'shop'}/{i}?q=1" for i, b in enumerate(bad)
     ],
-    "IP": lambda r, bad: [f"10.{r.integers(3) + 9 * b}.{i // 250}.{i % 250}" for i, b in enumerate(bad)],
+    "IP": lambda r, bad: [f"10.{i % 3 + 9 * b}.{i // 250}.{i % 250}" for i, b in enumerate(bad)],
     "Chinese": lambda r, bad: unspaced(r, HAN, "退款", bad),
     "Thai": lambda r, bad: unspaced(r, THAI, "คืนเงิน", bad),
-}  # fmt: skip
+}
 
 
 @pytest.fixture

@@ -43,6 +43,11 @@ def test_a_suspect_column_is_named(model, cells, words):
         model.fit(X.assign(v=cells), Y)
 
 
+def test_a_column_of_an_array_is_named_by_its_position(model):
+    with pytest.warns(ColumnWarning, match="^Column 4: it tells the label"):
+        model.fit(np.c_[X, Y], Y)
+
+
 @pytest.mark.parametrize(
     ("X", "y"),
     [
