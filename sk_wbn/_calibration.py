@@ -58,13 +58,13 @@ def corrected_intercept(logits: Floats, y: NDArray[np.int16], weight: Floats) ->
     share = np.bincount(y, weight, minlength=len(logits))
     present = share > 0
     target, scores = share[present], logits[present]
-    own = np.cumsum(present)[y] - 1, np.arange(len(y))
+    true_class = np.cumsum(present)[y] - 1, np.arange(len(y))
     # In these units the loss curves alike in every direction, however unequal the shares.
     unit = np.sqrt(target.min() / target)
 
     def loss_and_gradient(step: Floats) -> tuple[float, Floats]:
         log_proba = log_softmax(scores + (step * unit)[:, None], axis=0)
-        loss = -(log_proba[own] @ weight) / target.min() + _RIDGE / 2 * (step @ step)
+        loss = -(log_proba[true_class] @ weight) / target.min() + _RIDGE / 2 * (step @ step)
         return loss, (np.exp(log_proba) @ weight - target) * unit / target.min() + _RIDGE * step
 
     step = minimize(loss_and_gradient, np.zeros(len(target)), jac=True, method="L-BFGS-B").x

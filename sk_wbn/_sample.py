@@ -19,7 +19,7 @@ class Sample:
     y: NDArray[np.int16]
     sample_weight: Floats
     n_classes: int
-    kin: NDArray[np.intp] | None = None
+    group: NDArray[np.intp] | None = None
     """A number that is the same for rows that must share a fold."""
 
     def __len__(self) -> int:
@@ -27,19 +27,19 @@ class Sample:
 
     @property
     def n_rare(self) -> int:
-        """The number of `cases` outside the largest class."""
-        return len(self.cases) - int(self.cases.class_rows().max())
+        """The number of `distinct` rows outside the largest class."""
+        return len(self.distinct) - int(self.distinct.class_rows().max())
 
     @property
-    def cases(self) -> "Sample":
-        """The independent rows: of kin that all have one label, only the first."""
-        return self if self.kin is None else self._first_of_kin
+    def distinct(self) -> "Sample":
+        """The independent rows: of a group whose rows all have one label, only the first."""
+        return self if self.group is None else self._first_of_groups
 
     @cached_property
-    def _first_of_kin(self) -> "Sample":
-        assert self.kin is not None
-        _, first, kin = np.unique(self.kin, return_index=True, return_inverse=True)
-        kept = (np.bincount(kin, self.y != self.y[first][kin]) > 0)[kin]
+    def _first_of_groups(self) -> "Sample":
+        assert self.group is not None
+        _, first, group = np.unique(self.group, return_index=True, return_inverse=True)
+        kept = (np.bincount(group, self.y != self.y[first][group]) > 0)[group]
         kept[first] = True
         return self.subset(np.flatnonzero(kept))
 

@@ -120,14 +120,14 @@ class NumericText(Quantity):
     def parse(self, column: Column) -> NDArray[np.float64]:
         """Read a cell that fits only the other decimal mark by that one."""
         readings = self._readings(column)
-        own, other = (readings if self.decimal == "." else readings[:, ::-1]).T
-        values = np.where(np.isnan(own), other, own)
-        either = ~np.isnan(own) & ~np.isnan(other) & (own != other)
-        if either.any() and (foreign := np.isnan(own) & ~np.isnan(other)).any():
+        usual, other = (readings if self.decimal == "." else readings[:, ::-1]).T
+        values = np.where(np.isnan(usual), other, usual)
+        either = ~np.isnan(usual) & ~np.isnan(other) & (usual != other)
+        if either.any() and (foreign := np.isnan(usual) & ~np.isnan(other)).any():
             column.notes.append(
                 f"{column.texts[foreign.argmax()]!r} has another decimal mark than the column "
                 f"had at fit, so {column.texts[either.argmax()]!r} may not be "
-                f"{own[either.argmax()]:g}, as it is read. Convert the column to numbers."
+                f"{usual[either.argmax()]:g}, as it is read. Convert the column to numbers."
             )
         if np.isfinite(values).any() and self.percent != any("%" in t for t in column.texts):
             self._note_percent(column)

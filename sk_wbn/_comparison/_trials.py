@@ -88,7 +88,7 @@ def run_all(trial: Trial, jobs: list[tuple[Any, ...]], n_jobs: int | None) -> li
         done = list(
             tqdm(running, "Fitting", len(jobs), leave=False, delay=_SECONDS_BEFORE_PROGRESS)
         )
-    caught = [*(w for _, own in done for w in own), *(stray.message for stray in strays)]
+    caught = [*(w for _, heard in done for w in heard), *(stray.message for stray in strays)]
     # MLPClassifier nearly always uses up its epochs, and the columns were told of once.
     distinct = {
         re.sub(r"[\d.,]+", "", str(warning)): warning

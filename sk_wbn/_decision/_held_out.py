@@ -32,7 +32,7 @@ class HeldOut:
     """Whether the table is X, and not X_val."""
 
     narrowing: NDArray[np.float64] | None = None
-    """From `narrowing_of`, if the logits are single members' and there are two classes."""
+    """The result of `quantile_map_of`, if single members gave the logits of two classes."""
 
     @property
     def n_classes(self) -> int:
@@ -55,17 +55,19 @@ class HeldOut:
         return logits, y, weight
 
 
-def narrowing_of(odds: NDArray[np.floating], y: NDArray[np.int16]) -> NDArray[np.float64]:
+def quantile_map_of(odds: NDArray[np.floating], y: NDArray[np.int16]) -> NDArray[np.float64]:
     """Return (2 classes, 2, knots): quantiles of the log-odds (members, rows), and of their mean.
 
     A held-out row is scored by one member, whose noise puts more rows in the tails than the
     ensemble will. Moving each class from the first quantiles to the second undoes that.
     """
     knots = []
-    for own in (odds[:, y == k] for k in (0, 1)):
-        reach = np.log(max(2, own.shape[1] / _ROWS_BEYOND_KNOTS) - 1)
+    for of_class in (odds[:, y == k] for k in (0, 1)):
+        reach = np.log(max(2, of_class.shape[1] / _ROWS_BEYOND_KNOTS) - 1)
         shares = expit(np.linspace(-reach, reach, _N_KNOTS))
-        knots.append([np.nanquantile(own, shares), np.quantile(np.nanmean(own, axis=0), shares)])
+        knots.append(
+            [np.nanquantile(of_class, shares), np.quantile(np.nanmean(of_class, axis=0), shares)]
+        )
     return np.array(knots)
 
 

@@ -66,7 +66,7 @@ def _cost_matrix(value: Any, n_classes: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Rule:
+class DecisionRule:
     """How logits under the prior become a class: by a threshold, or by a shift and the costs."""
 
     rare: int

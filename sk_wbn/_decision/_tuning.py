@@ -112,7 +112,7 @@ def _maximize(name: str, held_out: HeldOut, rare: int, starts: list[Floats]) -> 
     truth *= (totals / truth.sum(axis=1).clip(min=1e-300))[:, None]
 
     def score(predicted: NDArray[np.intp]) -> float:
-        confusion = np.stack([np.bincount(predicted, own, n_classes) for own in truth])
+        confusion = np.stack([np.bincount(predicted, of_class, n_classes) for of_class in truth])
         return scorer(np.flip(confusion) if (n_classes, rare) == (2, 0) else confusion)
 
     logits[sizes == 0] = -np.inf  # Or a class with no row here would never be predicted again.

@@ -46,7 +46,7 @@ class Bins:
 
         The edges are quantiles under equal classes, so they crowd where the rare rows are.
         """
-        n_bins, sample = count_bins(sample), sample.cases
+        n_bins, sample = count_bins(sample), sample.distinct
         if n_bins < 2:
             return cls.between({})
         part = sample.subset(

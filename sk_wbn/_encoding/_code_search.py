@@ -31,7 +31,7 @@ _LEAST_ROUGHNESS = 0.3
 
 def with_codes(sample: Sample) -> Sample:
     """Return ``sample`` with a table that reads its codes both as numbers and as levels."""
-    table, cases, rng = sample.table, sample.cases, np.random.default_rng(0)
+    table, distinct, rng = sample.table, sample.distinct, np.random.default_rng(0)
     if table.n_numbers > _WIDEST:
         return sample
     schema, measures = table.schema, table.schema.measures
@@ -39,7 +39,7 @@ def with_codes(sample: Sample) -> Sample:
     numbers = numbers[_whole_columns(table.some_numbers(sample.index[:_GLANCE], numbers))]
     if not len(numbers):
         return sample
-    part = cases.subset(bounded_sample(cases.y, min(_ROWS, _VALUES // len(numbers)), rng))
+    part = distinct.subset(bounded_sample(distinct.y, min(_ROWS, _VALUES // len(numbers)), rng))
     x, n_bins = table.some_numbers(part.index, numbers), max(_FEWEST_BINS, count_bins(sample))
 
     gains, many = {}, {}

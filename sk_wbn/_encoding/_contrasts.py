@@ -48,7 +48,7 @@ class Contrasts:
 
     @staticmethod
     def _telling_pairs(take: Take, sample: Sample) -> list[tuple[int, int]]:
-        n_bins, sample, rng = count_bins(sample), sample.cases, np.random.default_rng(0)
+        n_bins, sample, rng = count_bins(sample), sample.distinct, np.random.default_rng(0)
         if n_bins < 2 or not 1 < take(sample.index[:1]).shape[1] <= _WIDEST:
             return []
         part = sample.subset(bounded_sample(sample.y, _TESTED_ROWS, rng))

@@ -64,7 +64,7 @@ class Relatives(CrossFitted):
         n_bins, positions = max(_FEWEST_BINS, count_bins(sample)), table.schema.measures
         if not columns or not 0 < len(positions) <= _WIDEST:
             return None
-        part = sample.cases.subset(bounded_sample(sample.cases.y, _ROWS, rng))
+        part = sample.distinct.subset(bounded_sample(sample.distinct.y, _ROWS, rng))
         tested = bounded_sample(part.y, _TESTED_ROWS, rng)
         x = table.some_numbers(part.index, positions)
         center, factor = np.array([_bend_for(values) for values in x[tested].T]).T

@@ -79,5 +79,5 @@ def _rank_columns(
 def _mean_auc(scores: Floats, part: Sample) -> float:
     """Average the one-vs-rest AUC of scores (rows, classes), by the Mann-Whitney statistic."""
     ranks, sizes = rankdata(scores, axis=0), part.class_rows()
-    own = np.bincount(part.y, ranks[np.arange(len(part)), part.y], part.n_classes)
-    return float(np.mean((own / sizes.clip(min=1) - (sizes + 1) / 2) / (len(part) - sizes)))
+    rank_sums = np.bincount(part.y, ranks[np.arange(len(part)), part.y], part.n_classes)
+    return float(np.mean((rank_sums / sizes.clip(min=1) - (sizes + 1) / 2) / (len(part) - sizes)))

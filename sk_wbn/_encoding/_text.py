@@ -87,10 +87,10 @@ class TextScore(CrossFitted):
         fitted = CrossFit.empty(self, lesson)
         for fold in np.unique(folds.fold):
             in_fold = np.flatnonzero(folds.fold == fold)
-            own = weights[:, regression[:, fold]].reshape(len(weights), -1)
-            for piece in blocks(len(in_fold), own.shape[1] + x.nnz // x.shape[0]):
+            allowed = weights[:, regression[:, fold]].reshape(len(weights), -1)
+            for piece in blocks(len(in_fold), allowed.shape[1] + x.nnz // x.shape[0]):
                 rows = in_fold[piece]
-                scores = (x[texts.codes[rows]] @ own).reshape(len(rows), folds.n_members, -1)
+                scores = (x[texts.codes[rows]] @ allowed).reshape(len(rows), folds.n_members, -1)
                 fitted.by_member[:, rows] = scores.swapaxes(0, 1)
         fitted.shared[:, 0] = _length_input(np.concatenate(scales))[texts.codes]
         return replace(block, exposure=exposure, weights=weights[:, :n_kept].copy()), fitted

@@ -12,23 +12,23 @@ class Inputs(NamedTuple):
     shared: Tensor | None
     """Of shape (rows, inputs), dense or sparse."""
 
-    own: Tensor | None
+    by_member: Tensor | None
     """Of shape (members or 1, rows, inputs)."""
 
 
 def project(x: Inputs, weight: Tensor) -> Tensor:
     """Multiply by ``weight`` (members, inputs, outputs), giving (members, rows, outputs)."""
-    shared, own = x
+    shared, by_member = x
     if shared is None:
-        assert own is not None
-        return torch.bmm(own, weight.to(own.dtype))
+        assert by_member is not None
+        return torch.bmm(by_member, weight.to(by_member.dtype))
     if shared.is_sparse:  # In float32, as converting so many weights would take longer.
         return torch.stack([shared.to(w.dtype) @ w for w in weight]).to(shared.dtype)
     weight, n_members, n_shared = weight.to(shared.dtype), len(weight), shared.shape[1]
-    if own is None:
+    if by_member is None:
         return torch.bmm(shared.expand(n_members, -1, -1), weight)
     out = torch.bmm(shared.expand(n_members, -1, -1), weight[:, :n_shared])
-    return out.baddbmm_(own.expand(n_members, -1, -1), weight[:, n_shared:])
+    return out.baddbmm_(by_member.expand(n_members, -1, -1), weight[:, n_shared:])
 
 
 def project_backward(x: Inputs, delta: Tensor, out: Tensor) -> Tensor:

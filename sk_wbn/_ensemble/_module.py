@@ -106,14 +106,18 @@ class EnsembleMLP(nn.Module):
         self.bias = nn.Parameter(self.weight.new_zeros(n_members, architecture.n_classes, 1))
         self.register_buffer("n_tracked", self.weight.new_zeros(n_members, 1, 1))
 
-    def forward(self, x: Tensor, own: Tensor | None = None, members: slice = slice(None)) -> Tensor:
+    def forward(
+        self, x: Tensor, by_member: Tensor | None = None, members: slice = slice(None)
+    ) -> Tensor:
         """Map x (rows, inputs) to the ``members``' logits (members, classes, rows).
 
-        The last inputs may instead be each member's ``own``, (members, rows, inputs).
+        The last inputs may instead be given ``by_member``, (members, rows, inputs).
         No state changes.
         """
         activation = ACTIVATIONS[self.architecture.activation]
-        signal = Inputs(x, own if own is None or len(own) == 1 else own[members])
+        signal = Inputs(
+            x, by_member if by_member is None or len(by_member) == 1 else by_member[members]
+        )
         for layer in self.hidden:
             signal = Inputs(None, activation.apply(layer(signal, members)))
         return self._logits(signal, members)
@@ -124,20 +128,20 @@ class EnsembleMLP(nn.Module):
         criterion: MemberCrossEntropy,
         x: Tensor,
         weight: Tensor,
-        own: Tensor | None = None,
+        by_member: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Overwrite each parameter's ``grad`` for a batch with ``weight`` (members, 1, rows).
 
         Returns the members' summed losses and their logits. Call it without autograd.
         """
         shares = batch_shares(weight)
-        signal, visits = self._training_pass(Inputs(x, own), shares)
+        signal, visits = self._training_pass(Inputs(x, by_member), shares)
         logits = self._logits(signal)
         loss, delta = criterion.loss_and_gradient(logits, y, shares.share)
 
         torch.sum(delta, 2, keepdim=True, out=grad_buffer(self.bias))
-        if signal.shared is None and signal.own is not None:
-            torch.bmm(delta, signal.own, out=grad_buffer(self.weight))
+        if signal.shared is None and signal.by_member is not None:
+            torch.bmm(delta, signal.by_member, out=grad_buffer(self.weight))
         else:  # There is no hidden layer.
             gradient = project_backward(signal, delta.mT, delta.new_empty(self.weight.mT.shape))
             grad_buffer(self.weight).copy_(gradient.mT)
@@ -174,7 +178,7 @@ class EnsembleMLP(nn.Module):
         """Set the paper's M and V: the plain means of the statistics of these batches."""
         self.n_tracked.zero_()
         for batch in batches:
-            x = Inputs(batch["x"], batch.get("own"))
+            x = Inputs(batch["x"], batch.get("by_member"))
             self._training_pass(x, batch_shares(batch["weight"]), horizon=math.inf)
 
     def _training_pass(
@@ -204,9 +208,9 @@ class EnsembleMLP(nn.Module):
 
     def _logits(self, signal: Inputs, members: slice = slice(None)) -> Tensor:
         """Put classes before rows: a softmax over a short last axis is several times slower."""
-        weight, bias, (shared, own) = self.weight[members], self.bias[members], signal
-        if shared is None and own is not None:
-            return torch.baddbmm(bias.to(own.dtype), weight.to(own.dtype), own.mT)
+        weight, bias, (shared, by_member) = self.weight[members], self.bias[members], signal
+        if shared is None and by_member is not None:
+            return torch.baddbmm(bias.to(by_member.dtype), weight.to(by_member.dtype), by_member.mT)
         return bias + project(signal, weight.mT).mT
 
     def _dropout_mask(self, signal: Tensor) -> Tensor:

@@ -18,8 +18,8 @@ from sk_wbn._encoding import Encoder, full_encoder, raw_encoder, screen, with_co
 from sk_wbn._estimators._cautions import (
     has_classes,
     note_distance,
-    warn_of_lone_classes,
     warn_of_odd_labels,
+    warn_of_singleton_classes,
     warn_of_small_counts,
 )
 from sk_wbn._estimators._fitted import PREDICT_ONLY, FittedWBNMLP
@@ -120,14 +120,14 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             self._ledger = ledger = self._ledger.restarted(sample.n_classes).with_rows(sample)
             warn_of_small_counts(sample, *self._scheme())
 
-            sample = replace(sample, kin=self._kin(sample, groups))
+            sample = replace(sample, group=self._groups(sample, groups))
             if fresh:
                 sample = self._examined(sample)
             validation = self._read_validation(X_val, y_val, sample)
             folds = deal_folds(
                 self._settings(), sample, validation, ledger.seed, ledger.folds_version
             )
-            warn_of_lone_classes(sample, folds, self.classes_)
+            warn_of_singleton_classes(sample, folds, self.classes_)
             encoder, cross_fit = self._encoder_for(sample, stream=False).learn(sample, folds)
             if validation is not None:
                 encoder.check(validation)
@@ -311,7 +311,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         warn_of(sample.table.notes + notes)
         return validation if has_classes(validation, self.classes_) else None
 
-    def _kin(self, sample: Sample, groups: Any) -> NDArray[np.intp] | None:
+    def _groups(self, sample: Sample, groups: Any) -> NDArray[np.intp] | None:
         if groups is not None:
             return encode_groups(groups, sample.table.n_rows)[sample.index]
         # A stored model whose folds parted copies needs those same folds to warm start.

@@ -48,13 +48,15 @@ def warn_of_odd_labels(classes: NDArray[Any]) -> None:
         )
 
 
-def warn_of_lone_classes(sample: Sample, folds: Folds, classes: NDArray[Any]) -> None:
+def warn_of_singleton_classes(sample: Sample, folds: Folds, classes: NDArray[Any]) -> None:
     """Warn of classes that no member can hold out."""
-    lone = np.bincount(sample.y[folds.lone_rows()], minlength=len(classes)) == sample.class_rows()
-    if lone.any() and not folds.uses.all():
+    singleton = (
+        np.bincount(sample.y[folds.singleton_rows()], minlength=len(classes)) == sample.class_rows()
+    )
+    if singleton.any() and not folds.uses.all():
         warn(
-            f"Each of the classes {classes[lone].tolist()} has only one row, its copies or one "
-            "group, which cannot be held out. So stopping and the intercept are unchecked for "
+            f"Each of the classes {classes[singleton].tolist()} has only one row, its copies or "
+            "one group, which cannot be held out. So stopping and the intercept are unchecked for "
             "them, and their scores unreliable. Add rows, use finer groups, or merge the classes.",
         )
 

@@ -13,10 +13,10 @@ from sk_wbn._calibration import prior_shift
 from sk_wbn._columns import ColumnReport, Schema, Table, cells_of, warn_of
 from sk_wbn._decision import (
     Cuts,
+    DecisionRule,
     HeldOut,
     LogitClassifier,
     OperatingCurve,
-    Rule,
     Unavailable,
     check_operating_point,
     needs_rows,
@@ -241,7 +241,7 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         sizes = self.class_count_ if rows is None else rows
         return len(sizes) - 1 - int(sizes[::-1].argmin())
 
-    def _rule(self, *, quiet: bool = False) -> Rule:
+    def _rule(self, *, quiet: bool = False) -> DecisionRule:
         """Resolve ``operating_point``, and unless ``quiet``, warn if it is shaky."""
         model, point = self._fitted_model(), self.operating_point
         check_operating_point(point, len(self.classes_))
@@ -252,12 +252,12 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
                     "prior='observed' undoes class_weight in predict. If the weights are costs, "
                     "keep the prior and give them as operating_point={'cost': matrix}.",
                 )
-            return Rule(self._rare)
+            return DecisionRule(self._rare)
         if not isinstance(point, str | Mapping):
-            return Rule(self._rare, float(point))
+            return DecisionRule(self._rare, float(point))
         if not needs_rows(point):
             calibration = self._offset(named_prior and "observed") - self._offset()
-            return Rule.cheapest(point["cost"], calibration, self._rare)  # type: ignore[index]
+            return DecisionRule.cheapest(point["cost"], calibration, self._rare)  # type: ignore[index]
 
         key = point if isinstance(point, str) else repr({k: float(v) for k, v in point.items()})
         if key not in model.tuned:
@@ -266,7 +266,7 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
             model.tuned[key] = tune(point, held_out, self._rare, list(starts))
         if model.tuned[key].caution and not quiet:
             warn(f"operating_point={point!r} {model.tuned[key].caution}")
-        return Rule.shifted(model.tuned[key].shift - self._offset(), self._rare)
+        return DecisionRule.shifted(model.tuned[key].shift - self._offset(), self._rare)
 
     def _held_out(self, purpose: str) -> HeldOut:
         held_out = self._model.held_out

@@ -13,40 +13,44 @@ from sk_wbn._ensemble import ACTIVATIONS
 from sk_wbn._training._settings import OPTIMIZERS, is_optimizer
 
 
-class Rule(NamedTuple):
+class Constraint(NamedTuple):
     """A test for a value, and the words that describe it."""
 
     words: str
     accepts: Callable[[Any], bool]
 
-    def __or__(self, other: "Rule") -> "Rule":
-        return Rule(f"{self.words} or {other.words}", lambda v: self.accepts(v) or other.accepts(v))
+    def __or__(self, other: "Constraint") -> "Constraint":
+        return Constraint(
+            f"{self.words} or {other.words}", lambda v: self.accepts(v) or other.accepts(v)
+        )
 
 
-def _integer(lowest: int) -> Rule:
-    return Rule(
+def _integer(lowest: int) -> Constraint:
+    return Constraint(
         f"an integer of at least {lowest}", lambda v: isinstance(v, Integral) and int(v) >= lowest
     )
 
 
-def _number(words: str, test: Callable[[float], bool]) -> Rule:
-    return Rule(words, lambda v: isinstance(v, Real) and math.isfinite(v) and test(float(v)))
+def _number(words: str, test: Callable[[float], bool]) -> Constraint:
+    return Constraint(words, lambda v: isinstance(v, Real) and math.isfinite(v) and test(float(v)))
 
 
-def _one_of(*options: str | None) -> Rule:
-    return Rule(", ".join(map(repr, options)), lambda v: isinstance(v, str | None) and v in options)
+def _one_of(*options: str | None) -> Constraint:
+    return Constraint(
+        ", ".join(map(repr, options)), lambda v: isinstance(v, str | None) and v in options
+    )
 
 
-def _instance(words: str, *types: type) -> Rule:
-    return Rule(words, lambda v: isinstance(v, types))
+def _instance(words: str, *types: type) -> Constraint:
+    return Constraint(words, lambda v: isinstance(v, types))
 
 
-def _sequence(words: str, item: Callable[[Any], bool], shortest: int = 0) -> Rule:
+def _sequence(words: str, item: Callable[[Any], bool], shortest: int = 0) -> Constraint:
     def accepts(value: Any) -> bool:
         listed = isinstance(value, list | tuple | range | np.ndarray)
         return listed and len(value) >= shortest and all(map(item, value))
 
-    return Rule(words, accepts)
+    return Constraint(words, accepts)
 
 
 def _is_callback(item: Any) -> bool:
@@ -64,19 +68,19 @@ def _names_columns(value: Any) -> bool:
 
 
 _BOOLEAN = _instance("True or False", bool, np.bool_)
-_COLUMNS = Rule("a list of names, of positions or of booleans", _names_columns)
+_COLUMNS = Constraint("a list of names, of positions or of booleans", _names_columns)
 _NONE = _one_of(None)
 _AUTO = _one_of("auto")
 _UNIT = _number("a number in [0, 1]", lambda v: 0 <= v <= 1)
 _POSITIVE = _number("a positive number", lambda v: v > 0)
 
 # class_weight and beta are checked with the weighting, and operating_point with the classes.
-RULES = {
+CONSTRAINTS = {
     "hidden_layer_sizes": _sequence("a sequence of positive integers", _integer(1).accepts)
     | _integer(1),
     "activation": _one_of(*ACTIVATIONS),
     "betas": _integer(2) | _sequence("a sequence of numbers in [0, 1]", _UNIT.accepts, 1),
-    "scoring": _instance("the name of a scorer", str) | Rule("a callable", callable) | _NONE,
+    "scoring": _instance("the name of a scorer", str) | Constraint("a callable", callable) | _NONE,
     "weight_power": _UNIT | _AUTO,
     "categorical_features": _COLUMNS | _one_of("from_dtype", None),
     "text_features": _COLUMNS | _NONE,
@@ -87,7 +91,7 @@ RULES = {
     "max_epochs": _integer(1),
     "batch_size": _integer(2) | _AUTO,
     "learning_rate": _POSITIVE,
-    "optimizer": _one_of(*OPTIMIZERS) | Rule("a torch optimizer class", is_optimizer),
+    "optimizer": _one_of(*OPTIMIZERS) | Constraint("a torch optimizer class", is_optimizer),
     "weight_decay": _number("a non-negative number", lambda v: v >= 0) | _AUTO,
     "dropout": _number("a number in [0, 1)", lambda v: 0 <= v < 1),
     "oversample": _BOOLEAN,
@@ -106,11 +110,12 @@ RULES = {
 
 
 def check_parameters(owner: str, parameters: Mapping[str, Any]) -> None:
-    """Raise for the first parameter that breaks its rule."""
+    """Raise for the first parameter that breaks its constraint."""
     for name, value in parameters.items():
-        if name in RULES and not RULES[name].accepts(value):
+        if name in CONSTRAINTS and not CONSTRAINTS[name].accepts(value):
             raise ValueError(
-                f"The {name!r} parameter of {owner} must be {RULES[name].words}. Got {value!r}."
+                f"The {name!r} parameter of {owner} must be {CONSTRAINTS[name].words}. "
+                f"Got {value!r}."
             )
 
 

@@ -23,10 +23,10 @@ _EPOCH_UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 def note_suspects(sample: Sample) -> None:
     """Add to the table's notes."""
-    table, cases, rng = sample.table, sample.cases, np.random.default_rng(0)
+    table, distinct, rng = sample.table, sample.distinct, np.random.default_rng(0)
     schema = table.schema
     numbers = schema.measures[: 0 if table.is_sparse and table.n_numbers > _WIDEST else _WIDEST]
-    part = cases.subset(rng.permutation(bounded_sample(cases.y, _GLANCE, rng)))
+    part = distinct.subset(rng.permutation(bounded_sample(distinct.y, _GLANCE, rng)))
     x, notes = table.some_numbers(part.index, numbers), {}
     for column in _leaks(sample, part, numbers, x):
         notes[column] = (
@@ -70,7 +70,7 @@ def _leaks(sample: Sample, part: Sample, numbers: NDArray[np.intp], x: Floats) -
     others = purity[~np.isin(columns, columns[pure])]
     if not pure or len(np.unique(columns[pure])) >= len(others) or others.max() > _NEAR:
         return []
-    rows = sample.cases.subset(rng.permutation(len(sample.cases))[:_ROWS])
+    rows = sample.distinct.subset(rng.permutation(len(sample.distinct))[:_ROWS])
     pure = [i for i in pure if _purity(cells(rows.index, i), rows.y) >= _LEAK_AS_OBSERVED]
     return columns[pure].tolist()
 

@@ -87,6 +87,8 @@ def _divergence(log_proba: Floats, moves: Floats) -> Floats:
 def _mean_auc(scores: Floats, truth: Floats) -> float:
     """Average over the classes, given each row's weight in each class. Ties go by row order."""
     order = np.argsort(scores, axis=1, kind="stable")
-    own, rest = (np.take_along_axis(w, order, 1) for w in (truth, truth.sum(axis=0) - truth))
-    pairs = own.sum(axis=1) * rest.sum(axis=1)
-    return float(np.mean((own * (rest.cumsum(axis=1) - rest / 2)).sum(axis=1) / pairs.clip(1e-300)))
+    inside, rest = (np.take_along_axis(w, order, 1) for w in (truth, truth.sum(axis=0) - truth))
+    pairs = inside.sum(axis=1) * rest.sum(axis=1)
+    return float(
+        np.mean((inside * (rest.cumsum(axis=1) - rest / 2)).sum(axis=1) / pairs.clip(1e-300))
+    )

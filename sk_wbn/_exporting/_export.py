@@ -11,7 +11,7 @@ from onnx import TensorProto, helper, numpy_helper
 from scipy.special import logit
 
 from sk_wbn._columns import Category, Quantity, Schema, warn_of
-from sk_wbn._decision import Rule
+from sk_wbn._decision import DecisionRule
 from sk_wbn._encoding import GraphTable
 from sk_wbn._exporting._columns import code_of, with_phases
 from sk_wbn._graph import DOUBLE, FLOAT, INT64, OPSETS, Graph
@@ -30,7 +30,7 @@ class Export:
     schema: Schema
     classes: NDArray[Any]
     offset: Floats
-    rule: Rule
+    rule: DecisionRule
 
     def __post_init__(self) -> None:
         self.keys = {i: kind.exported_keys() for i, kind in self.schema.categories.items()}
@@ -117,7 +117,7 @@ class Export:
         return x
 
     def _decision(self, graph: Graph, logits: str) -> str:
-        """Mirror `Rule.decide`, but cut the log-odds: float32 probabilities would saturate."""
+        """Mirror `DecisionRule.decide`, but cut the log-odds, as float32 probabilities saturate."""
         rule = self.rule
         if rule.threshold is not None:
             odds = graph("MatMul", logits, np.where(np.arange(2) == rule.rare, 1, -1).astype("f4"))

@@ -1,7 +1,7 @@
 """Deal folds: decide which members train on a row and which hold it out."""
 
 from sk_wbn._folds._deal import Folds, bounded_sample, content_folds, count_folds, stratified_folds
-from sk_wbn._folds._kin import encode_groups, find_copies
+from sk_wbn._folds._groups import encode_groups, find_copies
 
 __all__ = [
     "Folds",

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._folds._kin import fingerprints
+from sk_wbn._folds._groups import fingerprints
 from sk_wbn._sample import Sample
 
 _MIN_FOLDS, _MAX_FOLDS = 5, 10
@@ -20,7 +20,7 @@ class Folds:
     fold: NDArray[np.int8]
     uses: NDArray[np.bool_]
     grouped: bool = False
-    """Whether a notable share of the rows have kin, which share their fold."""
+    """Whether a notable share of the rows are in groups of several, which share a fold."""
 
     @classmethod
     def shared(cls, n_rows: int, n_members: int) -> "Folds":
@@ -41,13 +41,13 @@ class Folds:
         return replace(self, fold=self.fold[rows])
 
     def held_out(self) -> "Folds":
-        """Return the folds to validate on: those left out, and that of the `lone_rows`."""
+        """Return the folds to validate on: those left out, and that of the `singleton_rows`."""
         validates = ~self.uses
         validates[:, -1] = True
         return replace(self, uses=validates)
 
-    def lone_rows(self) -> NDArray[np.intp]:
-        """Return the rows that, with their kin, are all of a class. They are in the last fold.
+    def singleton_rows(self) -> NDArray[np.intp]:
+        """Return the rows that, with their group, are all of a class. They are in the last fold.
 
         They cannot be spared, yet validation would ignore their classes without them. So every
         member both trains and validates on them.
@@ -71,37 +71,39 @@ def stratified_folds(
     rng: np.random.Generator,
     *,
     hold_out: bool,
-    kin: NDArray[np.intp] | None = None,
+    group: NDArray[np.intp] | None = None,
     version: int = 2,
 ) -> Folds:
     """Return the folds to train on. With ``hold_out``, each member leaves one out.
 
-    Rows with the same number in ``kin`` share a fold. A model from format ``version`` 1
+    Rows with the same number in ``group`` share a fold. A model from format ``version`` 1
     shuffled otherwise, and needs its own folds to warm start.
     """
     n_folds, grouped = count_folds(n_members), False
-    if kin is None:
+    if group is None:
         rank = _rank_in_class(y, rng) if version > 1 else _rank_as_version_1(y, rng)
         fold = (rank % n_folds).astype(np.int8)
         fold[(np.bincount(y) == 1)[y]] = n_folds
     else:
-        sizes = np.bincount(kin)
+        sizes = np.bincount(group)
         n_folds = min(n_folds, int(np.count_nonzero(sizes)))
         grouped = bool(sizes[sizes > 1].sum() > _NOTABLE_SHARE * len(y))
-        fold = _deal_kin(y, kin, n_folds, rng)
+        fold = _deal_groups(y, group, n_folds, rng)
     left_out = np.arange(n_members)[:, None] % n_folds == np.arange(n_folds + 1)
     return Folds(fold, ~(left_out & hold_out), grouped)
 
 
-def _deal_kin(
-    y: NDArray[np.int16], kin: NDArray[np.intp], n_folds: int, rng: np.random.Generator
+def _deal_groups(
+    y: NDArray[np.int16], group: NDArray[np.intp], n_folds: int, rng: np.random.Generator
 ) -> NDArray[np.int8]:
-    """Even out one class after another, the rarest first, with the kin that are not yet placed.
+    """Even out one class after another, the rarest first, with the groups that are not yet placed.
 
     The largest go one by one to the fold that has least, and the others fill what is left.
     """
-    fold = np.full(kin.max() + 1, -1, dtype=np.int8)
-    classes = [np.unique(kin[rows], return_counts=True) for rows in _rows_by_class(y) if len(rows)]
+    fold = np.full(group.max() + 1, -1, dtype=np.int8)
+    classes = [
+        np.unique(group[rows], return_counts=True) for rows in _rows_by_class(y) if len(rows)
+    ]
     for units, sizes in sorted(classes, key=lambda found: len(found[0])):
         if len(units) == 1:
             fold[units] = n_folds
@@ -117,7 +119,7 @@ def _deal_kin(
             room = np.cumsum((sizes.sum() / n_folds - load).clip(min=0))
             middles = np.cumsum(sizes[rest]) - sizes[rest] / 2
             fold[units[rest]] = np.searchsorted(room[:-1] / room[-1], middles / sizes[rest].sum())
-    return fold[kin]
+    return fold[group]
 
 
 def content_folds(sample: Sample, n_folds: int, n_earlier: int = 0) -> Folds:

@@ -52,14 +52,14 @@ class Sampler:
         self._rng.shuffle(rows)
         return rows, self._weight[rows] ** (1 - self._power)
 
-    def spread(self, encoded: NDArray[np.float32], lone: NDArray[np.bool_]) -> None:
-        """Add to each ``lone`` row a random difference of two others, scaled to their variance.
+    def spread(self, encoded: NDArray[np.float32], singleton: NDArray[np.bool_]) -> None:
+        """Add to each ``singleton`` row a random difference of two others, with their variance.
 
         A network would learn a single row by heart. From a cloud it learns the direction.
         """
-        if not lone.all():
-            first, second = self._rng.choice(np.flatnonzero(~lone), (2, lone.sum()))
-            encoded[lone] += (encoded[first] - encoded[second]) / math.sqrt(2)
+        if not singleton.all():
+            first, second = self._rng.choice(np.flatnonzero(~singleton), (2, singleton.sum()))
+            encoded[singleton] += (encoded[first] - encoded[second]) / math.sqrt(2)
 
 
 @dataclass(eq=False)
@@ -76,7 +76,7 @@ class Rows(Dataset):
     """The total weight of each class."""
 
     sampler: Sampler | None = None
-    lone: NDArray[np.intp] | None = None
+    singleton: NDArray[np.intp] | None = None
     """Rows that are alone in their class, and borrow the others' spread whenever they are drawn."""
 
     def __post_init__(self) -> None:
@@ -162,8 +162,8 @@ class Epoch:
             rows, weight = self.sampler.draw()
         else:
             rows, weight = np.arange(len(data)), data.sample.row_weights(data.class_sizes)
-        n_own = data.cross_fit.by_member.shape[2] if data.cross_fit else 0
-        row_size = data.values_per_row + data.folds.n_members * (1 + n_own)
+        n_by_member = data.cross_fit.by_member.shape[2] if data.cross_fit else 0
+        row_size = data.values_per_row + data.folds.n_members * (1 + n_by_member)
         per_block = math.ceil(BLOCK_VALUES / (int(np.diff(self.edges).max()) * row_size))
         for first in range(0, len(self), per_block):
             edges = self.edges[first : first + per_block + 1]
@@ -173,17 +173,15 @@ class Epoch:
     def _block(self, rows: NDArray[np.intp], weight: Floats, edges: list[int]) -> Iterator[Batch]:
         data, sizes = self.dataset, np.diff(edges).tolist()
         encoded, uses = data.encoded(rows), data.folds.mask(rows)
-        if self.sampler and data.lone is not None and isinstance(encoded, np.ndarray):
-            self.sampler.spread(encoded, np.isin(rows, data.lone))
-        by_member = {
-            "weight": self._torch((uses * weight)[:, None].astype(np.float32)).split(sizes, 2)
-        }
+        if self.sampler and data.singleton is not None and isinstance(encoded, np.ndarray):
+            self.sampler.spread(encoded, np.isin(rows, data.singleton))
+        parts = {"weight": self._torch((uses * weight)[:, None].astype(np.float32)).split(sizes, 2)}
         if data.cross_fit:
-            own = self._torch(data.cross_fit.by_member.take(rows, axis=1))
-            by_member["own"] = own.float().split(sizes, 1)
+            by_member = self._torch(data.cross_fit.by_member.take(rows, axis=1))
+            parts["by_member"] = by_member.float().split(sizes, 1)
         labels = self._torch(data.sample.y[rows].astype(np.int64)).split(sizes)
         for batch, (start, stop) in enumerate(pairwise(edges)):
-            X: dict[str, Any] = {name: parts[batch] for name, parts in by_member.items()}
+            X: dict[str, Any] = {name: split[batch] for name, split in parts.items()}
             X["x"] = self._torch(encoded[start:stop])
             if not self.sampler:
                 X["members"] = _covering_slice(uses[:, start:stop])

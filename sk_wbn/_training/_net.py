@@ -130,7 +130,7 @@ class EnsembleNet(InterruptibleNet):
     def _logits_where_used(self, X: Mapping[str, Any]) -> Tensor:
         """Return all members' logits, with zeros for members that have no use for these rows."""
         members = X.get("members", slice(None))
-        found = self.module_(X["x"], X.get("own"), members)
+        found = self.module_(X["x"], X.get("by_member"), members)
         logits = found.new_zeros(len(X["weight"]), *found.shape[1:])
         logits[members] = found
         return logits

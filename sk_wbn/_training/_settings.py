@@ -89,7 +89,7 @@ class Settings:
         if power == "auto":
             if otherwise is not None:
                 return otherwise
-            rows = sample.cases.class_rows()
+            rows = sample.distinct.class_rows()
             # Under mild weights, the border between two tiny classes hardly counts in the loss.
             power = np.clip(_TINY_CLASS / np.sort(rows)[1], _AUTO_POWER, 1)
             weight = class_weight * sample.class_counts() / rows
@@ -109,8 +109,8 @@ class Settings:
         """
         if not self.early_stopping:
             return len(sample)
-        batch, n_cases = self.rows_per_batch(len(sample)), len(sample.cases)
-        n_draws = min(n_cases, _EPOCH_SCALE * math.sqrt(n_cases))
+        batch, n_distinct = self.rows_per_batch(len(sample)), len(sample.distinct)
+        n_draws = min(n_distinct, _EPOCH_SCALE * math.sqrt(n_distinct))
         return batch * max(_MIN_STEPS, math.ceil(n_draws / batch))
 
     def stopper(self, class_sizes: Floats, n_rare: int) -> MemberEarlyStopping | None:

@@ -86,6 +86,6 @@ def guarded(model: Model, rows: Rows, observers: Sequence[Observer]) -> Iterator
         module.eval().zero_grad()
         X, _ = next(iter(rows.subset(np.arange(net.batch_size)).in_order(len(rows), net.device)))
         with torch.no_grad():
-            tensors = [module(X["x"], X.get("own")), *module.state_dict().values()]
+            tensors = [module(X["x"], X.get("by_member")), *module.state_dict().values()]
         if not all(tensor.sum().isfinite() for tensor in tensors):
             raise divergence_error()

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
-from sk_wbn._decision import HeldOut, narrowing_of
+from sk_wbn._decision import HeldOut, quantile_map_of
 from sk_wbn._encoding import CrossFit, Encoder
 from sk_wbn._folds import Folds, bounded_sample, stratified_folds
 from sk_wbn._model import Model
@@ -26,7 +26,7 @@ from sk_wbn._weighting import Floats
 _MIN_VALIDATION_ROWS = 5_000
 _FINAL_STATISTICS_BATCHES = 40
 _SCORED_ROWS = 2**17
-_NARROWING_ROWS = 2**15
+_MAPPED_ROWS = 2**15
 
 
 @dataclass
@@ -59,7 +59,7 @@ def deal_folds(
     validates = settings.early_stopping or needing_validation(settings.callbacks)
     rng, hold_out = np.random.default_rng(seed), bool(validates) and validation is None
     return stratified_folds(
-        sample.y, settings.n_estimators, rng, hold_out=hold_out, kin=sample.kin, version=version
+        sample.y, settings.n_estimators, rng, hold_out=hold_out, group=sample.group, version=version
     )
 
 
@@ -73,10 +73,10 @@ def train(
     usual = previous.shift if previous else None if corrects else zeros
     shift = settings.shift(sample, class_weight, usual)
     sizes = class_weight * sample.class_counts() / np.exp(shift)
-    lone = task.folds.lone_rows()
-    single = lone[sample.class_rows()[sample.y[lone]] == 1]
+    singleton = task.folds.singleton_rows()
+    single = singleton[sample.class_rows()[sample.y[singleton]] == 1]
     spread = single if len(single) and settings.oversample else None
-    rows = Rows(sample, task.encoder, task.folds, task.cross_fit, sizes, lone=spread)
+    rows = Rows(sample, task.encoder, task.folds, task.cross_fit, sizes, singleton=spread)
     stopper = settings.stopper(rows.class_sizes, sample.n_rare)
     net = prepare_net(
         settings,
@@ -111,7 +111,7 @@ def train(
             _average_final_statistics(net, rows)
         rows.sampler = None
         logits = _logits_by_row(net, held_out, used)
-        narrowing = _narrowing(net, rows, task.seed) if task.validation is None else None
+        quantile_map = _quantile_map(net, rows, task.seed) if task.validation is None else None
     if stopper and not stopper.converged and net.ran_out_:
         warn(
             f"Training used all {settings.max_epochs} epochs while the validation loss was still "
@@ -120,9 +120,9 @@ def train(
         )
 
     if task.validation is None:
-        logits[:, sample.index[lone]] = np.nan
+        logits[:, sample.index[singleton]] = np.nan
     record = _record(logits, held_out.sample, is_training=task.validation is None)
-    return replace(model, held_out=replace(record, narrowing=narrowing))
+    return replace(model, held_out=replace(record, narrowing=quantile_map))
 
 
 def _record(logits: NDArray[np.float32], sample: Sample, *, is_training: bool) -> HeldOut:
@@ -158,22 +158,23 @@ def _logits_by_row(net: EnsembleNet, held_out: Rows, used: NDArray[np.intp]) -> 
     return logits
 
 
-def _narrowing(net: EnsembleNet, rows: Rows, seed: int) -> NDArray[np.float64] | None:
+def _quantile_map(net: EnsembleNet, rows: Rows, seed: int) -> NDArray[np.float64] | None:
     """Measure, on training rows, how much narrower the ensemble's scores are than a member's."""
     n_members = rows.folds.n_members
     if rows.sample.n_classes > 2 or n_members == 1:
         return None
-    limit = max(_MIN_VALIDATION_ROWS, min(len(rows) // n_members, _NARROWING_ROWS))
+    limit = max(_MIN_VALIDATION_ROWS, min(len(rows) // n_members, _MAPPED_ROWS))
     part = rows.subset(bounded_sample(rows.sample.y, limit, np.random.default_rng(seed)))
     trained = part.folds.mask(np.arange(len(part)))
     part.folds = Folds.shared(len(part), n_members)
     with torch.no_grad():
         odds = [
-            net.module_(X["x"], X.get("own")).diff(dim=1)[:, 0] for X, _ in net.get_iterator(part)
+            net.module_(X["x"], X.get("by_member")).diff(dim=1)[:, 0]
+            for X, _ in net.get_iterator(part)
         ]
     # The member that held a row out differs by more than noise, as it alone has not seen the label.
     seen = np.where(trained, torch.cat(odds, dim=1).numpy(force=True), np.nan)
-    return narrowing_of(seen, part.sample.y)
+    return quantile_map_of(seen, part.sample.y)
 
 
 def _average_final_statistics(net: EnsembleNet, rows: Rows) -> None:

@@ -31,9 +31,9 @@ def joint_shares(weight: Tensor, group: Any, dtype: torch.dtype) -> Shares:
     Every rank checks every rank's weights, so that all raise together and none is left waiting.
     """
     weight = torch.cat([weight.double(), weight.new_zeros(1, dtype=torch.float64)])  # Never empty.
-    own = batch_shares(weight)
+    local = batch_shares(weight)
     table = weight.new_zeros(dist.get_world_size(group), 5)
-    facts = [weight.sum(), own.unbias[0], *weight.aminmax(), weight.count_nonzero()]
+    facts = [weight.sum(), local.unbias[0], *weight.aminmax(), weight.count_nonzero()]
     table[dist.get_rank(group)] = torch.stack(facts)
     totals, unbias, smallest, largest, counts = summed(table, group).T
     check_summary(float(smallest.min()), float(largest.max()), int(counts.sum()))

@@ -15,7 +15,7 @@ from sklearn.model_selection import GridSearchCV
 import sk_wbn
 from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV
 from sk_wbn._calibration import recalibrated
-from sk_wbn._decision import HeldOut, narrowing_of, tune
+from sk_wbn._decision import HeldOut, quantile_map_of, tune
 
 mpl.use("Agg")
 
@@ -150,7 +150,7 @@ def test_the_ensembles_narrower_scores_are_allowed_for(model):
     raw = HeldOut(np.stack([0 * members[0], members[0]]), y)
     flagged = [
         np.mean(members.mean(axis=0) + tune({"flagged": 0.05}, held_out, 1, []).shift[1] > 0)
-        for held_out in (raw, replace(raw, narrowing=narrowing_of(members, y)))
+        for held_out in (raw, replace(raw, narrowing=quantile_map_of(members, y)))
     ]
     assert flagged == pytest.approx([0.018, 0.05], abs=0.004)
     single, together = model._model.held_out.narrowing[1]

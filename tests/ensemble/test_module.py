@@ -46,14 +46,14 @@ def plain_loss(module, member, x, y, weight):
 )
 def test_gradients_match_autograd(activation, hidden, normalization, form):
     module, x, y, weight = case(activation, normalization, hidden)
-    own = torch.randn(2, 12, 2) if form == "partly own" else None
-    x = x if own is None else x[:, :4]
-    whole = [x if own is None else torch.hstack([x, own[m]]) for m in range(2)]
+    by_member = torch.randn(2, 12, 2) if form == "partly own" else None
+    x = x if by_member is None else x[:, :4]
+    whole = [x if by_member is None else torch.hstack([x, by_member[m]]) for m in range(2)]
     wanted = sum(plain_loss(module, m, whole[m], y, weight[m, 0]) for m in range(2))
     gradients = torch.autograd.grad(wanted, list(module.parameters()))
     with torch.no_grad():
         loss, _ = module.backpropagate(
-            y, MemberCrossEntropy(), x.to_sparse() if form == "sparse" else x, weight, own
+            y, MemberCrossEntropy(), x.to_sparse() if form == "sparse" else x, weight, by_member
         )
     assert_close(loss, wanted.detach())
     assert_close([p.grad for p in module.parameters()], list(gradients), atol=1e-4, rtol=1e-4)
@@ -105,6 +105,6 @@ def test_a_member_with_under_two_rows_keeps_its_statistics():
 @torch.no_grad()
 def test_some_members_alone_give_what_they_give_among_all(hidden):
     module, x, *_ = case(hidden=hidden)
-    own = torch.randn(2, 12, 2)
-    wanted = module(torch.hstack([x[:, :4], own[1]]))[1:]
-    assert_close(module(x[:, :4], own, slice(1, 2)), wanted)
+    by_member = torch.randn(2, 12, 2)
+    wanted = module(torch.hstack([x[:, :4], by_member[1]]))[1:]
+    assert_close(module(x[:, :4], by_member, slice(1, 2)), wanted)

@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV
-from sk_wbn._estimators._parameters import RULES
+from sk_wbn._estimators._parameters import CONSTRAINTS
 
 REASON = "A weight of k is not k copies: copies fall into different folds and mini-batches."
 EXPECTED_FAILURES = {
@@ -47,7 +47,11 @@ def test_the_two_estimators_share_their_defaults_and_every_parameter_has_a_rule(
         "warm_start",
     }
     assert all(plain[name] == searching[name] for name in plain.keys() & searching.keys())
-    assert (plain | searching).keys() - RULES.keys() == {"class_weight", "beta", "operating_point"}
+    assert (plain | searching).keys() - CONSTRAINTS.keys() == {
+        "class_weight",
+        "beta",
+        "operating_point",
+    }
 
 
 def test_a_grid_over_beta_changes_the_score(overlapping):

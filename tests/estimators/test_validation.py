@@ -36,17 +36,17 @@ def held_out_auc(model, y):
     st.integers(1, 12),
 )
 def test_kin_share_a_fold(rows, n_members):
-    y, kin = np.array(rows).T
-    fold = stratified_folds(y, n_members, np.random.default_rng(0), hold_out=True, kin=kin).fold
+    y, group = np.array(rows).T
+    fold = stratified_folds(y, n_members, np.random.default_rng(0), hold_out=True, group=group).fold
     assert fold.min() >= 0
-    assert pd.Series(fold).groupby(kin).nunique().max() == 1
+    assert pd.Series(fold).groupby(group).nunique().max() == 1
 
 
 def test_groups_of_any_size_are_stratified():
     rng = np.random.default_rng(0)
-    kin = np.repeat(np.arange(2000), rng.geometric(0.1, 2000))
-    y = (rng.random(len(kin)) < np.where(kin % 10, 0.005, 0.3)).astype(np.int16)
-    table = pd.crosstab(y, stratified_folds(y, 8, rng, hold_out=True, kin=kin).fold)
+    group = np.repeat(np.arange(2000), rng.geometric(0.1, 2000))
+    y = (rng.random(len(group)) < np.where(group % 10, 0.005, 0.3)).astype(np.int16)
+    table = pd.crosstab(y, stratified_folds(y, 8, rng, hold_out=True, group=group).fold)
     assert_allclose(table.div(table.mean(axis=1), axis=0), np.ones((2, 8)), atol=0.05)
 
 

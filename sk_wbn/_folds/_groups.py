@@ -41,25 +41,25 @@ def find_copies(sample: Sample, n_folds: int) -> NDArray[np.intp] | None:
     starts = np.append(True, prints[1:] != prints[:-1])
     if starts.all():
         return None
-    kin = np.empty(len(sample), dtype=np.intp)
-    kin[order] = np.cumsum(starts) - 1
+    group = np.empty(len(sample), dtype=np.intp)
+    group[order] = np.cumsum(starts) - 1
     first = order[starts]
-    if _disagree(kin, first, sample) or _agree_by_chance(kin, sample):
+    if _disagree(group, first, sample) or _agree_by_chance(group, sample):
         return None
     varied = np.bincount(sample.y[first], minlength=sample.n_classes) >= n_folds
-    crowded = ((np.bincount(kin) * n_folds > len(kin)) & varied[sample.y[first]])[kin]
-    kin[crowded] = len(first) + np.arange(crowded.sum())
-    return kin
+    crowded = ((np.bincount(group) * n_folds > len(group)) & varied[sample.y[first]])[group]
+    group[crowded] = len(first) + np.arange(crowded.sum())
+    return group
 
 
-def _disagree(kin: NDArray[np.intp], first: NDArray[np.intp], sample: Sample) -> bool:
+def _disagree(group: NDArray[np.intp], first: NDArray[np.intp], sample: Sample) -> bool:
     """Tell whether most rows recur, and often with another label, as copies would not."""
-    mixed = np.bincount(kin, sample.y != sample.y[first][kin]) > 0
-    rare = np.bincount(kin, sample.y != np.bincount(sample.y[first]).argmax()) > 0
-    return bool(3 * len(first) < len(kin) and 4 * mixed.sum() > rare.sum())
+    mixed = np.bincount(group, sample.y != sample.y[first][group]) > 0
+    rare = np.bincount(group, sample.y != np.bincount(sample.y[first]).argmax()) > 0
+    return bool(3 * len(first) < len(group) and 4 * mixed.sum() > rare.sum())
 
 
-def _agree_by_chance(kin: NDArray[np.intp], sample: Sample) -> bool:
+def _agree_by_chance(group: NDArray[np.intp], sample: Sample) -> bool:
     """Tell whether half as many rows agree once each column is shuffled by itself."""
     table, rng = sample.table, np.random.default_rng(0)
     width = table.n_numbers + len(table.identities)
@@ -72,7 +72,7 @@ def _agree_by_chance(kin: NDArray[np.intp], sample: Sample) -> bool:
     numbers = numbers.toarray() if sparse.issparse(numbers) else numbers
     codes = [rng.permutation(codes[index]) for codes in table.identities]
     by_chance = size - len(np.unique(_hash(rng.permuted(numbers, axis=0), codes)))
-    return 2 * by_chance > size - len(np.unique(kin[rows]))
+    return 2 * by_chance > size - len(np.unique(group[rows]))
 
 
 def fingerprints(sample: Sample) -> NDArray[np.uint64]:
