@@ -11,9 +11,8 @@ from sk_wbn._estimators._skl2onnx import register_skl2onnx
 from sk_wbn._explaining import Explanation
 from sk_wbn._own_network._net import WBNNetClassifier
 from sk_wbn._persistence._public_name import _blank as _blank
+from sk_wbn._version import __version__ as __version__
 from sk_wbn._weighting import compute_class_weights
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ColumnReport",

@@ -20,6 +20,8 @@ class Node(NamedTuple):
     inputs: list[str]
     output: str
     attributes: dict[str, Any]
+    name: str | None = None
+    """A runtime quotes it if the node fails."""
 
     @property
     def domain(self) -> str:
@@ -68,6 +70,15 @@ class Graph:
         kind = {str: "strings", int: "int64s", float: "floats"}[type(next(iter(table)))]
         keys: dict[str, Any] = {f"keys_{kind}": list(table), "values_int64s": list(table.values())}
         return self("LabelEncoder", x, default_int64=default, **keys)
+
+    def refusing(self, x: str, bad: str, reason: str) -> str:
+        """Pass floats (rows, width) on, but fail if any of ``bad`` (rows, 1) is true.
+
+        ONNX has no assertion, so a bad row asks for the second entry of a list of one.
+        """
+        zeros = self("Gather", np.zeros(1, np.float32), self("Cast", bad, to=INT64))
+        self.nodes[-1] = self.nodes[-1]._replace(name=reason)
+        return self("Add", x, zeros)
 
     def _constant(self, value: Any) -> str:
         name = self._new_name()

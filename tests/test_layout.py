@@ -10,6 +10,7 @@ import sk_wbn
 
 ROOT = Path(sk_wbn.__file__).parent
 BOTTOM_UP = [
+    "_version",
     "_display",
     "_warnings",
     "_graph",
@@ -47,7 +48,7 @@ def imports(layer):
 @pytest.mark.parametrize("height", range(len(BOTTOM_UP)), ids=BOTTOM_UP)
 def test_imports_go_one_way(height):
     used = {parts[1] for parts in imports(BOTTOM_UP[height]) if parts[0] == "sk_wbn"}
-    assert used or height < 3
+    assert used or height < 4
     assert used <= set(BOTTOM_UP[: height + 1])
 
 

@@ -1,11 +1,18 @@
 """Read columns: from what users pass as X to numbers, category codes and text."""
 
 from sk_wbn._columns._category import Category
-from sk_wbn._columns._cells import is_missing
+from sk_wbn._columns._cells import NUMBERS, is_missing
 from sk_wbn._columns._codes import Codes, is_whole
-from sk_wbn._columns._containers import Records, as_indexable, as_table, cells_of, is_frame
+from sk_wbn._columns._containers import (
+    Records,
+    as_indexable,
+    as_table,
+    cells_of,
+    is_frame,
+    take_rows,
+)
 from sk_wbn._columns._inference import KINDS
-from sk_wbn._columns._kind import FEW_LEVELS
+from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind
 from sk_wbn._columns._quantities import Quantity
 from sk_wbn._columns._report import ColumnReport, ColumnWarning, warn_of
 from sk_wbn._columns._spellings import DAY, tidy
@@ -19,13 +26,16 @@ __all__ = [
     "FEW_LEVELS",
     "KINDS",
     "LONGEST_TEXT",
+    "NUMBERS",
     "PRIME",
     "Category",
     "Codes",
     "ColumnReport",
     "ColumnWarning",
     "Date",
+    "Ignored",
     "Index",
+    "Kind",
     "Matrix",
     "Quantity",
     "Records",
@@ -40,6 +50,7 @@ __all__ = [
     "is_frame",
     "is_missing",
     "is_whole",
+    "take_rows",
     "tidy",
     "tokens_in_onnx",
     "warn_of",

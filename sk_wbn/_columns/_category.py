@@ -81,18 +81,16 @@ class Category(Kind):
         """Whether training merged spellings that a lookup by name would now miss."""
         return not self.exact and any(level and level.isdigit() for level in self.levels)
 
-    def exported_keys(self) -> dict[Any, int]:
-        """Map what an exported graph is given to codes: text with "" for missing, if need be.
+    @property
+    def has_numeric_levels(self) -> bool:
+        """Whether the levels were numbers, and a double can stand for each."""
+        named = [level for level in self.levels if level is not None]
+        return self.numeric is not False and bool(named) and all(map(_is_number, named))
 
-        Numeric levels are all integers, or all distinct as float32, with None for missing.
-        """
-        named = {level: code for code, level in enumerate(self.levels) if level is not None}
-        if self.numeric is not False and named and all(map(_is_number, named)):
-            whole = all(float(level) % 1 == 0 and abs(float(level)) < 2**63 for level in named)
-            keys = {int(k) if whole else float(np.float32(k)): code for k, code in named.items()}
-            if len(keys) == len(named):
-                return {**keys, None: self._positions.get(None, UNSEEN)}
-        return {**named, "": self._positions.get(None, named.get("", self._match(None)))}
+    def codes_of(self, cells: list[Level]) -> list[int]:
+        """Return the `codes` of some cells."""
+        values, rows = np.array(cells, dtype=object), np.arange(len(cells), dtype=np.int32)
+        return self.codes(Column("", "text", values, rows)).tolist()
 
     def twins(self) -> list[Level]:
         """Return some levels that differ only in case, spaces or Unicode form, if any do."""

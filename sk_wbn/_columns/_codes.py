@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,10 +41,6 @@ class Codes:
         )
         order = np.argsort(-counts[new], kind="stable")
         return Codes(np.append(self.values, values[new][order]))
-
-    def exported_keys(self) -> dict[Any, int]:
-        """Map integers, and None for missing, to codes."""
-        return {None: -1} | {name and int(name): code for code, name in enumerate(self.levels)}
 
     @cached_property
     def _order(self) -> NDArray[np.intp]:

@@ -30,13 +30,17 @@ class Records:
         return self.rows
 
 
-def as_table(X: Any) -> Any:
+def as_table(X: Any, *, may_be_empty: bool = False) -> Any:
     """Return ``X`` in one of the forms, copying only if it must."""
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind == "f":
         return X
     if isinstance(X, Mapping) and not sparse.issparse(X):
         raise TypeError("X is one dict. Put each row's dict in a list, even if there is one row.")
-    if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
+    if (
+        isinstance(X, list | tuple)
+        and (X or may_be_empty)
+        and all(isinstance(row, Mapping) for row in X)
+    ):
         return Records(X, list(dict.fromkeys(chain.from_iterable(X))))
     if isinstance(X, np.ma.MaskedArray):
         X = np.where(
@@ -44,20 +48,21 @@ def as_table(X: Any) -> Any:
             np.nan,
             X.data if X.dtype.kind in "biuf" else X.data.astype(object),
         )
+    options = {"ensure_all_finite": False, "ensure_min_samples": 1 - may_be_empty}
     if sparse.issparse(X):
-        return sparse.csr_array(check_array(X, accept_sparse="csr", ensure_all_finite=False))
+        return sparse.csr_array(check_array(X, accept_sparse="csr", **options))
     if (arrow := sys.modules.get("pyarrow")) and isinstance(X, arrow.RecordBatch):
         X = arrow.Table.from_batches([X])
     frame = nw.from_native(X, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError("X is a lazy frame. Load it first, with X.collect() or X.compute().")
     if isinstance(frame, nw.DataFrame):
-        if 0 in frame.shape:
+        if 0 in frame.shape[may_be_empty:]:
             raise ValueError(f"X has shape {frame.shape}, but needs a row and a column at least.")
         return frame
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
         X = np.array(X, dtype=object)  # Or NumPy would turn the numbers into text too.
-    return check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
+    return check_array(X, dtype=None, input_name="X", **options)
 
 
 def is_frame(table: Any) -> bool:
@@ -71,6 +76,14 @@ def as_indexable(X: Any) -> Any:
     return table.to_native() if is_frame(table) else table
 
 
+def take_rows(X: Any, rows: NDArray[np.intp]) -> Any:
+    """Return these rows of ``X``, in its own form if it is a frame."""
+    table = as_table(X)
+    if isinstance(table, Records):
+        return [table.rows[row] for row in rows]
+    return table[rows].to_native() if isinstance(table, nw.DataFrame) else table[rows]
+
+
 def cells_of(table: Any) -> NDArray[Any]:
     """Return a copy of the cells (rows, columns): floats if all are numbers, else objects."""
     if isinstance(table, Records):
@@ -78,7 +91,7 @@ def cells_of(table: Any) -> NDArray[Any]:
     elif not isinstance(table, nw.DataFrame):
         return table.toarray() if sparse.issparse(table) else np.array(table)
     elif all(dtype.is_numeric() for dtype in table.schema.values()):
-        return np.column_stack([series.to_numpy() for series in table.iter_columns()]).astype(float)
+        return np.column_stack([one.cast(nw.Float64).to_numpy() for one in table.iter_columns()])
     else:
         rows = table.rows()
-    return np.array(rows, dtype=object)
+    return np.array(rows, dtype=object).reshape(table.shape)

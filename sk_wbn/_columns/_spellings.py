@@ -7,12 +7,14 @@ does not fit. A cell seldom shows its convention, so that choice is made for a w
 import datetime as dt
 import re
 import unicodedata
+from contextlib import suppress
 from functools import lru_cache
 from math import nan
 
 DECIMAL_MARKS = (".", ",")
 DATE_ORDERS = ("mdy", "dmy", "ymd")
 DAY = 86_400
+YEAR = 365.2425 * DAY
 EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 
 _LOOKALIKES = str.maketrans("\u2212\u2013\u2014\u2019", "---'", "\ufeff\u200b\u200e\u200f")
@@ -50,6 +52,15 @@ _SPAN_OF_DAYS = re.compile(r"(\d{4})-(\d\d)-(\d\d)/\d{4}-\d\d-\d\d")
 _QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])")
 _NAMED_DAY = re.compile(r"(?:(\d+)[-/., ]*)?([a-z]{3,9})[-/., ]*(\d+)(?:[-/., ]+(\d+))?")
 
+_ISO_DAY = r"\d{4}-\d\d-\d\d|\d{4}-?W\d\d(?:-?\d)?|(?:\d{8}|\d{4}-?\d{3})(?=T)"
+_ISO_TIME = r"\d\d(?::?\d\d(?::?\d\d(?:[.,]\d+)?)?)?"
+# After any mark but T, it takes a colon to tell a time from the end of a lot number.
+_BEFORE_TIME = r"T|[ _](?=\d\d:)| (?=\d\d$)|-(?=\d\d:\d\d:)"
+_ISO = re.compile(
+    rf"({_ISO_DAY})(?:(?:{_BEFORE_TIME})({_ISO_TIME}) ?(Z|[-+]\d\d(?::?\d\d)?)?|(Z|[-+]\d\d:\d\d))?"
+)
+
+_YEARS_AND_MONTHS = re.compile(r"(-?)p(?=[\d.,]+[ym])(?:(\d+[.,]?\d*)y)?(?:(\d+[.,]?\d*)m)?(.*)")
 _UNITS = {
     7 * DAY: "w|weeks?", DAY: "d|days?", 3600: "h|hrs?|hours?", 60: "m|mins?|minutes?",
     1: "s|secs?|seconds?", 1e-3: "ms",
@@ -103,17 +114,27 @@ def read_number_or_limit(text: str) -> tuple[float, float]:
 
 def read_date(text: str) -> tuple[float, ...]:
     """Return the seconds since 1970 in tidy ``text`` under each of `DATE_ORDERS`."""
-    if len(text) >= 10 and text[4] == text[7] == "-":
-        try:
-            return (since_epoch(dt.datetime.fromisoformat(text)),) * len(DATE_ORDERS)
-        except ValueError:
-            pass
+    if iso := _ISO.fullmatch(text.upper()):
+        day, time_of_day, *zone = iso.groups("")
+        with suppress(ValueError):
+            if len(digits := day.replace("-", "")) == 7 and digits.isdigit():  # A day of the year.
+                day = dt.datetime.strptime(digits, "%Y%j").date().isoformat()
+            moment = dt.datetime.fromisoformat(f"{day}T{time_of_day or '00'}{''.join(zone)}")
+            return (since_epoch(moment),) * len(DATE_ORDERS)
     text, seconds = text.lower(), 0.0
     if time := _TIME_OF_DAY.search(text):
         *clock, hours, minutes = time.groups("")
-        zone = 3600 * int(hours) + 60 * int(hours[0] + (minutes or "0")) if hours else 0
-        text, seconds = f"{text[: time.start()]} {text[time.end() :]}", _clock(*clock) - zone
+        offset = 3600 * int(hours) + 60 * int(hours[0] + (minutes or "0")) if hours else 0
+        text, seconds = f"{text[: time.start()]} {text[time.end() :]}", _clock(*clock) - offset
     return tuple(day + seconds for day in _read_day(text))
+
+
+def read_date_loosely(text: str) -> tuple[float, ...]:
+    """Do as `read_date` does, but take any character after an ISO date for the start of a time."""
+    if len(text) >= 10 and text[4] == text[7] == "-":
+        with suppress(ValueError):
+            return (since_epoch(dt.datetime.fromisoformat(text)),) * len(DATE_ORDERS)
+    return read_date(text)
 
 
 def since_epoch(moment: dt.datetime) -> float:
@@ -157,6 +178,16 @@ def _midnight(year: str, month: str, day: str) -> float:
 
 def read_duration(text: str) -> tuple[float]:
     """Return the seconds in tidy ``text``: a time of day, "2 days 03:00:00", "1h 5m" or "PT5M"."""
+    if not (match := _YEARS_AND_MONTHS.fullmatch(text.lower())):
+        return read_short_duration(text)
+    minus, years, months, rest = match.groups("")
+    seconds = YEAR * (_decimal(years) + _decimal(months) / 12)
+    seconds += read_short_duration(f"p{rest}")[0] if rest else 0
+    return (-seconds if minus else seconds,)
+
+
+def read_short_duration(text: str) -> tuple[float]:
+    """Do as `read_duration` does, for units of up to a week. So any "M" is a minute."""
     match = _DURATION.fullmatch(text.lower())
     if not match or not any(match.groups()[2:]):
         return (nan,)

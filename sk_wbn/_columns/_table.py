@@ -95,6 +95,9 @@ class Table:
         """The name of the column behind each of the `numbers`."""
 
         self._column_names: dict[int, Any] = {}
+        if not self.n_rows:  # There is nothing to read, and its dtypes may be anything.
+            self._matrix = None
+            return
         columns = columns or {}
         positions = sorted(schema.kinds) if whole else range(schema.n_columns)
         unread = {i: isinstance(schema.kind(i), Category) for i in positions if i not in columns}

@@ -12,21 +12,28 @@ from sk_wbn._columns._quantities import Counts, Quantity
 from sk_wbn._columns._spellings import (
     DATE_ORDERS,
     DAY,
+    YEAR,
     read_date,
+    read_date_loosely,
     read_duration,
+    read_short_duration,
 )
 
-_YEAR = 365.2425 * DAY
 _ORDER_NAMES = dict(zip(DATE_ORDERS, ("month first", "day first", "year first"), strict=True))
 # strptime reads a two-digit year as 1969 to 2068. From this year on, that is likely wrong.
 _DOUBTFUL_YEAR = 2050
+_FEWEST_SWAPPED = 5
 
 
+@dataclass(frozen=True)
 class Duration(Quantity):
     """Durations and times of day, in seconds."""
 
     content = "duration"
     measured_in = "seconds"
+
+    months: bool = True
+    """False in stored models that learned "P1M" as a minute."""
 
     def settled(self, column: Column, counts: Counts) -> Self:
         clocks = {t.count(":"): t for t in column.texts if re.fullmatch(r"\d+(:\d\d){1,2}", t)}
@@ -38,7 +45,8 @@ class Duration(Quantity):
         return self
 
     def parse(self, column: Column) -> NDArray[np.float64]:
-        return column.readings("duration", read_duration)[:, 0]
+        read = read_duration if self.months else read_short_duration
+        return column.readings("duration", read)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,7 @@ class Date(Quantity):
 
     content = "date"
     measured_in = "seconds since 1970-01-01 UTC"
-    cycles = (DAY, 7 * DAY, _YEAR)
+    cycles = (DAY, 7 * DAY, YEAR)
 
     order: str | None = None
     """One of `DATE_ORDERS`. None if no cell at fit depended on it: then each batch shows it."""
@@ -56,16 +64,18 @@ class Date(Quantity):
     """The waves are rounded to this, or their errors near zero would be scaled up as a signal."""
 
     day_of_month: bool = True
+    strict: bool = True
+    """False in stored models that learned lot numbers such as "2024-01-10_03" as times."""
 
     @property
     def n_numbers(self) -> int:
         return 1 + 2 * len(self.cycles) + self.day_of_month
 
     def settled(self, column: Column, counts: Counts) -> Self:
-        readings = column.readings("date", read_date)
+        readings = self._readings(column)
         present = np.flatnonzero((counts > 0) & ~np.isnan(readings).all(axis=1))
         readings, texts = readings[present], [column.texts[i] for i in present]
-        year = 1970 + readings // _YEAR
+        year = 1970 + readings // YEAR
         varies = ~(readings == readings[:, :1]).all(axis=1)
         fits = counts[present] @ ~np.isnan(readings)
         # Of the orders that fit most cells, year first wins only by spanning far fewer years.
@@ -90,7 +100,15 @@ class Date(Quantity):
 
     def parse(self, column: Column) -> NDArray[np.float64]:
         order = self.order or self.settled(column, column.counts()).order or DATE_ORDERS[0]
-        return column.readings("date", read_date)[:, DATE_ORDERS.index(order)]
+        readings = self._readings(column)
+        seconds = readings[:, DATE_ORDERS.index(order)]
+        if _half_converted(seconds, (readings == readings[:, :1]).all(axis=1)):
+            column.notes.append(
+                "its dates are in two forms, one only up to the 12th of a month and the other only "
+                "after it. A spreadsheet has probably converted the first and swapped their day "
+                "and month. Read the original file with this column as text."
+            )
+        return seconds
 
     def numbers(self, column: Column) -> list[NDArray[Any]]:
         (seconds,) = super().numbers(column)
@@ -101,8 +119,20 @@ class Date(Quantity):
         days = [_day_of_month(seconds)] if self.day_of_month else []
         return [seconds, *(wave.astype(np.float32) for wave in waves), *days]
 
+    def _readings(self, column: Column) -> NDArray[np.float64]:
+        return column.readings("date", read_date if self.strict else read_date_loosely)
+
     def _conventions(self) -> list[str]:
         return [_ORDER_NAMES[self.order]] if self.order else []
+
+
+def _half_converted(seconds: NDArray[np.float64], converted: NDArray[np.bool_]) -> bool:
+    """Tell whether the dates whose order is plain are just those whose day could be a month."""
+    others = ~converted & ~np.isnan(seconds)
+    if min(converted.sum(), others.sum()) < _FEWEST_SWAPPED:
+        return False
+    day = _day_of_month(seconds)
+    return bool(day[converted].max() <= 12 < day[others].min())
 
 
 def _day_of_month(seconds: NDArray[np.float64]) -> NDArray[np.float32]:

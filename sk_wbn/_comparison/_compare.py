@@ -87,7 +87,8 @@ def compare_resamplers(
     if cv is None or isinstance(cv, Integral):
         splitter = StratifiedKFold if groups is None else StratifiedGroupKFold
         cv = splitter(5 if cv is None else cv, shuffle=True, random_state=seed)
-    splits = list(check_cv(cv).split(X, labels, groups))
+    rows = np.arange(len(labels))  # A split may be given as lists, or as masks.
+    splits = [(rows[train], rows[test]) for train, test in check_cv(cv).split(X, labels, groups)]
     if not splits:
         raise ValueError("cv gives no splits. If it is a generator, it may have been used up.")
 

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import clone
-from sklearn.utils import _safe_indexing
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from sk_wbn._columns import ColumnWarning
+from sk_wbn._columns import ColumnWarning, take_rows
 from sk_wbn._comparison._methods import groups_argument
 from sk_wbn._comparison._metrics import class_scores, standard_metrics
 from sk_wbn._comparison._result import FIT_TIME
@@ -58,12 +57,10 @@ class Trial:
             model, None if self.groups is None else np.asarray(self.groups)[train]
         )
         start = time.perf_counter()
-        model = clone(model).fit(
-            _safe_indexing(self.X, train), self.classes[self.y[train]], **groups
-        )
+        model = clone(model).fit(take_rows(self.X, train), self.classes[self.y[train]], **groups)
         seconds = time.perf_counter() - start
 
-        X, y = _safe_indexing(self.X, test), self.y[test]
+        X, y = take_rows(self.X, test), self.y[test]
         scores = class_scores(model, X, self.classes)
         predicted = np.searchsorted(self.classes, model.predict(X))
         if self.scorers is None:

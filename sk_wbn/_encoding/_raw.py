@@ -49,7 +49,9 @@ class Raw(Block):
         return Origins.of_numbers(schema)
 
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
-        x = table.numbers
         if self.scaler:
-            x = squash_in_onnx(graph, self.scaler.to_onnx(graph, x))
-        return graph("Cast", x, to=FLOAT)
+            z = self.scaler.to_onnx(graph, table.numbers)
+            return graph("Cast", squash_in_onnx(graph, z), to=FLOAT)
+        x = graph("Cast", table.numbers, to=FLOAT)
+        bad = graph("IsNaN", graph("ReduceSum", graph("Sub", x, x), np.array([1], np.int64)))
+        return graph.refusing(x, bad, "X contains NaN or infinity, which preprocess=False refuses")

@@ -43,11 +43,12 @@ from sk_wbn._weighting import Scheme, by_class, check_scheme, weights_from_count
 class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
     """Everything but the choice of class weights.
 
-    Fitting replaces fitted objects and never changes them, so a failed fit is undone by
-    putting the old ones back.
+    Fitting makes new fitted objects and leaves the old ones as they are, so a failed fit is
+    undone by putting the old ones back.
     """
 
     n_estimators: int
+    max_epochs: int
     preprocess: bool
     categorical_features: Any
     text_features: Any
@@ -65,6 +66,10 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
     def _train(self, task: Task, X: Any) -> None:
         """Set the class weights and the model. ``X`` is the user's table of held-out rows."""
         raise NotImplementedError
+
+    def _most_epochs(self) -> int:
+        """Count the epochs that one call to ``fit`` may run."""
+        return int(self.max_epochs)
 
     @with_callbacks
     def fit(
@@ -106,6 +111,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         """
         if (X_val is None) != (y_val is None):
             raise ValueError("X_val and y_val go together: pass both, or neither.")
+        self._check_parameters()
         if self.warm_start:
             self._check_trainable()
         with fit_task(self, X, y, sample_weight) as observers, self._all_or_nothing():
@@ -180,6 +186,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         self
             The updated estimator.
         """
+        self._check_parameters()
         self._check_trainable()
         if needs_rows(self.operating_point):
             raise ValueError(
@@ -245,13 +252,15 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             self.__dict__ = before
             raise
 
-    def _read(
-        self, X: Any, y: Any, sample_weight: Any, *, fresh: bool, stream_classes: Any = None
-    ) -> Sample:
-        """Check the parameters and data. If ``fresh``, learn the classes and the schema."""
+    def _check_parameters(self) -> None:
         check_parameters(type(self).__name__, self.get_params(deep=False))
         check_scheme(*self._scheme())
         check_device(self.device)
+
+    def _read(
+        self, X: Any, y: Any, sample_weight: Any, *, fresh: bool, stream_classes: Any = None
+    ) -> Sample:
+        """Check the data. If ``fresh``, learn the classes and the schema."""
         X = check_table(self, X, reset=fresh)
         index, labels, weight = check_rows(X.shape[0], y, sample_weight)
         if fresh:

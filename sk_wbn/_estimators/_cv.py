@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.metrics import check_scoring
-from sklearn.utils import _safe_indexing
 
-from sk_wbn._columns import as_indexable
+from sk_wbn._columns import take_rows
 from sk_wbn._decision import Recorded
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._sample import Sample
@@ -124,6 +123,10 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         largest = 1.0 if isinstance(self.betas, Integral) else float(np.max(self.betas))
         return "cbl", getattr(self, "beta_", largest)
 
+    def _most_epochs(self) -> int:
+        n_betas = self.betas if isinstance(self.betas, Integral) else np.size(self.betas)
+        return int(n_betas) * self.max_epochs
+
     def _train(self, task: Task, X: Any) -> None:
         scorer = check_scoring(self, self.scoring)
         self.betas_ = _beta_grid(self.betas, self.class_count_)
@@ -155,7 +158,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         rule = self._rule(quiet=True)
         shifted = (logits[:, scored.index] + self._offset()[:, None])[order]
         recorded = Recorded(classes, shifted, lambda logits: order[rule.decide(logits[order])])
-        X, y = _safe_indexing(as_indexable(X), scored.index), classes[order[scored.y]]
+        X, y = take_rows(X, scored.index), classes[order[scored.y]]
         if np.ptp(scored.sample_weight):
             try:
                 return scorer(recorded, X, y, sample_weight=scored.sample_weight)

@@ -131,7 +131,9 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
 
         It holds ``prior`` and ``operating_point`` as they are now. A frame's column is an input
         of shape (rows, 1) with its name: double with NaN for missing, or string with ``""``.
-        Dates and durations are in seconds. An array is the one input ``X``.
+        Dates and durations are in seconds, and an ignored column may be left out. An array is
+        the one input ``X``. A `ColumnWarning` names each column that the graph cannot read as
+        `predict` does.
 
         Parameters
         ----------
@@ -144,7 +146,7 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
             The model.
         """
         onnx = optional("onnx", "to_onnx", extra="onnx")
-        proto = self._export().to_model(self._column_names)
+        proto = self._export().to_model()
         if path is not None:
             onnx.save_model(proto, os.fspath(path), format="protobuf")
         return proto
@@ -211,12 +213,14 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         from sk_wbn._exporting import Export  # It needs onnx.
 
         rule = self._rule()
-        return Export(self._model, self._schema, self.classes_, self._offset(), rule)
+        return Export(
+            self._model, self._schema, self.classes_, self._offset(), rule, self._column_names
+        )
 
     def _read_new(self, X: Any) -> tuple[Any, Table]:
         """Return ``X`` as checked and as read, having warned of its columns."""
         self._fitted_model()
-        X = check_table(self, X, reset=False)
+        X = check_table(self, X, reset=False, may_be_empty=True)
         table = Table(X, self._schema)
         warn_of(table.notes)
         return X, table

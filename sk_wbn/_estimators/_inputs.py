@@ -11,9 +11,9 @@ from sk_wbn._labels import check_labels, check_sample_weight
 from sk_wbn._weighting import Floats
 
 
-def check_table(estimator: Any, X: Any, *, reset: bool) -> Any:
+def check_table(estimator: Any, X: Any, *, reset: bool, may_be_empty: bool = False) -> Any:
     """Return ``X`` as a table, after recording or comparing its columns."""
-    table = as_table(X)
+    table = as_table(X, may_be_empty=may_be_empty)
     if isinstance(table, Records):
         return _check_records(estimator, table, reset)
     names = [str(name) for name in table.columns] if is_frame(table) else None
@@ -48,6 +48,8 @@ def _check_records(estimator: Any, table: Records, reset: bool) -> Records:
         estimator.feature_names_in_ = np.array(estimator._column_names, dtype=object)
         return table
     expected = estimator._column_names
+    if not table.rows:
+        return Records([], list(range(estimator.n_features_in_)))
     if expected is None:
         raise ValueError("X is a list of dicts, but fit saw no column names. Pass lists of values.")
     keys = {str(key): key for key in table.columns}

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from sk_wbn._decision import needs_rows
 from sk_wbn._training._interruptible import StopTraining
 from sk_wbn._training._net import make_net
 from sk_wbn._training._report import Observer
@@ -35,7 +36,11 @@ class Relay(Observer):
     def on_epoch_end(self, net: Any, **_: Any) -> None:
         def attributes() -> dict[str, Any]:
             snapshot = make_net(copy.deepcopy(net.module_), device=net.device, verbose=0)
-            return vars(self.estimator) | {"_model": replace(self.model, net=snapshot)}
+            point = self.estimator.operating_point  # A target is not met until training ends.
+            return vars(self.estimator) | {
+                "_model": replace(self.model, net=snapshot),
+                "operating_point": None if needs_rows(point) else point,
+            }
 
         if self._epoch.call_on_fit_task_end(
             estimator=self.estimator, reconstruction_attributes=attributes, **self.data
@@ -52,7 +57,7 @@ def fit_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Iterator[lis
     metadata = None if sample_weight is None else {"sample_weight": sample_weight}
     data = {"X": X, "y": y, "metadata": metadata}
     # Despite its underscore, this is scikit-learn's documented way for third-party estimators.
-    context = estimator._init_callback_context(max_subtasks=None)
+    context = estimator._init_callback_context(max_subtasks=estimator._most_epochs())
     context.call_on_fit_task_begin(estimator=estimator, **data)
     yield [Relay(estimator, context, data)]
     context.call_on_fit_task_end(estimator=estimator, reconstruction_attributes={}, **data)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sk_wbn._columns import NUMBERS, is_missing
 from sk_wbn._display import Tabular, axes_or_new, literal, optional
 from sk_wbn._weighting import Floats
 
@@ -25,7 +26,8 @@ class Explanation(Tabular):
     base_values : ndarray of shape (n_samples,) or (n_samples, n_classes)
         The score of a typical training row.
     data : ndarray of shape (n_samples, n_features)
-        The cells, as they were given.
+        The cells, in forms that shap can plot. A column of numbers has NaN for a missing one.
+        Any other column is text, with ``"missing"``.
     feature_names : list of str
         The columns' names.
     words : dict
@@ -44,7 +46,7 @@ class Explanation(Tabular):
         words: dict[str, list[dict[str, Any]]] | None = None,
     ) -> None:
         self.values, self.base_values = values, base_values
-        self.data, self.feature_names = data, feature_names
+        self.data, self.feature_names = _plottable(data), feature_names
         self.words = words or {}
         self._classes, self._rare = classes, rare
 
@@ -53,7 +55,7 @@ class Explanation(Tabular):
         pandas, names = optional("pandas", "to_frame"), self.feature_names
         if self.values.ndim == 3:
             names = pandas.MultiIndex.from_product([names, self._classes])
-        return pandas.DataFrame(self.values.reshape(len(self.values), -1), columns=names)
+        return pandas.DataFrame(self.values.reshape(-1, len(names)), columns=names)
 
     def plot_importance(self, ax: Any = None) -> Any:
         """Plot the columns' mean absolute contributions over these rows.
@@ -143,6 +145,20 @@ class Explanation(Tabular):
     def _notes(self) -> list[str]:
         n_more = len(self.values) - _SHOWN_ROWS
         return [f"{n_more:,} more rows are in values."] if n_more > 0 else []
+
+
+def _plottable(cells: NDArray[Any]) -> NDArray[Any]:
+    """Leave numbers and text as they are, and write other cells so that each column is of one."""
+    if cells.dtype.kind in "biufU":
+        return cells
+    cells = cells.astype(object)
+    for column in cells.T:
+        missing = np.fromiter(map(is_missing, column), bool, len(column))
+        if all(isinstance(cell, NUMBERS) for cell in column[~missing]):
+            column[missing] = np.nan
+        else:
+            column[:] = np.where(missing, "missing", np.array(list(map(str, column)), dtype=object))
+    return cells
 
 
 def _short(value: Any) -> str:

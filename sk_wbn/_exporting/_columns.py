@@ -3,15 +3,60 @@
 Each step handles all its columns in one node, as a row's time goes to the number of nodes.
 """
 
-from typing import Any
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from sk_wbn._columns import DAY, Date, Quantity
-from sk_wbn._graph import DOUBLE, FLOAT, INT64, Graph
+from sk_wbn._columns import DAY, Date, Quantity, Schema
+from sk_wbn._encoding import GraphTable
+from sk_wbn._exporting._levels import LevelKeys
+from sk_wbn._graph import DOUBLE, FLOAT, Graph
 
 
-def with_phases(graph: Graph, measured: str, kinds: list[Quantity]) -> str:
+class Feed(NamedTuple):
+    """A matrix of doubles or of strings that holds some of the user's columns."""
+
+    name: str
+    columns: list[int]
+    is_text: bool
+    is_rounded: bool = False
+    """Whether the doubles were cast from float32."""
+
+
+def read_table(
+    graph: Graph, schema: Schema, keys: dict[int, LevelKeys], feeds: list[Feed]
+) -> GraphTable:
+    """Add the nodes that take the columns out of the ``feeds``."""
+    places = {
+        column: (n, i) for n, feed in enumerate(feeds) for i, column in enumerate(feed.columns)
+    }
+
+    def take(columns: list[int], as_text: bool) -> str:
+        parts = []
+        for number, run in groupby(columns, lambda column: places[column][0]):
+            feed, positions = feeds[number], [places[column][1] for column in run]
+            whole = len(positions) == len(feed.columns)
+            x = feed.name if whole else graph.columns(feed.name, positions)
+            parts.append(_as_doubles(graph, x) if feed.is_text and not as_text else x)
+        return graph.beside(parts)
+
+    kinds = map(schema.kind, range(schema.n_columns))
+    quantities = {i: kind for i, kind in enumerate(kinds) if isinstance(kind, Quantity)}
+    numbers = codes = ""
+    if quantities:
+        numbers = _with_phases(graph, take(list(quantities), False), list(quantities.values()))
+    if keys:
+        codes = graph.beside([k.to_onnx(graph, take([i], k.are_text)) for i, k in keys.items()])
+    return GraphTable(schema, numbers, codes, {i: take([i], True) for i in schema.texts})
+
+
+def _as_doubles(graph: Graph, strings: str) -> str:
+    blank = graph("Equal", graph.look_up(strings, {"": 1}, 0), np.int64(1))
+    return graph("Cast", graph("Where", blank, np.array(["NaN"], object), strings), to=DOUBLE)
+
+
+def _with_phases(graph: Graph, measured: str, kinds: list[Quantity]) -> str:
     """Map doubles (rows, quantities) to `Table.numbers`."""
     cycles = [(i, period) for i, kind in enumerate(kinds) for period in kind.cycles]
     if not cycles:
@@ -20,7 +65,9 @@ def with_phases(graph: Graph, measured: str, kinds: list[Quantity]) -> str:
     rest = graph("Mod", graph.columns(measured, owners), periods.astype(float), fmod=1)
     rest = graph("Where", graph("Less", rest, 0.0), graph("Add", rest, periods.astype(float)), rest)
     angle = graph("Mul", graph("Div", rest, periods.astype(float)), 2 * np.pi)
-    waves = graph.beside([graph("Sin", angle), graph("Cos", angle)])
+    # Before 1.29, onnxruntime has no Cos for doubles. The last term is what rounding pi / 2 loses.
+    sine, turned = graph("Sin", angle), graph("Sin", graph("Sub", np.pi / 2, angle))
+    waves = graph.beside([sine, graph("Add", turned, graph("Mul", sine, np.cos(np.pi / 2)))])
     grids = np.tile([getattr(kinds[i], "grid", 0) or 2.0**-200 for i in owners], 2)
     waves = graph("Mul", graph("Round", graph("Div", waves, grids)), grids)
     waves = graph("Cast", graph("Cast", waves, to=FLOAT), to=DOUBLE)
@@ -48,16 +95,3 @@ def _day_of_month(graph: Graph, seconds: str) -> str:
         day = graph("Sub", day, graph("Mul", n_periods, float(length)))
     month = floor(graph("Add", day, 0.5), 30.6)
     return graph("Sub", day, graph("Floor", graph("Sub", graph("Mul", month, 30.6), 0.5)))
-
-
-def code_of(graph: Graph, x: str, keys: dict[Any, int]) -> str:
-    """Map one column to codes, by `Category.exported_keys`."""
-    if None not in keys:
-        return graph.look_up(x, {str(key): code for key, code in keys.items()}, -1)
-    known = {key: code for key, code in keys.items() if key is not None}
-    if isinstance(next(iter(known)), float):
-        code = graph.look_up(graph("Cast", x, to=FLOAT), known, -1)
-    else:
-        code = graph.look_up(graph("Cast", x, to=INT64), known, -1)
-        code = graph("Where", graph("Less", graph("Floor", x), x), np.int64(-1), code)
-    return graph("Where", graph("IsNaN", x), np.int64(keys[None]), code)

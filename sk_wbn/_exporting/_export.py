@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -10,12 +11,14 @@ from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
 from scipy.special import logit
 
-from sk_wbn._columns import Category, Quantity, Schema, warn_of
+from sk_wbn._columns import Ignored, Schema, warn_of
 from sk_wbn._decision import DecisionRule
-from sk_wbn._encoding import GraphTable
-from sk_wbn._exporting._columns import code_of, with_phases
+from sk_wbn._exporting._columns import Feed, read_table
+from sk_wbn._exporting._levels import LevelKeys
+from sk_wbn._exporting._limits import GENERAL_LIMITS, limits_of, unit_of
 from sk_wbn._graph import DOUBLE, FLOAT, INT64, OPSETS, Graph
 from sk_wbn._model import Model
+from sk_wbn._version import __version__
 from sk_wbn._weighting import Floats
 
 _OUTPUTS = ("label", "probabilities")
@@ -31,10 +34,19 @@ class Export:
     classes: NDArray[Any]
     offset: Floats
     rule: DecisionRule
+    names: list[str] | None
+    """Those of the columns, if they had any."""
 
-    def __post_init__(self) -> None:
-        self.keys = {i: kind.exported_keys() for i, kind in self.schema.categories.items()}
-        self.text = {i for i, keys in self.keys.items() if "" in keys} | {*self.schema.texts}
+    @cached_property
+    def text(self) -> set[int]:
+        """The columns that the graph needs as strings."""
+        return {i for i, keys in self._keys.items() if keys.are_text} | {*self.schema.texts}
+
+    @cached_property
+    def needed(self) -> set[int]:
+        """The columns that the graph reads. If all are ignored, the first tells the rows."""
+        columns = range(self.schema.n_columns)
+        return {i for i in columns if not isinstance(self.schema.kind(i), Ignored)} or {0}
 
     @property
     def labels(self) -> NDArray[Any]:
@@ -45,60 +57,72 @@ class Export:
             return self.classes.astype(dtype)
         return np.array([str(label) for label in self.classes], dtype=object)
 
-    def to_model(self, columns: list[str] | None) -> Any:
-        """Return the model, with an input for each of ``columns``, or else the one input X."""
-        names = _input_names(columns) if columns else ["X"]
-        prefix = "_" * (1 + max(len(name) - len(name.lstrip("_")) for name in names))
+    def to_model(self) -> Any:
+        """Return the model, with an input for each named column, or else the one input X."""
+        if self.names:
+            names = _input_names(self.names)
+            feeds = [Feed(name, [i], i in self.text) for i, name in enumerate(names)]
+        else:
+            feeds = [Feed("X", list(range(self.schema.n_columns)), bool(self.text))]
+        prefix = "_" * (1 + max(len(feed.name) - len(feed.name.lstrip("_")) for feed in feeds))
         graph = Graph(map(f"{prefix}{{}}".format, count()).__next__)
-        is_text = [i in self.text for i in range(len(names))] if columns else [bool(self.text)]
-        self.build(graph, names, is_text, *_OUTPUTS)
+        label, logits = self.build(graph, feeds)
+        graph("Identity", label, output=_OUTPUTS[0])
+        graph("Softmax", logits, axis=1, output=_OUTPUTS[1])
+        # An input that has a constant of the same name may be left out.
+        optional = [feed.name for feed in feeds if self.needed.isdisjoint(feed.columns)]
+        graph.constants |= dict.fromkeys(optional, np.full((1, 1), np.nan))
 
-        width, describe = 1 if columns else self.schema.n_columns, helper.make_tensor_value_info
+        describe = helper.make_tensor_value_info
         inputs = [
-            describe(name, TensorProto.STRING if text else DOUBLE, ["rows", width])
-            for name, text in zip(names, is_text, strict=True)
+            describe(f.name, TensorProto.STRING if f.is_text else DOUBLE, ["rows", len(f.columns)])
+            for f in feeds
         ]
         outputs = [
             describe("label", helper.np_dtype_to_tensor_dtype(self.labels.dtype), ["rows"]),
             describe("probabilities", FLOAT, ["rows", len(self.classes)]),
         ]
-        proto = _as_model(graph, inputs, outputs)
-        entries = [
-            self._describe(i, columns[i] if columns else i, names[i] if columns else "X")
-            for i in range(self.schema.n_columns)
+        proto, notes = _as_model(graph, inputs, outputs), self.limits(feeds)
+        notes += [
+            (column, f"an input cannot have this name, so feed it as {feed.name!r}.")
+            for column, feed in zip(self.names or [], feeds, strict=False)
+            if column != feed.name
         ]
-        metadata = {"inputs": entries, "classes": self.labels.tolist()}
+        metadata = {
+            "inputs": [self._describe(column, feed) for feed in feeds for column in feed.columns],
+            "classes": self.labels.tolist(),
+            "limits": [*GENERAL_LIMITS, *(f"Column {name!r}: {note}" for name, note in notes)],
+        }
         helper.set_model_props(proto, {key: json.dumps(value) for key, value in metadata.items()})
-        warn_of((e["column"], note) for i, e in enumerate(entries) for note in self._limits(i, e))
+        warn_of(notes)
         return proto
 
-    def build(self, graph: Graph, inputs: list[str], is_text: list[bool], *outputs: str) -> None:
-        """Add the nodes from ``inputs``, one matrix or one for each column, to the two outputs."""
-        kinds = map(self.schema.kind, range(self.schema.n_columns))
-        quantities = {i: kind for i, kind in enumerate(kinds) if isinstance(kind, Quantity)}
-
-        def take(positions: list[int], text: bool) -> str:
-            if len(inputs) > 1:
-                return graph.beside([inputs[i] for i in positions])
-            whole = len(positions) == self.schema.n_columns
-            x = inputs[0] if whole else graph.columns(inputs[0], positions)
-            if text or not is_text[0]:
-                return x
-            blank = graph("Equal", graph.look_up(x, {"": 1}, 0), np.int64(1))
-            return graph("Cast", graph("Where", blank, np.array(["NaN"], object), x), to=DOUBLE)
-
-        numbers = codes = ""
-        if quantities:
-            numbers = with_phases(graph, take(list(quantities), False), list(quantities.values()))
-        if self.keys:
-            found = [code_of(graph, take([i], i in self.text), k) for i, k in self.keys.items()]
-            codes = graph.beside(found)
-        texts = {i: take([i], True) for i in self.schema.texts}
-        encoder, table = self.model.encoder, GraphTable(self.schema, numbers, codes, texts)
-        x = encoder.to_onnx(graph, table) if encoder.blocks else graph.zeros(inputs[0], 1)
+    def build(self, graph: Graph, feeds: list[Feed]) -> tuple[str, str]:
+        """Add the nodes from the ``feeds`` to labels (rows,) and logits (rows, classes)."""
+        encoder, table = self.model.encoder, read_table(graph, self.schema, self._keys, feeds)
+        if encoder.blocks:
+            x = encoder.to_onnx(graph, table)
+        else:
+            x = graph.zeros(next(f.name for f in feeds if self.needed & {*f.columns}), 1)
         logits = self._networks(graph, x)
-        graph("Gather", self.labels, self._decision(graph, logits), output=outputs[0])
-        graph("Softmax", logits, axis=1, output=outputs[1])
+        return graph("Gather", self.labels, self._decision(graph, logits)), logits
+
+    def limits(self, feeds: list[Feed]) -> list[tuple[Any, str]]:
+        """Return columns' names, each with a reason why the graph may read it otherwise."""
+        return [
+            (self.name_of(i), note)
+            for feed in feeds
+            for i in feed.columns
+            for note in limits_of(self.schema.kind(i), self._keys.get(i), feed)
+        ]
+
+    def name_of(self, column: int) -> str | int:
+        """Return the name by which the user knows a column."""
+        return self.names[column] if self.names else column
+
+    @cached_property
+    def _keys(self) -> dict[int, LevelKeys]:
+        return {i: LevelKeys.of(kind) for i, kind in self.schema.categories.items()}
 
     def _networks(self, graph: Graph, x: str) -> str:
         folded = self.model.folded(np.float64)
@@ -129,31 +153,22 @@ class Export:
             logits = graph("MatMul", graph("Softmax", logits, axis=1), -rule.cost.astype("f4"))
         return graph("ArgMax", logits, axis=1, keepdims=0)
 
-    def _describe(self, position: int, column: Any, name: str) -> dict[str, Any]:
-        kind = self.schema.kind(position)
-        unit = getattr(kind, "measured_in", "") or getattr(kind, "unit", "")
-        unit = "share, so 5% is 0.05" if getattr(kind, "percent", False) else unit
-        dtype = (
-            "string" if position in self.text or (name == "X" != column and self.text) else "double"
-        )
-        return {"name": name, "column": column, "type": dtype, "kind": kind.content, "unit": unit}
-
-    def _limits(self, position: int, entry: dict[str, Any]) -> list[str]:
-        """Tell what this column relies on that the graph cannot do."""
-        kind, notes = self.schema.kind(position), []
-        if kind.format:
-            unit = f", in {entry['unit']}" if entry["unit"] else ""
-            notes.append(f"the graph cannot parse it ({kind.format}). Feed it as numbers{unit}.")
-        if isinstance(kind, Category) and position in self.text and kind.loosely_spelled:
-            notes.append("the graph matches levels exactly. Spell them as columns_ lists them.")
-        if isinstance(entry["column"], str) and entry["name"] != entry["column"]:
-            notes.append(f"an input cannot have this name, so feed it as {entry['name']!r}.")
-        return notes
+    def _describe(self, column: int, feed: Feed) -> dict[str, Any]:
+        kind, keys = self.schema.kind(column), self._keys.get(column)
+        return {
+            "name": feed.name,
+            "column": self.name_of(column),
+            "type": "string" if feed.is_text else "double",
+            "kind": kind.content,
+            "unit": unit_of(kind),
+            "missing": keys.missing if keys else "",
+            "blank": keys.blank if keys else "",
+        }
 
 
 def _as_model(graph: Graph, inputs: list[Any], outputs: list[Any]) -> Any:
     nodes = [
-        helper.make_node(n.operator, n.inputs, [n.output], domain=n.domain, **n.attributes)
+        helper.make_node(n.operator, n.inputs, [n.output], n.name, domain=n.domain, **n.attributes)
         for n in graph.nodes
     ]
     constants = [numpy_helper.from_array(value, name) for name, value in graph.constants.items()]
@@ -164,6 +179,7 @@ def _as_model(graph: Graph, inputs: list[Any], outputs: list[Any]) -> Any:
         opset_imports=[helper.make_opsetid(domain, OPSETS[domain]) for domain in domains],
         ir_version=helper.find_min_ir_version_for(standard),
         producer_name="sk_wbn",
+        producer_version=__version__,
     )
 
 

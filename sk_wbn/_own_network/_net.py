@@ -21,9 +21,7 @@ from sk_wbn._labels import (
     encode_labels,
     find_classes,
 )
-from sk_wbn._own_network._datasets import (
-    labels_of,
-)
+from sk_wbn._own_network._datasets import labels_of
 from sk_wbn._own_network._intercept import (
     as_logits,
     correction_for,
@@ -197,6 +195,8 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
 
     def predict_proba(self, X: Any) -> NDArray[Any]:
         """Return the probability of each class under ``prior``."""
+        if isinstance(X, np.ndarray | Tensor) and not len(X):
+            return np.empty((0, len(self.classes_)), dtype=np.float32)
         outputs = super().predict_proba(X)
         shift = None if self._corrected_bias_ else self._correction_
         if not self._run_ and not (isinstance(self.prior, str) and self.prior == "weighted"):
@@ -232,7 +232,7 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
         def logits_of(batch: Any) -> Floats:
             outputs = self.validation_step(batch, **fit_params)["y_pred"]
             outputs = outputs[0] if isinstance(outputs, tuple) else outputs
-            return as_logits(to_numpy(outputs.double()))
+            return as_logits(to_numpy(outputs.cpu().double()))  # MPS has no doubles.
 
         found = []
         for batch, weight in self._weighted_batches(self.get_iterator(valid), training=False):
@@ -257,10 +257,14 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
         if self.random_state is None:
             yield
             return
-        on_gpu = self.device is not None and torch.device(self.device).type == "cuda"
-        with torch.random.fork_rng(devices=range(torch.cuda.device_count()) if on_gpu else []):
+        kind = torch.device(self.device or "cpu").type
+        backend = None if kind == "cpu" else torch.get_device_module(kind)
+        devices = range(backend.device_count()) if backend else []
+        with torch.random.fork_rng(devices, device_type=kind if backend else "cuda"):
             seed = (draw_seed(self.random_state) + step) % 2**63
-            (torch.manual_seed if on_gpu else torch.default_generator.manual_seed)(seed)
+            torch.default_generator.manual_seed(seed)
+            if backend:
+                getattr(backend, "manual_seed_all", backend.manual_seed)(seed)
             yield
 
     def __getstate__(self) -> dict[str, Any]:

@@ -18,6 +18,8 @@ import safetensors
 import safetensors.numpy
 from numpy.typing import NDArray
 
+from sk_wbn._version import __version__
+
 FORMAT_VERSION = 3
 
 _KEY = "sk_wbn"
@@ -35,12 +37,18 @@ class NewerFormat(ValueError):
     """What was stored needs a later release."""
 
 
-def check_version(version: int, source: str) -> None:
-    """Refuse a format from the future."""
-    if version > FORMAT_VERSION:
+def stamp() -> dict[str, Any]:
+    """Return what all that is stored says of its format, and of the release that wrote it."""
+    return {"version": FORMAT_VERSION, "written_by": __version__}
+
+
+def check_version(header: Mapping[str, Any], source: str) -> None:
+    """Refuse a format from the future, given its `stamp`."""
+    if header["version"] > FORMAT_VERSION:
         raise NewerFormat(
-            f"{source} was written by a newer sk_wbn, in format version {version}; this one "
-            f"reads up to version {FORMAT_VERSION}. Upgrade sk_wbn."
+            f"{source} was written by a newer sk_wbn, {header.get('written_by')}, in format "
+            f"version {header['version']}; this is {__version__}, which reads up to version "
+            f"{FORMAT_VERSION}. Upgrade sk_wbn."
         )
 
 
@@ -57,7 +65,7 @@ def write(tree: Any, path: str | os.PathLike[str]) -> None:
     """Write ``tree`` beside ``path``, and move it into place once it is safely on disk."""
     tensors: Tensors = {}
     text = json.dumps(_pack(tree, tensors))
-    header = {"version": FORMAT_VERSION, "crc32": _checksum(text.encode(), tensors)}
+    header = {**stamp(), "crc32": _checksum(text.encode(), tensors)}
     tensors["tree"] = np.frombuffer(text.encode(), np.uint8)
     content = safetensors.numpy.save(tensors, metadata={_KEY: json.dumps(header)})
 
@@ -116,7 +124,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, int]:
     with reading(name):
         with safetensors.safe_open(name, framework="np") as stored:
             header = json.loads(stored.metadata()[_KEY])
-            check_version(header["version"], name)
+            check_version(header, name)
             tensors = {key: stored.get_tensor(key) for key in stored.keys()}  # noqa: SIM118
         text = header["tree"].encode() if header["version"] == 1 else tensors.pop("tree").tobytes()
         if header["crc32"] != _checksum(text, tensors):

@@ -9,7 +9,8 @@ Tree = dict[str, Any]
 # How each kind of column was read before it had these fields.
 _OLD_READINGS: dict[str, Tree] = {
     "category": {"exact": False},
-    "date": {"grid": 0.0, "day_of_month": False},
+    "date": {"grid": 0.0, "day_of_month": False, "strict": False},
+    "duration": {"months": False},
     "numeric text": {"limits": False},
 }
 

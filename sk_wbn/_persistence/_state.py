@@ -9,12 +9,12 @@ import numpy as np
 
 from sk_wbn._model import Model
 from sk_wbn._persistence._file import (
-    FORMAT_VERSION,
     NewerFormat,
     check_version,
     is_storable,
     read,
     reading,
+    stamp,
     write,
 )
 from sk_wbn._persistence._fitted import FITTED_ATTRIBUTES, from_plain, to_plain
@@ -28,7 +28,7 @@ from sk_wbn._warnings import warn
 def pickled_state(estimator: Any) -> dict[str, Any]:
     """Return the state for pickle. Parameters, and what others attached, stay as they are."""
     return {
-        "version": FORMAT_VERSION,
+        **stamp(),
         "attributes": {k: v for k, v in vars(estimator).items() if k not in FITTED_ATTRIBUTES},
         "fitted": to_plain(estimator, estimator._model)
         if estimator.__sklearn_is_fitted__()
@@ -38,7 +38,7 @@ def pickled_state(estimator: Any) -> dict[str, Any]:
 
 def restore_pickled(estimator: Any, state: dict[str, Any]) -> None:
     """Undo `pickled_state`. A parameter that is newer than the pickle gets its default."""
-    check_version(state["version"], "This pickle")
+    check_version(state, "This pickle")
     for name, parameter in inspect.signature(type(estimator)).parameters.items():
         if parameter.default is not parameter.empty:
             setattr(estimator, name, parameter.default)

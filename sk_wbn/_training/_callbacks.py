@@ -137,4 +137,4 @@ class _RestoreBest(cb.Callback):
 
     def _snapshot(self, net: Any) -> Any:
         states = net.module_.state_dict(), net.optimizer_.state_dict()
-        return *copy.deepcopy(states), len(net.history)
+        return *copy.deepcopy(states), len(net.history.to_list())

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from skorch.history import History
 
 from sk_wbn._encoding import CrossFit, Encoder
 from sk_wbn._folds import Folds
@@ -19,6 +20,15 @@ _MIN_STREAM_BATCH = 64
 _FULL_STREAM_BATCH = 128
 # Adam's usual rule is 0.5, but then each rare row that arrives alone throws the network off.
 _DAMPING_POWER = 0.75
+
+
+class _LatestEpochs(History):
+    """The end of a history, with the length of all of it, which callbacks take for the epoch."""
+
+    n_dropped = 0
+
+    def __len__(self) -> int:
+        return self.n_dropped + super().__len__()
 
 
 def train_on_chunk(
@@ -55,7 +65,9 @@ def train_on_chunk(
     fullness = min(1, n_rows / settings.rows_per_batch(_FULL_STREAM_BATCH))
     net.step_factor_ = fullness**_DAMPING_POWER
     model = Model(encoder, net, shift, previous.correction if previous else zeros)
+    n_dropped, net.history = net.n_epochs - len(net.history), _LatestEpochs(net.history)
+    net.history.n_dropped = n_dropped
     with guarded(model, rows, [Report("", by_epoch=False)] if settings.verbose == 1 else []):
         net.partial_fit((rows, None))
-    del net.history[:-_KEPT_EPOCHS]
+    net.history = History(net.history.to_list()[-_KEPT_EPOCHS:])
     return model, cross_fit

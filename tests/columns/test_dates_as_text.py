@@ -42,6 +42,20 @@ def test_dates_are_read_back_in_any_format(read, moments, day, time):
         ("Thu, 5 Jan 2023 10:00:00 -0330", "2023-01-05 13:30"),
         ("2023-01-05T10:00:00.5+01:00", "2023-01-05 09:00:00.5"),
         ("13/1/2023 12:05 am", "2023-01-13 00:05"),
+        ("2024-01-31+01:00", "2024-01-30 23:00"),
+        ("2024-01-31-05:00", "2024-01-31 05:00"),
+        ("2024-01-31Z", "2024-01-31"),
+        ("2024-01-31 02:05:00.123456 PM", "2024-01-31 14:05:00.123456"),
+        ("2024-01-31 02:05:00.1234567 PM +01:00", "2024-01-31 13:05:00.1234567"),
+        ("2024-01-31_14:05:00", "2024-01-31 14:05"),
+        ("2024-01-31 14:05:00+01", "2024-01-31 13:05"),
+        ("2024-01-31T24:00", "2024-02-01"),
+        ("20240131T140500Z", "2024-01-31 14:05"),
+        ("20240131T1405-0130", "2024-01-31 15:35"),
+        ("2024-W05-3", "2024-01-31"),
+        ("2024W053T14", "2024-01-31 14:00"),
+        ("2024-W05", "2024-01-29"),
+        ("2024-031T14:05", "2024-01-31 14:05"),
         ("2023-04", "2023-04-01"),
         ("2023Q2", "2023-04-01"),
         ("2023-04-03/2023-04-09", "2023-04-03"),
@@ -49,7 +63,9 @@ def test_dates_are_read_back_in_any_format(read, moments, day, time):
     ],
 )
 def test_other_spellings(read, text, wanted):
-    assert read([text, "2000-01-01"]).values[0] == pd.Timestamp(wanted).timestamp()
+    assert read([text, "2000-01-01"]).values[0] == pytest.approx(
+        pd.Timestamp(wanted).timestamp(), abs=1e-5
+    )
 
 
 def test_a_two_digit_year_may_come_first(read):
@@ -102,3 +118,31 @@ def test_what_is_no_date_is_refused(read, later):
 def test_the_day_of_the_month_is_that_of_pandas(read):
     moments = pd.Series(pd.date_range("1899-12-25", "2101-01-05", freq="131h"))
     assert (read(moments).table.numbers(slice(None))[:, -1] == moments.dt.day).all()
+
+
+@pytest.mark.parametrize("mark", "_-/#x.")
+def test_lot_numbers_are_no_dates(read, mark):
+    for digits in ("03", "0315", "031500"):
+        assert (
+            read([f"2024-01-{day}{mark}{digits}" for day in (10, 11, 12)] * 3).kind.content
+            == "category"
+        )
+
+
+def test_iso_durations_have_months_before_the_t_and_minutes_after(read):
+    day, month = 86_400, 86_400 * 365.2425 / 12
+    found = read(["P1M", "PT1M", "P1Y2M3DT4M", "-P6M", "P2W", "1m"]).values
+    assert_allclose(found, [month, 60, 14 * month + 3 * day + 240, -6 * month, 14 * day, 60])
+
+
+@pytest.mark.parametrize("converted", [lambda moment: moment, str], ids=["objects", "ISO text"])
+def test_a_half_converted_column_is_noted(read, converted):
+    days = pd.date_range("2024-01-01", periods=90)
+    swapped = [
+        converted(dt.datetime(t.year, t.day, t.month)) if t.day <= 12 else f"{t:%d/%m/%Y}"
+        for t in days
+    ]
+    assert "swapped their day and month" in read(swapped, object).notes
+    assert "swapped their day and month" in read(days).later(swapped, object).notes
+    mixed = [converted(t.to_pydatetime()) if t.day % 2 else f"{t:%d/%m/%Y}" for t in days]
+    assert not read(mixed, object).notes

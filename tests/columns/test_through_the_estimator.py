@@ -108,3 +108,29 @@ def test_a_row_alone_finds_the_levels_that_it_does_in_a_batch(quick):
     X = pd.concat([pd.DataFrame(levels).astype("category")] * 10)
     model = quick(early_stopping=False).fit(X, [0, 1, 0] * 10)
     assert_allclose(model.predict_proba(X[:3]), model.predict_proba(X)[:3])
+
+
+@pytest.mark.parametrize(
+    "empty",
+    [
+        lambda X: X[:0],
+        lambda X: pd.DataFrame(columns=X.columns),
+        lambda X: pa.table(X[:0]),
+        lambda X: [],
+    ],
+)
+def test_an_empty_batch_gets_an_empty_answer(clean, quick, empty):
+    X, y = clean
+    model = quick(early_stopping=False).fit(X, y)
+    assert (model.predict(empty(X)).shape, model.predict_proba(empty(X)).shape) == ((0,), (0, 2))
+    assert model.explain(empty(X)).to_frame().shape == (0, X.shape[1])
+    with pytest.raises(ValueError, match="city"):
+        model.predict(X[:0].drop(columns="city"))
+    with pytest.raises(ValueError, match=r"needs a row|Expected 2D"):
+        model.fit(empty(X), y[:0])
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array, list])
+def test_an_empty_matrix_gets_an_empty_answer(data, quick, convert):
+    model = quick(early_stopping=False).fit(*data)
+    assert model.decision_function(convert(data[0][:0])).shape == (0,)

@@ -1,4 +1,6 @@
 import numpy as np
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import balanced_accuracy_score, f1_score, make_scorer
@@ -60,3 +62,14 @@ def test_a_scorer_may_not_predict_on_other_rows(data, quick):
     model = quick(WBNMLPClassifierCV, scoring=lambda model, X, y: model.predict(X[:9]).mean())
     with pytest.raises(ValueError, match="must predict on the whole X"):
         model.fit(*data)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [pa.table, pa.RecordBatch.from_pandas, pl.from_pandas, lambda X: X.to_dict("records")],
+)
+def test_the_scorer_gets_its_rows_from_any_frame(frame, quick, convert):
+    X, y, seen = frame[0][["amount", "city"]], frame[1], []
+    model = quick(WBNMLPClassifierCV, betas=[1], scoring=lambda _, X, y: seen.append(len(X)) or 1)
+    model.fit(convert(X), y, np.arange(200) >= 20)
+    assert seen == [180]

@@ -2,9 +2,12 @@ from itertools import permutations
 from pathlib import Path
 
 import matplotlib as mpl
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+import shap
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import softmax
@@ -161,3 +164,28 @@ def test_a_rows_plot_speaks_for_the_rarer_class_and_names_stay_text(shop):
     )
     assert "&lt;script&gt;" in found._repr_html_()
     assert "<i>" not in found._repr_html_()
+
+
+def test_a_polars_column_of_huge_integers(data, quick):
+    X = pl.DataFrame({"n": pl.Series([10**25 * i for i in range(300)], dtype=pl.Int128)})
+    X = X.with_columns(x=data[0][:, 0])
+    for table in (X, X.with_columns(c=np.where(data[0][:, 1] > 0, "a", "b"))):
+        found = quick(early_stopping=False).fit(table, data[1]).explain(table[:3])
+        assert float(found.data[2, 0]) == 2e25
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas])
+def test_shap_plots_every_kind_of_column(frame, quick, convert):
+    X = convert(
+        frame[0].drop(columns="blank").mask(np.eye(200, 8, dtype=bool)).astype({"active": float})
+    )
+    found = quick(early_stopping=False).fit(X, frame[1]).explain(X[:12])
+    theirs = shap.Explanation(
+        found.values, found.base_values, found.data, feature_names=found.feature_names
+    )
+    labels = [label.get_text() for label in shap.plots.bar(theirs[3], show=False).get_yticklabels()]
+    assert "missing = city" in labels
+    assert any(label.startswith(f"{X['since'][3]:%Y-%m-%d %H}") for label in labels)
+    for name in found.feature_names:
+        assert shap.plots.scatter(theirs[:, name], show=False).get_xlabel() == name
+        plt.close("all")

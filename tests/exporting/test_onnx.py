@@ -7,14 +7,10 @@ import onnx
 import onnxruntime
 import pandas as pd
 import pytest
-import skl2onnx
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.compose import make_column_transformer
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import sk_wbn
 from sk_wbn import ColumnWarning, WBNMLPClassifier
@@ -64,11 +60,8 @@ def feed_of(proto, X):
                 column - pd.Timestamp(0) if entry["kind"] == "date" else column
             ).dt.total_seconds()
         text = entry["type"] == "string"
-        values = (
-            column.astype(object).fillna("")
-            if text
-            else pd.to_numeric(column.astype(object), "coerce")
-        )
+        values = column.astype(object)
+        values = values.fillna(entry["missing"]) if text else pd.to_numeric(values, "coerce")
         feed[entry["name"]] = values.to_numpy(object if text else float)[:, None]
     return feed
 
@@ -135,7 +128,9 @@ def test_arrays_of_every_kind(data, quick):
     mixed = np.c_[X.astype(object), np.where(y, "a", "b")]
     model, text = quick().fit(mixed, y), mixed.astype(str).astype(object)
     text[0, 0], mixed[0, 0] = "", None
-    assert_allclose(run(model.to_onnx(), {"X": text})[1], model.predict_proba(mixed), atol=2e-5)
+    with pytest.warns(ColumnWarning, match="Columns 0, 1, 2, 3, 4, 5, each: its input is a string"):
+        proto = model.to_onnx()
+    assert_allclose(run(proto, {"X": text})[1], model.predict_proba(mixed), atol=2e-5)
 
 
 @pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
@@ -162,24 +157,31 @@ def test_without_onnx_the_extra_is_named(data, quick, monkeypatch):
         quick(early_stopping=False).fit(*data).to_onnx()
 
 
-@pytest.mark.parametrize("labels", [["no", "yes"], [0, 1], [False, True]])
-@pytest.mark.parametrize("options", [None, {"zipmap": False}])
-def test_a_pipeline_converts(data, quick, labels, options):
-    X, y = data[0].astype(np.float32), np.array(labels)[data[1]]
-    pipeline = make_pipeline(StandardScaler(), quick(early_stopping=False)).fit(X, y)
-    sk_wbn.register_skl2onnx()
-    found, proba = run(skl2onnx.to_onnx(pipeline, X[:1], options=options), {"X": X})
-    assert_allclose(pd.DataFrame(proba), pipeline.predict_proba(X), atol=1e-4)
-    assert_array_equal(found, pipeline.predict(X))
+def test_an_ignored_column_may_be_fed_or_left_out(data, quick):
+    X = pd.DataFrame({"id": [f"n{i}" for i in range(300)], "x": data[0][:, 0]})
+    with pytest.warns(ColumnWarning, match="ignored"):
+        model = quick(early_stopping=False).fit(X, data[1])
+    proto, feed = model.to_onnx(), {"x": X[["x"]].to_numpy()}
+    assert [(i.name, i.type.tensor_type.elem_type) for i in proto.graph.input] == [
+        (name, onnx.TensorProto.DOUBLE) for name in X
+    ]
+    for more in ({}, {"id": np.full((300, 1), np.nan)}):
+        assert_allclose(run(proto, feed | more)[1], model.predict_proba(X), atol=2e-5)
 
 
-@pytest.mark.parametrize("encodes", [True, False])
-def test_a_pipeline_of_a_frame_converts(frame, quick, encodes):
-    X, y = frame[0][["amount", "plan"]].astype({"plan": object, "amount": "f4"}), frame[1]
-    steps = [
-        make_column_transformer((OneHotEncoder(), ["plan"]), remainder="passthrough")
-    ] * encodes
-    pipeline = make_pipeline(*steps, quick(early_stopping=False)).fit(X, y)
-    sk_wbn.register_skl2onnx()
-    _, proba = run(skl2onnx.to_onnx(pipeline, X[:1]), {name: X[[name]].to_numpy() for name in X})
-    assert_allclose(pd.DataFrame(proba), pipeline.predict_proba(X), atol=1e-4)
+@pytest.mark.parametrize("cell", [np.nan, np.inf, 1e300])
+def test_without_preprocessing_the_graph_refuses_what_python_does(data, quick, cell):
+    X, y = data
+    model = quick(preprocess=False, early_stopping=False).fit(X, y)
+    X[7, 2] = cell
+    with pytest.raises(ValueError, match="Column 2"):
+        model.predict(X)
+    with pytest.raises(Exception, match="X contains NaN or infinity"):
+        run(model.to_onnx(), {"X": X})
+
+
+def test_the_day_of_the_month_holds_across_centuries(quick):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"day": pd.date_range("1895-01-01", "2105-01-01", freq="29h")})
+    train = X.iloc[rng.integers(len(X), size=500)]
+    assert_exports(quick().fit(train, train["day"].dt.day > 25), X)

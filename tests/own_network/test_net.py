@@ -1,5 +1,6 @@
 import copy
 import pickle
+from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
@@ -281,3 +282,34 @@ def test_a_pickle_from_before_the_newer_parameters_opens(data):
     loaded = pickle.loads(pickle.dumps(net))
     assert_array_equal(loaded.predict_proba(data[0]), wanted)
     assert len(loaded.partial_fit(*data).history) == 4
+
+
+# MPS exists only on Apple's machines, so these two stand in for it on the CPU.
+def test_the_generator_of_another_device_is_seeded_and_restored(monkeypatch):
+    mps = MagicMock(**{"device_count.return_value": 1})
+    for name in ("device_count", "get_rng_state", "set_rng_state", "manual_seed"):
+        monkeypatch.setattr(torch.mps, name, getattr(mps, name))
+    with make_net(device="mps", random_state=0)._seeded(0):
+        mps.manual_seed.assert_called_with(torch.initial_seed())
+    assert mps.set_rng_state.call_args.args[0] is mps.get_rng_state.return_value
+
+
+def test_outputs_leave_the_device_before_they_become_doubles(data):
+    class OnDevice(torch.Tensor):
+        def double(self):
+            raise TypeError("Cannot convert a MPS Tensor to float64")
+
+        def cpu(self):
+            return self.as_subclass(torch.Tensor)
+
+    class Elsewhere(Module):
+        def forward(self, x):
+            out = super().forward(x)
+            return out if self.training else out.as_subclass(OnDevice)
+
+    assert make_net(Elsewhere).fit(*data)._correction_.any()
+
+
+def test_an_empty_batch_gets_an_empty_answer(data):
+    net = make_net().fit(*data)
+    assert (net.predict_proba(data[0][:0]).shape, net.predict(data[0][:0]).shape) == ((0, 2), (0,))

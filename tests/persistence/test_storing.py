@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from skorch.callbacks import EarlyStopping
 
 import sk_wbn
-from sk_wbn._persistence import _file, _state
+from sk_wbn._persistence import _file
 
 
 def through_file(model, path):
@@ -152,13 +152,13 @@ def test_a_foreign_file(path, content):
 
 def test_a_newer_file_or_pickle(model, path, monkeypatch):
     with monkeypatch.context() as future:
-        for module in (_file, _state):
-            future.setattr(module, "FORMAT_VERSION", 99)
+        future.setattr(_file, "FORMAT_VERSION", 99)
+        future.setattr(_file, "__version__", "7.1.0")
         model.save(path)
         pickled = pickle.dumps(model)
-    with pytest.raises(ValueError, match=r"newer sk_wbn.*version 99.*Upgrade"):
+    with pytest.raises(ValueError, match=r"newer sk_wbn, 7.1.0.*version 99.*Upgrade"):
         sk_wbn.load(path)
-    with pytest.raises(ValueError, match="newer sk_wbn"):
+    with pytest.raises(ValueError, match=r"newer sk_wbn, 7\.1\.0"):
         pickle.loads(pickled)
 
 
@@ -170,7 +170,7 @@ def test_a_record_from_a_later_release_asks_for_an_upgrade(model):
 
 
 @each_way
-def test_evidence_and_declared_categories_are_stored(data, quick, path, round_trip):
+def test_target_encodings_and_declared_categories_are_stored(data, quick, path, round_trip):
     X, y = pd.DataFrame({"a": np.arange(300) % 31, "b": np.arange(300) % 23}), data[1]
     model = quick(categorical_features=X.columns, early_stopping=False).fit(X, y)
     loaded = round_trip(model, path)

@@ -1,7 +1,8 @@
 import sys
 
 import pytest
-from sklearn.metrics import roc_auc_score
+from rich.progress import Progress
+from sklearn.metrics import f1_score, roc_auc_score
 from sklearn.utils import estimator_html_repr
 from skorch.callbacks import EarlyStopping
 
@@ -59,3 +60,23 @@ def test_scikit_learns_callbacks_see_each_epoch_and_may_stop(data, quick):
 
     assert quick().set_callbacks(Watch()).fit(*data).n_iter_ == 2
     assert seen == ["setup", "epoch", "epoch", "fit", "teardown"]
+
+
+@pytest.mark.parametrize("point", ["f1", {"recall": 0.5}])
+def test_scoring_monitor_beside_a_tuned_operating_point(data, quick, point):
+    monitor = pytest.importorskip("sklearn.callback").ScoringMonitor(scoring="f1")
+    model = quick(operating_point=point).set_callbacks(monitor).fit(*data)
+    scores = [row["f1"] for row in monitor.get_logs().data]
+    assert len(scores) == model.n_iter_ + 1
+    assert f1_score(data[1], model.predict(data[0])) in scores
+
+
+@pytest.mark.parametrize(
+    ("options", "total"), [({}, 50), ({"cls": WBNMLPClassifierCV, "betas": 2}, 100)]
+)
+def test_the_progress_bar_moves(data, quick, monkeypatch, options, total):
+    bar, done = pytest.importorskip("sklearn.callback").ProgressBar(), []
+    monkeypatch.setattr(Progress, "update", lambda self, task, **state: done.append(state))
+    quick(max_epochs=50, **options).set_callbacks(bar).fit(*data)
+    assert [state["completed"] for state in done[:3]] == pytest.approx([1, 2, 3])
+    assert 3 < done[-2]["completed"] < total

@@ -3,6 +3,7 @@
 import sys
 import threading
 from collections import Counter
+from pathlib import Path
 from unittest.mock import MagicMock
 
 import numpy as np
@@ -47,7 +48,7 @@ def recorded(key):
 
 
 def rates(net, *_):
-    return np.round(net.history[:, "event_lr"], 9).tolist()
+    return [round(row.get("event_lr", 0), 9) for row in net.history]
 
 
 def files(net, handle, folder):
@@ -62,40 +63,74 @@ def times_called(net, handle, folder):
     return handle.call_count
 
 
+def earlier_run(folder):
+    Path(folder, "history.json").write_text('[{"epoch": 1, "earlier": true, "batches": [{}]}]')
+    parts = dict.fromkeys(["f_params", "f_optimizer", "f_criterion", "event_name"])
+    return cb.Checkpoint(dirname=folder, **parts)
+
+
+def stops(net, *_):
+    return len(net.history), getattr(dict(net.callbacks_).get("stop"), "best_epoch_", None)
+
+
+def timed(net, *_):
+    return getattr(dict(net.callbacks_).get("timer"), "epoch_start_time_", None) is not None
+
+
+def bar_was_filled(net, *_):
+    return "bar" in dict(net.callbacks_) and dict(net.callbacks_)["bar"].pbar_.n > 0
+
+
+class GradientNorm(cb.Callback):
+    def on_grad_computed(self, net, **_):
+        norms = [parameter.grad.norm() for parameter in net.module_.parameters()]
+        net.history.record("norm", torch.stack(norms).norm().item())
+
+
+def clipped(net, *_):
+    return np.round(net.history[:, "norm"], 5).tolist()
+
+
 def frozen(net, *_):
     return not net.module_.bias.requires_grad
 
 
-# By name: the callbacks, given a handle and a folder, and what to observe of a net that ran them.
+# By name: a callback and its helpers, given a handle and a folder, and what to observe of the net.
 CASES = {
     "BatchScoring": (lambda *_: [cb.BatchScoring("accuracy", on_train=True, use_caching=False)], recorded("accuracy")),
     "Checkpoint": (lambda _, f: [cb.Checkpoint("train_loss_best", dirname=f, load_best=True)], files),
-    "EarlyStopping": (lambda *_: [cb.EarlyStopping("train_loss", 1, 99, "abs")], recorded("epoch")),
+    "EarlyStopping": (lambda *_: [("stop", cb.EarlyStopping("train_loss", 1, 99, "abs"))], stops),
     "EpochScoring": (lambda *_: [cb.EpochScoring("f1", on_train=True)], recorded("f1_best")),
-    "EpochTimer": (lambda *_: [cb.EpochTimer()], recorded("dur")),
+    "EpochTimer": (lambda *_: [("timer", cb.EpochTimer())], timed),
     "Freezer": (lambda *_: [cb.Freezer("*bias")], frozen),
-    "GradientNormClipping": (lambda *_: [cb.GradientNormClipping(1e-3)], recorded("train_loss")),
+    "GradientNormClipping": (lambda *_: [cb.GradientNormClipping(1e-3), GradientNorm()], clipped),
     "Initializer": (lambda h, _: [cb.Initializer(lambda name: name in ("bias", "module__bias"), h)], times_called),
-    "InputShapeSetter": (lambda *_: [cb.InputShapeSetter()], recorded("train_loss")),
     "LRScheduler": (lambda *_: [cb.LRScheduler(OneCycleLR, max_lr=0.1, total_steps=20)], rates),
-    "LoadInitState": (lambda _, f: [c := cb.TrainEndCheckpoint(dirname=f), cb.LoadInitState(c.initialize())], recorded("epoch")),
+    "LoadInitState": (lambda _, f: [cb.LoadInitState(earlier_run(f))], recorded("earlier")),
     "MlflowLogger": (lambda h, _: [cb.MlflowLogger(h.run, h.client)], logged),
     "NeptuneLogger": (lambda h, _: [cb.NeptuneLogger(h)], logged),
     "ParamMapper": (lambda h, _: [cb.ParamMapper(lambda name: name in ("bias", "module__bias"), h, at=2)], times_called),
-    "PassthroughScoring": (lambda *_: [cb.PassthroughScoring("train_loss", on_train=True)], recorded("train_loss_best")),
+    "PassthroughScoring": (lambda *_: [cb.PassthroughScoring("train_batch_size", on_train=True)], recorded("train_batch_size_best")),
     "PrintLog": (lambda h, _: [cb.PrintLog(sink=h)], times_called),
-    "ProgressBar": (lambda *_: [cb.ProgressBar()], recorded("epoch")),
+    "ProgressBar": (lambda *_: [("bar", cb.ProgressBar())], bar_was_filled),
     "SacredLogger": (lambda h, _: [cb.SacredLogger(h)], logged),
     "TensorBoard": (lambda h, _: [cb.TensorBoard(h)], logged),
     "TrainEndCheckpoint": (lambda _, f: [cb.TrainEndCheckpoint(dirname=f)], files),
-    "Unfreezer": (lambda *_: [cb.Freezer("*bias"), cb.Unfreezer("*bias", at=3)], frozen),
+    "Unfreezer": (lambda *_: [cb.Unfreezer("*bias", at=3), cb.Freezer("*bias")], frozen),
     "WandbLogger": (lambda h, _: [cb.WandbLogger(h, save_model=False)], logged),
     "WarmRestartLR": (lambda *_: [cb.LRScheduler(cb.WarmRestartLR, base_period=3)], rates),
 }  # fmt: skip
 
 
 def test_no_callback_is_left_out():
-    assert set(cb.__all__) - {"Callback"} <= set(CASES)
+    assert set(cb.__all__) - {"Callback", "InputShapeSetter"} <= set(CASES)
+
+
+def test_input_shape_setter_is_skipped_as_the_networks_size_themselves(data, quick):
+    model = quick(early_stopping=False, callbacks=[cb.InputShapeSetter()]).fit(*data)
+    assert_array_equal(
+        model.predict_proba(data[0]), quick(early_stopping=False).fit(*data).predict_proba(data[0])
+    )
 
 
 @pytest.mark.parametrize("mode", ["fit", "warm start", "partial_fit"])
@@ -106,23 +141,20 @@ def test_as_in_plain_skorch(data, quick, tmp_path, monkeypatch, name, mode):
     make, observe = CASES[name]
     X, y, seen = data[0].astype(np.float32), data[1], []
     n_calls, n_epochs = {"fit": (1, 4), "warm start": (2, 2), "partial_fit": (4, 1)}[mode]
-    for ours in (False, True):
-        handle, folder = Handle(), tmp_path / str(ours)
+    for run in ("plain", "ours", "dropped"):
+        handle, folder = Handle(), tmp_path / run
         folder.mkdir()
-        options = {
-            "callbacks": make(handle, str(folder)),
-            "max_epochs": n_epochs,
-            "warm_start": True,
-        }
-        if ours:
-            model = clone(quick(early_stopping=False, learning_rate=RATE, **options))
-        else:
+        callbacks = make(handle, str(folder))[run == "dropped" :]
+        options = {"callbacks": callbacks, "max_epochs": n_epochs, "warm_start": True}
+        if run == "plain":
             options |= {"criterion": nn.CrossEntropyLoss, "train_split": ValidSplit(), "verbose": 0}
             model = NeuralNetClassifier(Plain, lr=RATE, **options)
+        else:
+            model = clone(quick(early_stopping=False, learning_rate=RATE, **options))
         for _ in range(n_calls):
             model.partial_fit(X, y, classes=[0, 1]) if mode == "partial_fit" else model.fit(X, y)
-        seen.append(observe(model.net_ if ours else model, handle, folder))
-    assert seen[1] == seen[0]
+        seen.append(observe(getattr(model, "net_", model), handle, folder))
+    assert seen[0] == seen[1] != seen[2]
 
 
 def test_a_callback_reports_to_the_users_own_object(data, quick):
@@ -176,6 +208,18 @@ def test_a_schedule_outlives_a_streams_history(data, quick, monkeypatch):
     for _ in range(5):
         model.partial_fit(*data, classes=[0, 1])
     assert_allclose(model.net_.history[:, "event_lr"], [0.02 / 4, 0.02 / 5])
+
+
+def test_the_count_of_epochs_outlives_a_streams_history(data, quick, monkeypatch):
+    monkeypatch.setattr("sk_wbn._training._stream._KEPT_EPOCHS", 2)
+    handle = Handle()
+    logger = cb.MlflowLogger(handle.run, handle.client, create_artifact=False)
+    model = quick(callbacks=[logger, cb.ParamMapper("bias", handle.map, at=5)])
+    for _ in range(6):
+        model.partial_fit(*data, classes=[0, 1])
+    logged = handle.client.log_metric.mock_calls
+    assert [c.kwargs["step"] for c in logged if c.args[1] == "train_loss"] == [1, 2, 3, 4, 5, 6]
+    assert (handle.map.call_count, len(model.net_.history)) == (1, 2)
 
 
 @pytest.mark.filterwarnings("ignore:Training used all")
