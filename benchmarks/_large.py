@@ -39,14 +39,14 @@ def as_read_csv(X: pd.DataFrame) -> pd.DataFrame:
     if written.empty:
         return X
     file = io.StringIO(written.to_csv(index=False))
-    return X.assign(**pd.read_csv(file, low_memory=False, skip_blank_lines=False))
+    return X.assign(**pd.read_csv(file, low_memory=False, skip_blank_lines=False).set_axis(X.index))
 
 
 def declared(X: pd.DataFrame) -> pd.DataFrame:
     """Prepare a table as a user of trees would: text as categories, and a date as four numbers."""
     for name in X.select_dtypes("datetime"):
         date = X[name].dt
-        parts = {"weekday": date.weekday, "hour": date.hour, "month": date.month}
+        parts = {"weekday": date.day_of_week, "hour": date.hour, "month": date.month}
         X = X.assign(**{f"{name} {part}": values for part, values in parts.items()})
         X[name] = (X[name] - pd.Timestamp(0)).dt.total_seconds()
     X = X.astype(dict.fromkeys(X.select_dtypes(exclude=["number", "bool"]), "category"))

@@ -73,20 +73,26 @@ def corrected_intercept(logits: Floats, y: NDArray[np.int16], weight: Floats) ->
     return intercept
 
 
-def recalibrated(logits: Floats, labels: NDArray[np.bool_], weight: Floats) -> Floats:
-    """Return probabilities (classes, rows) from the slope and intercepts that fit best."""
-    logits = logits - logits.mean(axis=0)
-    logits -= logits.mean(axis=1, keepdims=True)
-    logits, weight = logits / (logits.std() or 1), weight / weight.mean()
+def fit_line(logits: Floats, truth: Floats, usual_slope: float = 0.0) -> tuple[float, Floats]:
+    """Return the slope and the intercepts under which ``logits`` best predict ``truth``.
 
-    def log_proba(fit: Floats) -> Floats:
-        return log_softmax(fit[0] * logits + fit[1:, None], axis=0)
+    Both have the shape (classes, rows), and ``truth`` is each row's weight in each class. A weak
+    penalty draws the slope to ``usual_slope``, and it never falls below a hundredth of that.
+    """
+    z = logits - logits.mean(axis=0)
+    center = z.mean(axis=1)
+    z -= center[:, None]
+    spread = z.std() or 1.0
+    z, usual, truth = z / spread, usual_slope * spread, truth / truth.sum(axis=0).mean()
+    weight = truth.sum(axis=0)
 
     def loss_and_gradient(fit: Floats) -> tuple[float, Floats]:
-        found = log_proba(fit)
-        error = (np.exp(found) - labels) * weight
-        gradient = np.append((error * logits).sum() + _SLOPE_RIDGE * fit[0], error.sum(axis=1))
-        return _SLOPE_RIDGE / 2 * fit[0] ** 2 - (found * labels).sum(axis=0) @ weight, gradient
+        log_proba = log_softmax(fit[0] * z + fit[1:, None], axis=0)
+        error, penalty = np.exp(log_proba) * weight - truth, _SLOPE_RIDGE * (fit[0] - usual)
+        gradient = np.append((error * z).sum() + penalty, error.sum(axis=1))
+        return penalty * (fit[0] - usual) / 2 - (log_proba * truth).sum(), gradient
 
-    start = np.zeros(1 + len(logits))
-    return np.exp(log_proba(minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B").x))
+    start = np.append(usual, usual_slope * center)
+    bounds = [(usual / 100 or None, None), *[(None, None)] * len(z)]
+    fit = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+    return float(fit[0] / spread), fit[1:] - fit[0] / spread * center

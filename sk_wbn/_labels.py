@@ -96,25 +96,27 @@ def encode_labels(labels: NDArray[Any], classes: NDArray[Any], name: str = "y") 
     return codes
 
 
-def check_sample_weight(sample_weight: ArrayLike | None, n_samples: int) -> NDArray[np.float64]:
+def check_sample_weight(
+    sample_weight: ArrayLike | None, n_samples: int, name: str = "sample_weight"
+) -> NDArray[np.float64]:
     """Return one finite, non-negative weight for each row."""
     weight = np.asarray(1.0 if sample_weight is None else sample_weight, dtype=np.float64)
     if weight.ndim == 0:
         weight = np.broadcast_to(weight, n_samples)
     if weight.shape != (n_samples,):
         raise ValueError(
-            f"sample_weight has shape {weight.shape}, expected ({n_samples},): one weight a row."
+            f"{name} has shape {weight.shape}, expected ({n_samples},): one weight a row."
         )
     invalid = ~(np.isfinite(weight) & (weight >= 0))
     if invalid.any():
         row = invalid.argmax()
         raise ValueError(
-            f"sample_weight must be finite and non-negative, but row {row} has {weight[row]}. "
+            f"{name} must be finite and non-negative, but row {row} has {weight[row]}. "
             "To leave a row out, give it a weight of zero."
         )
     if not weight.any():
-        raise ValueError("Every sample_weight is zero. Give some rows a non-zero weight.")
+        raise ValueError(f"Every {name} is zero. Give some rows a non-zero weight.")
     with np.errstate(over="ignore"):
         if np.isinf(weight.sum()):
-            raise ValueError("The sum of sample_weight overflows. Divide it by its maximum.")
+            raise ValueError(f"The sum of {name} overflows. Divide it by its maximum.")
     return weight

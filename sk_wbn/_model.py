@@ -53,6 +53,12 @@ class Model:
     """The operating points that have been found on the held-out rows."""
 
     predict_only: bool = False
+    slope: float = 1.0
+    shares: Floats | None = None
+    recent: HeldOut | None = None
+    """What recalibration has set: a factor on the members' mean logits, the observed class
+    shares, and the rows that operating points are found on in place of the held-out ones."""
+
     _folded: dict[torch.dtype, tuple[Any, Folded]] = field(default_factory=dict, init=False)
 
     @property
@@ -68,7 +74,7 @@ class Model:
     def for_prediction(self) -> "Model":
         """Leave out what only further training and tuning need."""
         encoder = self.encoder.for_prediction()
-        return replace(self, encoder=encoder, held_out=None, predict_only=True)
+        return replace(self, encoder=encoder, held_out=None, recent=None, predict_only=True)
 
     def folded(self, dtype: DTypeLike) -> Folded:
         """Return the networks, folded once unless someone has changed them through ``net_``."""
@@ -78,7 +84,7 @@ class Model:
         precision = torch.float32 if single else torch.float64
         state = device, module.checksums()
         if precision not in self._folded or self._folded[precision][0] != state:
-            self._folded[precision] = state, Folded.of(module, precision)
+            self._folded[precision] = state, Folded.of(module, precision, self.slope)
         return self._folded[precision][1]
 
     def mean_logits(self, table: Table, dtype: DTypeLike) -> Floats:

@@ -6,6 +6,7 @@ from sklearn.datasets import make_classification
 from threadpoolctl import threadpool_limits
 
 from sk_wbn import WBNMLPClassifier
+from tests.columns.reading import Reading
 
 settings.register_profile(
     "seeded",
@@ -77,3 +78,8 @@ def quick():
         return cls(**{**defaults, **params})
 
     return make
+
+
+@pytest.fixture(scope="session")
+def read():
+    return Reading

@@ -27,6 +27,7 @@ BOTTOM_UP = [
     "_ensemble",
     "_model",
     "_explaining",
+    "_monitoring",
     "_exporting",
     "_training",
     "_persistence",

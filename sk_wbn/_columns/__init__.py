@@ -2,6 +2,7 @@
 
 from sk_wbn._columns._category import Category
 from sk_wbn._columns._cells import NUMBERS, is_missing
+from sk_wbn._columns._clock import unlearnable, with_time
 from sk_wbn._columns._codes import Codes, is_whole
 from sk_wbn._columns._containers import (
     Records,
@@ -16,7 +17,7 @@ from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind
 from sk_wbn._columns._quantities import Quantity
 from sk_wbn._columns._report import ColumnReport, ColumnWarning, warn_of
 from sk_wbn._columns._spellings import DAY, tidy
-from sk_wbn._columns._table import BLOCK_VALUES, Index, Matrix, Schema, Table, blocks
+from sk_wbn._columns._table import BLOCK_VALUES, Index, Matrix, Schema, Table, blocks, dense
 from sk_wbn._columns._times import Date
 from sk_wbn._columns._tokens import LONGEST_TEXT, PRIME, Words, in_pieces, tokens_in_onnx
 
@@ -46,6 +47,7 @@ __all__ = [
     "as_table",
     "blocks",
     "cells_of",
+    "dense",
     "in_pieces",
     "is_frame",
     "is_missing",
@@ -53,5 +55,7 @@ __all__ = [
     "take_rows",
     "tidy",
     "tokens_in_onnx",
+    "unlearnable",
     "warn_of",
+    "with_time",
 ]

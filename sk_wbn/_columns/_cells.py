@@ -4,7 +4,7 @@ import datetime as dt
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cache, cached_property
 from numbers import Real
@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sk_wbn._columns._containers import Records
-from sk_wbn._columns._spellings import EPOCH, is_marker, since_epoch, tidy
+from sk_wbn._columns._spellings import EPOCH, is_marker, read_offset, since_epoch, tidy
 
 Content = Literal["number", "date", "duration", "text", "category"]
 Reader = Callable[[str], Sequence[float]]
 
 NUMBERS = (Real, Decimal, np.bool_)
 _HUGE = (nw.Int128, nw.UInt128)
-_FEW_ROWS, _TEXT_BLOCK = 8, 2**16
+_FEW_ROWS, _GLANCE, _TEXT_BLOCK = 8, 64, 2**16
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -45,6 +45,9 @@ class Column:
     codes: NDArray[np.int32] | None = None
     notes: list[str] = field(default_factory=list)
     """What the user should hear of how it was read."""
+
+    offsets: frozenset[float | None] = frozenset([None])
+    """For dates that were objects or had a dtype, their offsets from UTC. None is no zone."""
 
     _readings: dict[tuple[Reader, str], NDArray[np.float64]] = field(default_factory=dict)
 
@@ -152,7 +155,8 @@ def _or_none(cell: Any) -> Any:
 def _from_series(name: Any, series: Any, as_levels: bool) -> Column:
     dtype = series.dtype
     if dtype == nw.Datetime and dtype.time_zone is not None:
-        series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        in_utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return replace(_from_series(name, in_utc, as_levels), offsets=frozenset([0.0]))
     if as_levels and dtype.is_integer() and (dtype in _HUGE or series.null_count()):
         return _from_array(name, _objects(series.to_list()), as_levels)
     if dtype in _HUGE:
@@ -207,7 +211,16 @@ def _from_array(name: Any, values: NDArray[Any], as_levels: bool) -> Column:
     content = contents.pop()
     if contents or content == "text" or (content == "number" and as_levels):
         return Column(name, "text", *_factorize(values))
-    return Column(name, content, np.fromiter(map(_measure, values), np.float64, len(values)))
+    column = Column(name, content, np.fromiter(map(_measure, values), np.float64, len(values)))
+    if content == "date":
+        column.offsets = offsets_of(values)
+    return column
+
+
+def offsets_of(cells: NDArray[Any]) -> frozenset[float | None]:
+    """Return the offsets from UTC of some of these dates, which are text or objects."""
+    texts = map(as_text, cells[:: 1 + len(cells) // _GLANCE].tolist())
+    return frozenset(read_offset(text) for text in texts if any(map(str.isdigit, text)))
 
 
 @cache

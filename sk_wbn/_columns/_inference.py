@@ -41,6 +41,11 @@ def infer_kind(column: Column, rows: NDArray[np.intp], *, stream: bool, declared
 
     A ``stream`` keeps what may vary in later chunks.
     """
+    kind = _kind_of(column, rows, stream, declared)
+    return kind.with_zone_of(column) if isinstance(kind, Date) else kind
+
+
+def _kind_of(column: Column, rows: NDArray[np.intp], stream: bool, declared: bool) -> Kind:
     if column.codes is None and not declared:
         values = column.values[rows]
         if np.isnan(values).all():

@@ -41,7 +41,8 @@ class ColumnReport(Tabular):
     """How each column was read. Print it, call ``to_frame``, or index it by a column's name.
 
     A column's entry is a dict. ``kind`` is number, date, duration, category, text or ignored.
-    ``format`` tells how a number or a date was parsed. ``levels`` lists a category's levels, the
+    ``format`` tells how a number or a date was parsed, and marks codes and the time.
+    ``levels`` lists a category's levels, the
     most frequent first. A number has them if it is also read as a code, and text if its values
     repeat. ``missing`` is the share of missing cells in the fit or a stream's first chunk.
     """
@@ -51,6 +52,7 @@ class ColumnReport(Tabular):
         for position, name in enumerate(names):
             kind, category = schema.kind(position), schema.categories.get(position)
             also = "also a code" if position in schema.codes else ""
+            also = "the time_feature" if position == schema.time else also
             self._entries[name] = {
                 "kind": kind.content,
                 "format": ", ".join(filter(None, [kind.format, also])),

@@ -137,6 +137,17 @@ def read_date_loosely(text: str) -> tuple[float, ...]:
     return read_date(text)
 
 
+def read_offset(text: str) -> float | None:
+    """Return the offset from UTC in seconds that the date in tidy ``text`` has, if it has one."""
+    if text.upper().endswith(("Z", "UTC", "GMT")):
+        return 0.0
+    iso, time = _ISO.fullmatch(text.upper()), _TIME_OF_DAY.search(text.lower())
+    zone = (iso[3] or iso[4]) if iso else time and time[5] and time[5] + (time[6] or "")
+    if not zone:
+        return None
+    return 3600.0 * int(zone[:3]) + 60 * int(zone[0] + (zone[3:].lstrip(":") or "0"))
+
+
 def since_epoch(moment: dt.datetime) -> float:
     """Count the seconds since 1970, in UTC unless ``moment`` has a zone."""
     return (moment.replace(tzinfo=moment.tzinfo or dt.UTC) - EPOCH).total_seconds()

@@ -33,6 +33,11 @@ def blocks(n_rows: int, width: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
+def dense(x: Matrix) -> NDArray[Any]:
+    """Return ``x`` as an array."""
+    return x if isinstance(x, np.ndarray) else x.toarray()
+
+
 @dataclass(frozen=True)
 class Schema:
     """How each column is read."""
@@ -47,6 +52,9 @@ class Schema:
     codes: dict[int, Codes] = field(default_factory=dict)
     """By position, the columns of numbers that have levels too."""
 
+    time: int | None = None
+    """The column that says when a row happened."""
+
     def kind(self, position: int) -> Kind:
         """Return how this column is read."""
         return self.kinds.get(position, _NUMBER)
@@ -60,8 +68,8 @@ class Schema:
 
     @cached_property
     def measures(self) -> NDArray[np.intp]:
-        """Which of a table's numbers are the columns' own values, and not made from a date."""
-        return np.flatnonzero(np.diff(self.sources, prepend=-1))
+        """Which of a table's numbers are the columns' own values, other than the time."""
+        return np.flatnonzero((np.diff(self.sources, prepend=-1) > 0) & (self.sources != self.time))
 
     @cached_property
     def categories(self) -> dict[int, Category | Codes]:
@@ -121,7 +129,7 @@ class Table:
             if schema.kinds:
                 self.names = np.delete(self.names, list(schema.kinds)).tolist()
         for position, codes in schema.codes.items():
-            self.codes[position] = codes.codes(self._values_of(position))
+            self.codes[position] = codes.codes(self.values_of(position))
 
     @classmethod
     def infer(
@@ -150,22 +158,20 @@ class Table:
         return table
 
     @classmethod
-    def extend(
-        cls, X: Any, rows: NDArray[np.intp], schema: Schema, growing: Collection[int]
-    ) -> "Table":
-        """Read ``X`` by ``schema``, with the new levels of the ``growing`` columns added."""
-        kinds = {i: k for i in growing if isinstance(k := schema.kind(i), Category)}
+    def extend(cls, X: Any, rows: NDArray[np.intp], schema: Schema) -> "Table":
+        """Read ``X`` by ``schema``, with the new levels of ``rows`` added."""
+        kinds = {i: kind for i, kind in schema.categories.items() if isinstance(kind, Category)}
         columns = dict(zip(kinds, read_columns(X, dict.fromkeys(kinds, True)), strict=True))
         grown = {i: kinds[i].extended(column, rows) for i, column in columns.items()}
         table = cls(X, replace(schema, kinds=schema.kinds | grown), columns)
-        return table.with_codes({i: schema.codes[i] for i in growing if i not in kinds}, rows)
+        return table.with_codes(schema.codes, rows)
 
     def with_codes(self, known: dict[int, Codes], rows: NDArray[np.intp]) -> "Table":
         """Read these columns of numbers as levels too: the ``known`` and those of ``rows``."""
         table, grown = copy.copy(self), {}
         table.codes = dict(self.codes)
         for position, codes in known.items():
-            values = self._values_of(position)
+            values = self.values_of(position)
             grown[position] = codes.extended(values[rows])
             table.codes[position] = grown[position].codes(values)
         table.schema = replace(self.schema, codes=self.schema.codes | grown)
@@ -221,12 +227,17 @@ class Table:
         rows = np.arange(*index.indices(self.n_rows)) if isinstance(index, slice) else index
         found = np.empty((len(rows), len(positions)))
         for part in blocks(len(rows) if len(positions) else 0, self.values_per_row):
-            block = self.numbers(rows[part])[:, positions]
-            found[part] = block.toarray() if self.is_sparse else block
+            found[part] = dense(self.numbers(rows[part])[:, positions])
         return found
 
-    def _values_of(self, position: int) -> NDArray[np.float64]:
-        return self.some_numbers(slice(None), self.schema.sources.searchsorted([position]))[:, 0]
+    def values_of(self, position: int, index: Index = slice(None)) -> NDArray[np.float64]:
+        """Return a column that is read as numbers, dates or durations."""
+        return self.some_numbers(index, self.schema.sources.searchsorted([position]))[:, 0]
+
+    def time(self, index: Index) -> NDArray[np.float64]:
+        """Return when these rows happened."""
+        assert self.schema.time is not None
+        return self.values_of(self.schema.time, index)
 
     def _missing_shares(self, rows: NDArray[np.intp], columns: dict[int, Column]) -> NDArray[Any]:
         by_number, counts = np.zeros(self.n_numbers), np.zeros(self.schema.n_columns)

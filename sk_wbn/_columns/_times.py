@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._columns._cells import Column
+from sk_wbn._columns._cells import Column, offsets_of
 from sk_wbn._columns._quantities import Counts, Quantity
 from sk_wbn._columns._spellings import (
     DATE_ORDERS,
@@ -23,6 +23,7 @@ _ORDER_NAMES = dict(zip(DATE_ORDERS, ("month first", "day first", "year first"),
 # strptime reads a two-digit year as 1969 to 2068. From this year on, that is likely wrong.
 _DOUBTFUL_YEAR = 2050
 _FEWEST_SWAPPED = 5
+_SUMMER_TIME = 3600
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,17 @@ class Date(Quantity):
     strict: bool = True
     """False in stored models that learned lot numbers such as "2024-01-10_03" as times."""
 
+    zoned: bool | None = None
+    """Whether the times at fit had a zone, where that is known."""
+
     @property
     def n_numbers(self) -> int:
-        return 1 + 2 * len(self.cycles) + self.day_of_month
+        return 1 + len(self.periods)
+
+    @property
+    def periods(self) -> list[float]:
+        """The period of each of the `numbers` after the first."""
+        return [*np.repeat(self.cycles, 2).tolist(), *[YEAR / 12] * self.day_of_month]
 
     def settled(self, column: Column, counts: Counts) -> Self:
         readings = self._readings(column)
@@ -112,6 +121,8 @@ class Date(Quantity):
 
     def numbers(self, column: Column) -> list[NDArray[Any]]:
         (seconds,) = super().numbers(column)
+        if self.zoned is not None and not np.isnan(seconds).all():
+            self._note_other_zone(column)
         angles = (2 * np.pi * (seconds % period / period) for period in self.cycles)
         waves = (wave(angle) for angle in angles for wave in (np.sin, np.cos))
         if self.grid:
@@ -119,11 +130,38 @@ class Date(Quantity):
         days = [_day_of_month(seconds)] if self.day_of_month else []
         return [seconds, *(wave.astype(np.float32) for wave in waves), *days]
 
+    def with_zone_of(self, column: Column) -> Self:
+        """Remember whether the times at fit have a zone, and note if they have several."""
+        offsets = _offsets(column)
+        known = [offset for offset in offsets if offset is not None]
+        if known and None in offsets:
+            column.notes.append(
+                "only some of its times have a zone, and the rest are read as UTC. Write all alike."
+            )
+        elif known and max(known) - min(known) > _SUMMER_TIME:
+            column.notes.append(
+                "its times have different offsets from UTC, and the hour and weekday are those in "
+                "UTC. If the local hour matters, drop the offsets or add that hour as a column."
+            )
+        return replace(self, zoned=bool(known) if len(known) in (0, len(offsets)) else None)
+
+    def _note_other_zone(self, column: Column) -> None:
+        if any((offset is not None) != self.zoned for offset in _offsets(column)):
+            then, now = ("a", "none") if self.zoned else ("no", "one")
+            column.notes.append(
+                f"its times had {then} zone at fit, and some now have {now}. Times without a zone "
+                "are read as UTC, so the hours are wrong if they are local. Write them as at fit."
+            )
+
     def _readings(self, column: Column) -> NDArray[np.float64]:
         return column.readings("date", read_date if self.strict else read_date_loosely)
 
     def _conventions(self) -> list[str]:
         return [_ORDER_NAMES[self.order]] if self.order else []
+
+
+def _offsets(column: Column) -> frozenset[float | None]:
+    return column.offsets if column.codes is None else offsets_of(column.values)
 
 
 def _half_converted(seconds: NDArray[np.float64], converted: NDArray[np.bool_]) -> bool:

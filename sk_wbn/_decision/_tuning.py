@@ -13,8 +13,9 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import get_scorer
 
-from sk_wbn._calibration import recalibrated
+from sk_wbn._calibration import fit_line
 from sk_wbn._decision._held_out import Cuts, HeldOut
+from sk_wbn._decision._logits import softmax
 from sk_wbn._folds import bounded_sample
 from sk_wbn._weighting import Floats
 
@@ -141,7 +142,8 @@ def _smoothed(logits: Floats, y: NDArray[np.int16], weight: Floats, n_rarest: in
     outweigh a calibration curve that may have the wrong shape.
     """
     trust, labels = n_rarest / (n_rarest + _EVEN_TRUST), y == np.arange(len(logits))[:, None]
-    return weight * (trust * labels + (1 - trust) * recalibrated(logits, labels, weight))
+    slope, intercept = fit_line(logits, labels * weight)
+    return weight * (trust * labels + (1 - trust) * softmax(slope * logits + intercept[:, None]).T)
 
 
 def _best_shift(score: Callable[[float], float], needed: Floats, now: float) -> float:

@@ -40,7 +40,7 @@ class Origins(NamedTuple):
     def of_numbers(cls, schema: Schema) -> "Origins":
         """Describe `Table.numbers`. What is made from a date, such as a phase, moves either way."""
         directions = np.full(len(schema.sources), EITHER_WAY)
-        directions[schema.measures] = RISES
+        directions[np.diff(schema.sources, prepend=-1) > 0] = RISES
         return cls.of(schema.sources, directions)
 
     @classmethod
@@ -168,6 +168,10 @@ class CrossFit:
             return parts[0]
         return cls(np.hstack([p.shared for p in parts]), np.dstack([p.by_member for p in parts]))
 
+    def of_first_member(self, rows: NDArray[np.intp]) -> NDArray[np.float16]:
+        """Return all of one member's inputs for these rows."""
+        return np.hstack([self.shared[rows], self.by_member[0, rows]])
+
     def take(self, rows: NDArray[np.intp]) -> "CrossFit":
         """Keep only these rows."""
         return CrossFit(self.shared[rows], self.by_member.take(rows, axis=1))
@@ -180,11 +184,6 @@ class CrossFitted(Block):
     def n_from_labels(self) -> int:
         """How many of the inputs depend on labels. They are the last ones."""
         return 0
-
-    @property
-    def categories(self) -> list[int]:
-        """The categorical columns whose new levels the block can learn."""
-        return []
 
     @abstractmethod
     def learn(self, lesson: Lesson) -> tuple[Self, CrossFit]:

@@ -114,4 +114,4 @@ def _with_relatives(sample: Sample, part: Sample, candidates: dict[int, Floats])
                 rough.append(column)
     coded = replace(sample, table=table.with_codes(dict.fromkeys(rough, Codes()), sample.index))
     relatives = Relatives.choose(coded, rough)
-    return sorted(set(relatives.categories)) if relatives else []
+    return sorted(set(relatives.columns.tolist())) if relatives else []

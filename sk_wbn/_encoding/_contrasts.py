@@ -53,6 +53,8 @@ class Contrasts:
             return []
         part = sample.subset(bounded_sample(sample.y, _TESTED_ROWS, rng))
         numbers = take(part.index).astype(np.float64)
+        if (sources := sample.table.schema.sources).size == numbers.shape[1]:
+            numbers[:, np.diff(sources, prepend=-1) == 0] = 0  # A date's phases have no contrasts.
         weight, strength = part.row_weights(np.ones(sample.n_classes)), {}
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for left, right in _close_pairs(numbers[rng.permutation(len(part))[:_COMPARED_ROWS]]):

@@ -11,12 +11,14 @@ from numpy.typing import DTypeLike, NDArray
 
 from sk_wbn._columns import Index, Matrix, Schema, Table
 from sk_wbn._encoding._block import Block, CrossFit, CrossFitted, GraphTable, Lesson, Origins
-from sk_wbn._folds import Folds, content_folds
+from sk_wbn._encoding._levels import Levels
+from sk_wbn._encoding._one_hot import OneHot
+from sk_wbn._folds import Folds, content_folds, fingerprints
 from sk_wbn._graph import Graph
 from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
-_N_PARTS = 4
+_N_PARTS, _SKETCH = 4, 128
 
 
 @dataclass(frozen=True)
@@ -35,15 +37,13 @@ class Encoder:
     unit: Floats | None = None
     """These two are those of the latest `Lesson`, if there was one."""
 
+    sketch: NDArray[np.uint64] | None = None
+    """The lowest hashes of the rows learned from: a sample by which to know them again."""
+
     @cached_property
     def width(self) -> int:
         """The number of inputs that the networks get. With no block, they get one zero."""
         return max(1, sum(block.width for block in self.blocks))
-
-    @property
-    def growing_categories(self) -> list[int]:
-        """The categorical columns that can take in new levels when training goes on."""
-        return sorted({column for block in self._cross_fitted for column in block.categories})
 
     @property
     def summed_inputs(self) -> list[int]:
@@ -55,18 +55,45 @@ class Encoder:
         return zip(self.blocks, self._positions, strict=True)
 
     def learn(self, sample: Sample, folds: Folds | None) -> tuple["Encoder", CrossFit | None]:
-        """Let the `CrossFitted` blocks learn. With no ``folds``, ``sample`` is a stream's chunk."""
+        """Let the `CrossFitted` blocks learn. With no ``folds``, ``sample`` is a stream's chunk.
+
+        A warm start is one too, unless it brings back most of the rows that were learned from.
+        """
         if not self._cross_fitted:
             return self, None
-        lesson = self._lesson(sample, folds)
+        prints = fingerprints(sample)
+        lesson = self._lesson(sample, prints, None if self._outweighs(prints) else folds)
         learned, inputs = zip(*(block.learn(lesson) for block in self._cross_fitted), strict=True)
-        encoder = Encoder(self.n_numbers, [*self._fixed, *learned], lesson.class_total, lesson.unit)
+        if lesson.stream and self.sketch is not None:
+            prints = np.append(prints, self.sketch)
+        sketch = np.unique(np.partition(prints, min(len(prints), _SKETCH) - 1)[:_SKETCH])
+        blocks = [*self._fixed, *learned]
+        encoder = Encoder(self.n_numbers, blocks, lesson.class_total, lesson.unit, sketch)
         return encoder, CrossFit.joined(list(inputs))
+
+    def widened(self, sample: Sample) -> tuple["Encoder", NDArray[np.intp]]:
+        """Add one-hot inputs for small categories' new levels. Also return where the old ones go.
+
+        With nothing to add, the result is this very encoder.
+        """
+        large = {i for block in self.blocks if isinstance(block, Levels) for i in block.categories}
+        old = next((block for block in self.blocks if isinstance(block, OneHot)), OneHot({}))
+        new = old.widened(sample, [i for i in sample.table.schema.categories if i not in large])
+        if new.width == old.width:
+            return self, np.arange(self.width)
+        fixed = [new if block is old else block for block in self._fixed] + [new] * (not old.width)
+        encoder = replace(self, blocks=[*fixed, *self._cross_fitted])
+        start = next(inputs[0] for block, inputs in encoder.placed() if block is new)
+        added = [
+            np.arange(span.start + old.sizes.get(column, 0), span.stop)
+            for column, span in zip(new.sizes, new.spans(start), strict=True)
+        ]
+        return encoder, np.delete(np.arange(encoder.width), np.concatenate(added))
 
     def for_prediction(self) -> "Encoder":
         """Leave out what only further training needs."""
         lean = [block.for_prediction() for block in self._cross_fitted]
-        return replace(self, blocks=[*self._fixed, *lean])
+        return replace(self, blocks=[*self._fixed, *lean], sketch=None)
 
     def values_per_row(self, table: Table) -> int:
         """Estimate how much room one row of ``table`` takes while it is encoded."""
@@ -120,13 +147,25 @@ class Encoder:
             found += block.by_column(shares.take(inputs, axis=1), table, index, of_pair)
         return found
 
-    def _lesson(self, sample: Sample, folds: Folds | None) -> Lesson:
+    def _outweighs(self, prints: NDArray[np.uint64]) -> bool:
+        """Tell whether most of what was learned is from other rows than those of these hashes."""
+        if self.class_total is None:
+            return False
+        fewer = 2 * len(prints) < self.class_total.sum()
+        return bool(
+            fewer or (self.sketch is not None and np.isin(self.sketch, prints).mean() < 0.5)
+        )
+
+    def _lesson(self, sample: Sample, prints: NDArray[np.uint64], folds: Folds | None) -> Lesson:
         unit = sample.class_counts() / sample.class_rows().clip(min=1)
         earlier = np.zeros(sample.n_classes)
         if folds is None and self.class_total is not None and self.unit is not None:
             earlier, unit = self.class_total, np.where(self.unit > 0, self.unit, unit)
         sample = replace(sample, sample_weight=sample.sample_weight / unit[sample.y])
-        parts = content_folds(sample, _N_PARTS, int(earlier.sum()))
+        parts = content_folds(sample, prints, _N_PARTS, int(earlier.sum()))
+        if folds is None and sample.group is not None:  # A group must not see its own labels.
+            _, first, group = np.unique(sample.group, return_index=True, return_inverse=True)
+            parts = replace(parts, fold=parts.fold[first][group])
         used = folds or parts
         used = replace(used, uses=used.uses[:1]) if used.uses.all() else used
         return Lesson(sample, unit, earlier + sample.class_counts(), parts, used, folds is None)

@@ -54,6 +54,7 @@ class Levels(TargetEncoding):
 
     @property
     def categories(self) -> list[int]:
+        """The columns in the sources."""
         return [column for columns in self.sources for column in columns]
 
     def origins(self, schema: Schema) -> Origins:

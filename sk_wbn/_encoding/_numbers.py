@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from sk_wbn._columns import Index, Schema, Table
+from sk_wbn._columns import Index, Schema, Table, dense, unlearnable
 from sk_wbn._encoding._bins import Bins
 from sk_wbn._encoding._block import STAYS, Block, GraphTable, Origins
 from sk_wbn._encoding._contrasts import Contrasts
@@ -35,6 +35,7 @@ class Numbers(Block):
             return _dense(table, index, kept, contrasts)
 
         scaler = Scaler.fit_dense(take, sample.index, stream)
+        scaler = scaler.without(unlearnable(table, sample.index, stream), kept)
         bins = Bins.fit(lambda index: scaler.standardize(take(index)), sample, len(scaler.center))
         return cls(scaler, bins, contrasts, kept)
 
@@ -81,6 +82,5 @@ def _dense(
     table: Table, index: Index, kept: NDArray[np.intp] | None, contrasts: Contrasts | None
 ) -> NDArray[Any]:
     x = table.numbers(index)
-    x = x if kept is None else x[:, kept]
-    x = x if isinstance(x, np.ndarray) else x.toarray()
+    x = dense(x if kept is None else x[:, kept])
     return contrasts.append_to(x) if contrasts else x

@@ -50,6 +50,19 @@ class OneHot(Block):
         sizes = {i: _n_levels(codes, 2, _MOST_PLAIN_LEVELS) for i, codes in table.codes.items()}
         return cls({column: size for column, size in sizes.items() if size})
 
+    def widened(self, sample: Sample, columns: list[int]) -> "OneHot":
+        """Extend these columns' inputs to their last level that ``sample`` has enough rows of."""
+        sizes, typical = dict(self.sizes), dict(self.typical)
+        for column in columns:
+            codes = sample.table.codes[column][sample.index]
+            counts = np.bincount(codes + 1)[1 : 1 + 2 * _MOST_LEVELS]
+            size = 1 + np.flatnonzero(counts >= FEWEST_ROWS).max(initial=-1).item()
+            if size > max(sizes.get(column, 0), 1):
+                sizes[column] = size
+                if column in typical:
+                    typical[column] = np.pad(typical[column], (0, size - len(typical[column])))
+        return OneHot(sizes, typical)
+
     @property
     def width(self) -> int:
         return sum(self.sizes.values())

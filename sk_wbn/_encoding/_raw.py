@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 
-from sk_wbn._columns import Index, Matrix, Schema, Table, blocks
+from sk_wbn._columns import Index, Matrix, Schema, Table, blocks, dense
 from sk_wbn._encoding._block import Block, GraphTable, Origins
 from sk_wbn._encoding._scaling import Scaler, squash, squash_in_onnx
 from sk_wbn._graph import FLOAT, Graph
@@ -38,7 +38,7 @@ class Raw(Block):
     def encode(self, table: Table, index: Index, dtype: DTypeLike) -> Matrix:
         x = table.numbers(index, finite=self.scaler is None)
         if not self.sparse:
-            return np.array(x if isinstance(x, np.ndarray) else x.toarray(), dtype, order="C")
+            return np.array(dense(x), dtype, order="C")
         x = csr_array(x, copy=True)
         if self.scaler:
             x.sum_duplicates()

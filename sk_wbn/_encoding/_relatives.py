@@ -96,10 +96,6 @@ class Relatives(CrossFitted):
     def width(self) -> int:
         return len(self.columns)
 
-    @property
-    def categories(self) -> list[int]:
-        return self.columns.tolist()
-
     def learn(self, lesson: Lesson) -> tuple[Self, CrossFit]:
         sample, folds = lesson.sample, lesson.folds
         fitted, tallies = CrossFit.empty(self, lesson), []
@@ -139,7 +135,7 @@ class Relatives(CrossFitted):
         size = graph("Log", graph("Add", graph("Clip", graph("Abs", z), 0.0, _FAR), 1.0))
         bent = graph("Where", graph("Less", z, 0.0), graph("Neg", size), size)
         sizes = np.array([len(means) for means in self._means], dtype=np.int64)
-        level = graph("Add", table.codes_of(graph, self.categories), np.int64(1))
+        level = graph("Add", table.codes_of(graph, self.columns.tolist()), np.int64(1))
         level = graph("Add", graph("Min", level, sizes - 1), np.cumsum(sizes) - sizes)
         means = graph("Gather", np.concatenate(self._means), level)
         relative = graph("Div", graph("Sub", bent, means), self.spread)

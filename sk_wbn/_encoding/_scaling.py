@@ -1,7 +1,7 @@
 """Scale numbers of any shape, and fill in those that are missing."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,12 @@ class Scaler:
         np.fmax.at(largest, X.indices, np.abs(_finite(X.data)))
         factor = 1 / np.where(largest > _TINY, largest, np.inf)
         return cls(zeros, factor, zeros, np.empty(0, dtype=np.intp))
+
+    def without(self, numbers: list[int], kept: NDArray[np.intp] | None) -> "Scaler":
+        """Silence these of a table's numbers, of which this scales all or the ``kept`` ones."""
+        used = np.ones(len(self.factor))
+        used[numbers if kept is None else np.flatnonzero(np.isin(kept, numbers))] = 0
+        return replace(self, factor=self.factor * used, fill=self.fill * used)
 
     def standardize(self, values: NDArray[Any], columns: Any = slice(None)) -> NDArray[Any]:
         """Return the finite z of ``values``, whose last axis holds ``columns``."""

@@ -23,6 +23,10 @@ from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
 
+# A row is not encoded from this many periods before its own, as labels come late in production too.
+_GAP = 1
+
+
 class Entries(NamedTuple):
     """The keys of some rows. A negative key is one that was never counted."""
 
@@ -89,8 +93,7 @@ class TargetEncoding(CrossFitted):
 
         fitted, size = CrossFit.empty(block, lesson), self.n_from_labels // self.n_sources
         for source in sources:
-            tally = tallies[source] if lesson.stream else self._tally(source, sample, lesson.folds)
-            for rows, frequency, odds in block._cross_fit(source, tally, lesson):
+            for rows, frequency, odds in block._inputs_for_training(source, lesson):
                 fitted.shared[rows, source] = frequency
                 fitted.by_member[:, rows, source * size : (source + 1) * size] = odds
         return block, fitted
@@ -130,6 +133,25 @@ class TargetEncoding(CrossFitted):
             return Tally.of(entries.keys, fold, folds.uses.shape[1], amounts)
 
         return reduce(Tally.__add__, starmap(count, self._in_pieces(source, sample, 2)))
+
+    def _inputs_for_training(self, source: int, lesson: Lesson) -> Iterator[tuple[Any, Any, Any]]:
+        """Do `_cross_fit` on the right tally: in time, for each period that of the older ones."""
+        sample, folds = lesson.sample, lesson.folds
+        if lesson.stream or folds.age is None:
+            tally = self.tallies[source] if lesson.stream else self._tally(source, sample, folds)
+            yield from self._cross_fit(source, tally, lesson)
+            return
+        shape = 1 + self.n_groups, folds.uses.shape[1], 1
+        older = Tally(np.empty(0, np.int64), np.zeros(shape, np.float32))
+        pending: list[Tally] = []
+        for age in np.unique(folds.age)[::-1]:
+            rows = np.flatnonzero(folds.age == age)
+            period = replace(lesson, sample=sample.subset(rows), folds=folds.subset(rows))
+            for piece, frequency, odds in self._cross_fit(source, older, period):
+                yield rows[piece], frequency, odds
+            pending.append(self._tally(source, period.sample, period.folds))
+            if len(pending) > _GAP:
+                older += pending.pop(0)
 
     def _cross_fit(
         self, source: int, tally: Tally, lesson: Lesson

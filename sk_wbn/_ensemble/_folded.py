@@ -24,15 +24,15 @@ class Folded:
     activation: str
 
     @classmethod
-    def of(cls, module: EnsembleMLP, dtype: torch.dtype) -> "Folded":
-        """Fold the networks as they are now."""
+    def of(cls, module: EnsembleMLP, dtype: torch.dtype, slope: float = 1.0) -> "Folded":
+        """Fold the networks as they are now, with this ``slope`` on their logits."""
         with torch.no_grad():
             layers = [layer.folded(dtype) for layer in module.hidden]  # type: ignore[operator]
             weight, bias = module.weight.to(dtype).mT, module.bias.to(dtype).mean(0)[:, 0]
             last = weight.flatten(0, 1) / len(weight) if layers else weight.mean(0)
         if layers:
             layers[0] = layers[0][0].transpose(0, 1).flatten(1), layers[0][1].flatten()
-        weights, biases = zip(*layers, (last, bias), strict=True)
+        weights, biases = zip(*layers, (slope * last, slope * bias), strict=True)
         return cls([w.contiguous() for w in weights], list(biases), module.architecture.activation)
 
     def tensor(self, array: Any) -> Tensor:

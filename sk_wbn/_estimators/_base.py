@@ -1,8 +1,6 @@
 """Fitting, shared by `WBNMLPClassifier` and `WBNMLPClassifierCV`."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import Any, ClassVar, Self
 
@@ -12,17 +10,19 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
 from sk_wbn._calibration import fit_correction
-from sk_wbn._columns import Schema, Table, warn_of
+from sk_wbn._columns import Schema, Table, warn_of, with_time
 from sk_wbn._decision import check_operating_point, needs_rows
 from sk_wbn._encoding import Encoder, full_encoder, raw_encoder, screen, with_codes
 from sk_wbn._estimators._cautions import (
     has_classes,
     note_distance,
     warn_of_odd_labels,
+    warn_of_other_shares,
     warn_of_singleton_classes,
     warn_of_small_counts,
 )
-from sk_wbn._estimators._fitted import PREDICT_ONLY, FittedWBNMLP
+from sk_wbn._estimators._deployed import DeployedWBNMLP
+from sk_wbn._estimators._fitted import PREDICT_ONLY
 from sk_wbn._estimators._inputs import check_rows, check_table, declared_columns
 from sk_wbn._estimators._parameters import check_parameters, draw_seed
 from sk_wbn._estimators._sklearn_callbacks import CallbackSupportMixin, fit_task, with_callbacks
@@ -32,7 +32,9 @@ from sk_wbn._folds import count_folds, encode_groups, find_copies
 from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
 from sk_wbn._ledger import Ledger
 from sk_wbn._model import Model
+from sk_wbn._monitoring import Profile
 from sk_wbn._sample import Sample
+from sk_wbn._training._growth import with_new_levels
 from sk_wbn._training._resources import check_device
 from sk_wbn._training._settings import Settings
 from sk_wbn._training._stream import train_on_chunk
@@ -40,7 +42,7 @@ from sk_wbn._training._whole_table import Task, deal_folds, train
 from sk_wbn._weighting import Scheme, by_class, check_scheme, weights_from_counts
 
 
-class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
+class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
     """Everything but the choice of class weights.
 
     Fitting makes new fitted objects and leaves the old ones as they are, so a failed fit is
@@ -52,6 +54,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
     preprocess: bool
     categorical_features: Any
     text_features: Any
+    time_feature: Any
     callbacks: Any
     device: Any
     warm_start: bool
@@ -81,6 +84,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         X_val: Any = None,
         y_val: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        sample_weight_val: ArrayLike | None = None,
     ) -> Self:
         """Compute the class weights from ``y`` and train the networks.
 
@@ -96,13 +100,14 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             Multiplies the class weight, and makes the class counts weighted counts. A row of
             weight zero is as good as absent, and so is a class that has only such rows.
         X_val : array-like, sparse matrix or DataFrame, default=None
-            Rows to stop on and to correct the intercepts with, in place of random folds
-            of ``X``. Use them for time-ordered data.
+            Rows on which to stop, calibrate and find thresholds, in place of folds of ``X``.
         y_val : array-like, default=None
             The labels of ``X_val``.
         groups : array-like of shape (n_samples,), default=None
             Rows of one group, such as a customer, stay in one internal fold. Without groups,
             copies of a row do.
+        sample_weight_val : array-like, default=None
+            The weights of ``X_val``.
 
         Returns
         -------
@@ -111,6 +116,10 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         """
         if (X_val is None) != (y_val is None):
             raise ValueError("X_val and y_val go together: pass both, or neither.")
+        if X_val is None and sample_weight_val is not None:
+            raise ValueError(
+                "sample_weight_val weights X_val. Pass that too, or use sample_weight."
+            )
         self._check_parameters()
         if self.warm_start:
             self._check_trainable()
@@ -129,7 +138,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             sample = replace(sample, group=self._groups(sample, groups))
             if fresh:
                 sample = self._examined(sample)
-            validation = self._read_validation(X_val, y_val, sample)
+            validation = self._read_validation(X_val, y_val, sample_weight_val, sample)
             folds = deal_folds(
                 self._settings(), sample, validation, ledger.seed, ledger.folds_version
             )
@@ -148,6 +157,7 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             self._train(task, X if validation is None else X_val)
             n_draws = self.n_iter_ * self._settings().rows_per_epoch(sample)
             self._background = Background.of(self._model, sample, cross_fit, n_draws)
+            self._profile = Profile.of(self._model, self._background, sample, cross_fit)
             if self.operating_point is not None:
                 self._rule()
         return self
@@ -191,7 +201,8 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         if needs_rows(self.operating_point):
             raise ValueError(
                 f"operating_point={self.operating_point!r} needs held-out rows, and partial_fit "
-                "leaves none. First set operating_point to the model's threshold_, or to costs."
+                "leaves none. Set it to None, a threshold or costs while you train. Afterwards, "
+                "set it again and call recalibrate."
             )
         with self._all_or_nothing():
             fresh = not self.__sklearn_is_fitted__()
@@ -231,6 +242,8 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             self._background = Background.after_chunk(
                 self._background, self._model, sample, cross_fit, n_rows
             )
+            summarize = self._profile.after_chunk if self._profile else Profile.of
+            self._profile = summarize(self._model, self._background, sample, cross_fit)
         return self
 
     def _trained(self, task: Task, previous: Model | None, title: str = "") -> Model:
@@ -242,15 +255,6 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
         rows, sizes = task.validation or task.sample, self.class_weight_ * self.class_count_
         correction = fit_correction(model.held_out.logits, rows, model.shift, sizes, task.seed)
         return replace(model, correction=correction)
-
-    @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
-        before = dict(vars(self))
-        try:
-            yield
-        except BaseException:
-            self.__dict__ = before
-            raise
 
     def _check_parameters(self) -> None:
         check_parameters(type(self).__name__, self.get_params(deep=False))
@@ -269,14 +273,21 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             self.classes_ = stream_classes if stream else check_several(find_classes(labels))
             self._ledger = Ledger(draw_seed(self.random_state)).restarted(len(self.classes_))
             table = self._first_table(X, index, stream)
+            if self.time_feature is not None:
+                named = [] if self.time_feature == "auto" else [self.time_feature]
+                position = min(declared_columns("time_feature", named, X), default=None)
+                table = with_time(table, index, position)
         else:
-            table = Table.extend(X, index, self._schema, self._model.encoder.growing_categories)
+            table = Table.extend(X, index, self._schema)
         self._schema = table.schema
         if not isinstance(self.prior, str):
             by_class(self.prior, self.classes_, "prior")
         check_operating_point(self.operating_point, len(self.classes_))
         codes = encode_labels(labels, self.classes_).astype(np.int16)
-        return Sample(table, index, codes, weight, len(self.classes_))
+        sample = Sample(table, index, codes, weight, len(self.classes_))
+        if not fresh and (grown := with_new_levels(self._model, sample)) is not self._model:
+            self._model, self._background = grown, None
+        return sample
 
     def _examined(self, sample: Sample) -> Sample:
         """Look at the first rows with their labels: find codes, and note what looks wrong."""
@@ -306,19 +317,22 @@ class BaseWBNMLP(CallbackSupportMixin, FittedWBNMLP):
             )
         return Table(X, Schema(X.shape[1], {}))
 
-    def _read_validation(self, X: Any, y: Any, sample: Sample) -> Sample | None:
+    def _read_validation(self, X: Any, y: Any, weight: Any, sample: Sample) -> Sample | None:
         """Return the user's validation rows if they are of use. Warn of both tables' columns."""
         if X is None:
             warn_of(sample.table.notes)
             return None
         X = check_table(self, X, reset=False)
-        index, labels, weight = check_rows(X.shape[0], y, None, "_val")
+        index, labels, weight = check_rows(X.shape[0], y, weight, "_val")
         codes = encode_labels(labels, self.classes_, "y_val").astype(np.int16)
         validation = Sample(Table(X, self._schema), index, codes, weight, len(self.classes_))
         note_distance(sample, validation)
         notes = [(name, f"(X_val) {note}") for name, note in validation.table.notes]
         warn_of(sample.table.notes + notes)
-        return validation if has_classes(validation, self.classes_) else None
+        if not has_classes(validation, self.classes_):
+            return None
+        warn_of_other_shares(sample, validation, self.classes_)
+        return validation
 
     def _groups(self, sample: Sample, groups: Any) -> NDArray[np.intp] | None:
         if groups is not None:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy.special import logit
 
-from sk_wbn._columns import tidy
+from sk_wbn._columns import dense, tidy
 from sk_wbn._folds import Folds
 from sk_wbn._sample import Sample
 from sk_wbn._warnings import warn
@@ -77,6 +77,21 @@ def has_classes(validation: Sample, classes: NDArray[Any]) -> bool:
     return bool(present.sum() > 1)
 
 
+def warn_of_other_shares(sample: Sample, validation: Sample, classes: NDArray[Any]) -> None:
+    """Warn if a class has over twice or under half its share in ``validation``, beyond chance."""
+    then, now = (rows.class_counts() / rows.class_counts().sum() for rows in (sample, validation))
+    present = np.flatnonzero(now > 0)
+    gap = np.abs(logit(now[present]) - logit(then[present]))
+    noise = np.sqrt(1 / sample.class_rows()[present] + 1 / validation.class_rows()[present])
+    if (far := present[gap > np.maximum(np.log(2), 4 * noise)]).size:
+        k = far[then[far].argmin()]
+        warn(
+            f"The class {classes.tolist()[k]!r} is {now[k]:.1%} of X_val, but {then[k]:.1%} of the "
+            "weighted training rows. Targets such as a precision are met at the shares of X_val. "
+            "If its rows were sampled or need weights, pass sample_weight_val."
+        )
+
+
 def note_distance(sample: Sample, validation: Sample) -> None:
     """Note the columns of ``validation`` that lie far from those of ``sample``.
 
@@ -105,6 +120,6 @@ def note_distance(sample: Sample, validation: Sample) -> None:
 def _middle(sample: Sample) -> NDArray[Any]:
     """Return the first and the last decile of each number."""
     numbers = sample.table.numbers(sample.index[:: 1 + len(sample) // _ROWS])[:, :_COLUMNS]
-    ordered = np.sort(numbers.toarray() if sparse.issparse(numbers) else numbers, axis=0)
+    ordered = np.sort(dense(numbers), axis=0)
     last = (~np.isnan(ordered)).sum(axis=0).clip(min=1) - 1
     return np.take_along_axis(ordered, np.outer([0.1, 0.9], last).round().astype(int), axis=0)

@@ -91,6 +91,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         verbose: int = 0,
         random_state: int | np.random.RandomState | None = None,
         text_features: Any = None,
+        time_feature: str | int | None = "auto",
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
         self.activation = activation
@@ -118,6 +119,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         self.verbose = verbose
         self.random_state = random_state
         self.text_features = text_features
+        self.time_feature = time_feature
 
     def _scheme(self) -> tuple[Scheme, float | None]:
         largest = 1.0 if isinstance(self.betas, Integral) else float(np.max(self.betas))

@@ -29,6 +29,7 @@ from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._explaining import Background, Explanation, contributions
 from sk_wbn._ledger import Ledger
 from sk_wbn._model import Model
+from sk_wbn._monitoring import Profile
 from sk_wbn._persistence._public_name import PickledByPublicName
 from sk_wbn._persistence._state import pickled_state, restore_pickled, save
 from sk_wbn._training._setup import epochs_run
@@ -36,6 +37,11 @@ from sk_wbn._warnings import warn
 from sk_wbn._weighting import Floats
 
 PREDICT_ONLY = "it was saved with predict_only=True. Use a full copy of the model, or fit it again"
+
+
+def point_key(point: Any) -> str:
+    """Name an operating point that is found on held-out rows, as `Model.tuned` does."""
+    return point if isinstance(point, str) else repr({k: float(v) for k, v in point.items()})
 
 
 class FittedWBNMLP(PickledByPublicName, LogitClassifier):
@@ -50,7 +56,8 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
     _model: Model
     _ledger: Ledger
     _background: Background | None = None
-    """None in a model that was stored without it."""
+    _profile: Profile | None = None
+    """These two are None in a model that was stored without them."""
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Predict by ``operating_point``: by default, the most probable class under ``prior``.
@@ -202,7 +209,7 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
                 "oob_decision_function_ exists only after a fit with early_stopping=True "
                 "and without X_val."
             )
-        return softmax(model.held_out.logits + self._offset()[:, None])
+        return softmax(model.slope * model.held_out.logits + self._offset()[:, None])
 
     def _fitted_model(self) -> Model:
         if not self.__sklearn_is_fitted__():
@@ -217,16 +224,21 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
             self._model, self._schema, self.classes_, self._offset(), rule, self._column_names
         )
 
-    def _read_new(self, X: Any) -> tuple[Any, Table]:
-        """Return ``X`` as checked and as read, having warned of its columns."""
+    def _read_new(self, X: Any, *, watch: bool = False) -> tuple[Any, Table]:
+        """Return ``X`` as checked and as read, having warned of its columns.
+
+        With ``watch``, gross changes since training are among the warnings.
+        """
         self._fitted_model()
         X = check_table(self, X, reset=False, may_be_empty=True)
         table = Table(X, self._schema)
+        if watch and self._profile:
+            self._profile.magnitudes.note_changes(table)
         warn_of(table.notes)
         return X, table
 
     def _logits(self, X: Any) -> Floats:
-        X, table = self._read_new(X)
+        X, table = self._read_new(X, watch=True)
         # In float64 unless asked otherwise, so that a row's result does not depend on its batch.
         dtype = np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64
         return self._model.mean_logits(table, dtype) + self._offset()[:, None]
@@ -235,6 +247,8 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         """Return the intercept plus the shift to ``prior``, which is by default the estimator's."""
         prior = self.prior if prior is None else prior
         check_parameters(type(self).__name__, {"prior": prior})
+        if isinstance(prior, str) and prior == "observed" and self._model.shares is not None:
+            prior = self._model.shares
         shift = prior_shift(prior, self.classes_, self.class_count_, self.class_weight_)
         return self._model.intercept + shift
 
@@ -263,7 +277,7 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
             calibration = self._offset(named_prior and "observed") - self._offset()
             return DecisionRule.cheapest(point["cost"], calibration, self._rare)  # type: ignore[index]
 
-        key = point if isinstance(point, str) else repr({k: float(v) for k, v in point.items()})
+        key = point_key(point)
         if key not in model.tuned:
             held_out = self._held_out(f"operating_point={point!r}")
             starts = np.linspace(self._offset("weighted"), self._offset("observed"), 9)
@@ -273,8 +287,8 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         return DecisionRule.shifted(model.tuned[key].shift - self._offset(), self._rare)
 
     def _held_out(self, purpose: str) -> HeldOut:
-        held_out = self._model.held_out
-        if self._model.predict_only:
+        held_out = self._model.recent or self._model.held_out
+        if self._model.predict_only and held_out is None:
             reason = PREDICT_ONLY
         elif held_out is None:
             reason = "its latest training held none out. Fit with early_stopping=True or X_val"
@@ -285,8 +299,9 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         else:
             reason = "a class had too few rows to spare one. Add rows, or pass X_val"
         raise Unavailable(
-            f"{purpose} needs held-out rows, and this model has none: {reason}. A threshold or "
-            "{'cost': matrix} as operating_point needs none."
+            f"{purpose} needs held-out rows, and this model has none: {reason}. Or call "
+            "recalibrate with new labelled rows. A threshold or {'cost': matrix} as "
+            "operating_point needs none."
         )
 
     def _require_two_classes(self, purpose: str) -> None:

@@ -68,7 +68,7 @@ def check_rows(
             f"Found inconsistent numbers of samples: X{suffix} has {n_rows} rows and "
             f"y{suffix} has {len(labels)} labels. Give one label for each row."
         )
-    weight = check_sample_weight(sample_weight, n_rows)
+    weight = check_sample_weight(sample_weight, n_rows, f"sample_weight{suffix}")
     index = np.flatnonzero(weight)
     return (
         (index, labels, weight) if len(index) == n_rows else (index, labels[index], weight[index])

@@ -54,10 +54,10 @@ class WBNMLPClassifier(BaseWBNMLP):
         but not what ``class_weight``, ``beta`` and ``prior`` mean. ``"auto"`` is 0.3, rising
         to 1 as the second smallest class falls from 17 rows to 5. It is 1 if the intercept is not
         corrected on held-out rows. A model that goes on training keeps what ``"auto"`` gave it.
-    categorical_features : list of str, of int or of bool, default=None
+    categorical_features : list of str, of int or of bool, or "from_dtype", default=None
         Names, positions or a mask of further columns to read as categories, and not as
         numbers or words. Strings and categorical dtypes need no mention, and integer codes are
-        found if the labels show them.
+        found if the labels show them. ``"from_dtype"``, as in scikit-learn, is the same as None.
     normalization : {"weighted", "batch", None}, default="weighted"
         Normalize the hidden layers with the rows' weights, with equal weights, or not at all.
     n_estimators : int, default=8
@@ -113,7 +113,8 @@ class WBNMLPClassifier(BaseWBNMLP):
     device : str or torch.device, default="cpu"
         Where to train and predict.
     warm_start : bool, default=False
-        Let ``fit`` continue from the fitted networks and preprocessing.
+        Let ``fit`` continue from the fitted networks and preprocessing. What was learned of
+        categories and text is kept, unless most of the earlier rows come again.
     verbose : int or bool, default=0
         1 prints the losses as training goes, and why it stopped. 2 prints skorch's full table.
     random_state : int, RandomState or None, default=None
@@ -122,6 +123,11 @@ class WBNMLPClassifier(BaseWBNMLP):
     text_features : list of str, of int or of bool, default=None
         Names, positions or a mask of further columns to read as words. Reviews, titles, tags
         and addresses are recognized without it.
+    time_feature : str, int or None, default="auto"
+        The name or position of the column, of dates or numbers, that says when a row happened.
+        The internal folds then hold out whole periods, so that stopping, calibration and
+        thresholds speak for the future, and the networks learn no trend. ``"auto"`` takes a date
+        column by which the rows are sorted, if there is one. None takes no column.
 
     Attributes
     ----------
@@ -196,6 +202,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         verbose: int = 0,
         random_state: int | np.random.RandomState | None = None,
         text_features: Any = None,
+        time_feature: str | int | None = "auto",
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
         self.activation = activation
@@ -225,6 +232,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         self.verbose = verbose
         self.random_state = random_state
         self.text_features = text_features
+        self.time_feature = time_feature
 
     @classmethod
     def from_paper(cls, **overrides: Any) -> Self:

@@ -84,6 +84,7 @@ CONSTRAINTS = {
     "weight_power": _UNIT | _AUTO,
     "categorical_features": _COLUMNS | _one_of("from_dtype", None),
     "text_features": _COLUMNS | _NONE,
+    "time_feature": _instance("'auto' or a column's name", str) | _integer(0) | _NONE,
     "normalization": _one_of("weighted", "batch", None),
     "n_estimators": _integer(1),
     "early_stopping": _BOOLEAN,

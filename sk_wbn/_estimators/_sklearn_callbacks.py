@@ -39,6 +39,7 @@ class Relay(Observer):
             point = self.estimator.operating_point  # A target is not met until training ends.
             return vars(self.estimator) | {
                 "_model": replace(self.model, net=snapshot),
+                "_profile": None,
                 "operating_point": None if needs_rows(point) else point,
             }
 

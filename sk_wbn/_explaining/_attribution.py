@@ -9,9 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from sk_wbn._columns import BLOCK_VALUES, Table, blocks
+from sk_wbn._columns import BLOCK_VALUES, Table, blocks, dense
 from sk_wbn._encoding import CrossFit, TextScore
 from sk_wbn._explaining._importance import Swaps
 from sk_wbn._explaining._words import top_words
@@ -63,8 +62,8 @@ class Background:
         rows = rng.permutation(bounded_sample(sample.y, max(_FEWEST_ROWS, most), rng))
         part, summed, fitted = sample.subset(rows), encoder.summed_inputs, None
         if cross_fit and not summed:  # Or an identifier would show each row its label.
-            fitted = np.hstack([cross_fit.shared[rows], cross_fit.by_member[0, rows]])
-        x = _dense(encoder.encode(part.table, part.index, cross_fitted=fitted))
+            fitted = cross_fit.of_first_member(rows)
+        x = dense(encoder.encode(part.table, part.index, cross_fitted=fitted))
 
         folded = model.folded(np.float32)
         logits = (folded(folded.tensor(x)).numpy(force=True) + model.intercept).T
@@ -130,7 +129,7 @@ def contributions(
     texts = [(b, inputs[1:]) for b, inputs in encoder.placed() if isinstance(b, TextScore)]
     words: dict[int, list[dict[str, Any]]] = {block.column: [] for block, _ in texts}
     for rows in blocks(table.n_rows, 4 * width * len(directions)):
-        x = folded.tensor(_dense(encoder.encode(table, rows, np.float64)))
+        x = folded.tensor(dense(encoder.encode(table, rows, np.float64)))
         by_input, slopes = x.new_zeros(2, len(directions), *x.shape)
         for reference in references.split(1):
             multipliers = folded.multipliers(x, reference, directions[:, None] / len(references))
@@ -149,7 +148,3 @@ def _eighths(x: NDArray[np.float32], weight: Floats) -> NDArray[np.float32]:
     edges = np.append(0, np.cumsum(weight)) * (_N_TYPICAL / weight.sum())
     start = np.arange(_N_TYPICAL)[:, None]
     return np.diff(edges.clip(start, start + 1), axis=1).astype(np.float32) @ x
-
-
-def _dense(x: Any) -> Any:
-    return x.toarray() if sparse.issparse(x) else x

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._folds._groups import fingerprints
 from sk_wbn._sample import Sample
 
 _MIN_FOLDS, _MAX_FOLDS = 5, 10
@@ -22,6 +21,14 @@ class Folds:
     grouped: bool = False
     """Whether a notable share of the rows are in groups of several, which share a fold."""
 
+    period: NDArray[np.int8] | None = None
+    """The fold of each row's time, where groups have overruled it. A member then uses a row only
+    if it uses both folds, whether to train or to validate."""
+
+    age: NDArray[np.int16] | None = None
+    """If the rows have a time, how many periods ago each was. Target encodings then see only the
+    labels of older rows, as they will at prediction."""
+
     @classmethod
     def shared(cls, n_rows: int, n_members: int) -> "Folds":
         """Let every member use every row."""
@@ -34,11 +41,14 @@ class Folds:
 
     def mask(self, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
         """Return (members, rows): whether each member uses each row."""
-        return self.uses.take(self.fold[rows], axis=1)
+        mask = self.uses.take(self.fold[rows], axis=1)
+        return mask if self.period is None else mask & self.uses.take(self.period[rows], axis=1)
 
     def subset(self, rows: NDArray[np.intp]) -> "Folds":
         """Keep only these rows."""
-        return replace(self, fold=self.fold[rows])
+        period = None if self.period is None else self.period[rows]
+        age = None if self.age is None else self.age[rows]
+        return replace(self, fold=self.fold[rows], period=period, age=age)
 
     def held_out(self) -> "Folds":
         """Return the folds to validate on: those left out, and that of the `singleton_rows`."""
@@ -57,7 +67,8 @@ class Folds:
     def used_rows(self) -> NDArray[np.intp]:
         """Return the rows that some member uses, fold by fold."""
         used = np.flatnonzero(self.uses.any(axis=0))
-        return np.concatenate([np.flatnonzero(self.fold == fold) for fold in used])
+        rows = np.concatenate([np.flatnonzero(self.fold == fold) for fold in used])
+        return rows if self.period is None else rows[self.mask(rows).any(axis=0)]
 
 
 def count_folds(n_members: int) -> int:
@@ -122,12 +133,13 @@ def _deal_groups(
     return fold[group]
 
 
-def content_folds(sample: Sample, n_folds: int, n_earlier: int = 0) -> Folds:
-    """Deal by content, so that a row gets the same fold whenever it comes. Copies take turns.
+def content_folds(
+    sample: Sample, prints: NDArray[np.uint64], n_folds: int, n_earlier: int = 0
+) -> Folds:
+    """Deal by `fingerprints`, so that a row always gets the same fold. Copies take turns.
 
     A single category says nothing of which row it is, so its turns start anew with ``n_earlier``.
     """
-    prints = fingerprints(sample)
     order = np.argsort(prints, kind="stable")
     prints = prints[order]
     turn = np.arange(len(prints)) - np.searchsorted(prints, prints)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sk_wbn._columns import BLOCK_VALUES, blocks, is_missing
+from sk_wbn._columns import BLOCK_VALUES, blocks, dense, is_missing
 from sk_wbn._sample import Sample
 
 _SHUFFLED_ROWS = 20_000
@@ -68,8 +68,7 @@ def _agree_by_chance(group: NDArray[np.intp], sample: Sample) -> bool:
     size = min(len(sample), _SHUFFLED_ROWS, BLOCK_VALUES // width)
     rows = np.sort(rng.choice(len(sample), size, replace=False))
     index = sample.index[rows]
-    numbers = table.numbers(index)
-    numbers = numbers.toarray() if sparse.issparse(numbers) else numbers
+    numbers = dense(table.numbers(index))
     codes = [rng.permutation(codes[index]) for codes in table.identities]
     by_chance = size - len(np.unique(_hash(rng.permuted(numbers, axis=0), codes)))
     return 2 * by_chance > size - len(np.unique(group[rows]))

@@ -18,6 +18,7 @@ from sk_wbn._ensemble import Architecture, EnsembleMLP
 from sk_wbn._explaining import Background
 from sk_wbn._ledger import Ledger
 from sk_wbn._model import Model
+from sk_wbn._monitoring import Histogram, Magnitudes, Profile
 from sk_wbn._persistence._file import NewerFormat, is_storable
 from sk_wbn._persistence._sizes import check_sizes
 from sk_wbn._training._net import make_net
@@ -28,12 +29,13 @@ _PLAIN = (
     "classes_", "class_count_", "class_weight_", "beta_", "betas_", "scores_", "n_features_in_",
     "feature_names_in_", "_column_names",
 )  # fmt: skip
-FITTED_ATTRIBUTES = (*_PLAIN, "_ledger", "_schema", "_model", "_background")
+FITTED_ATTRIBUTES = (*_PLAIN, "_ledger", "_schema", "_model", "_background", "_profile")
 
 _RECORDS: dict[str, type] = {
     "schema": Schema, "encoder": Encoder, "scaler": Scaler, "bins": Bins, "contrasts": Contrasts,
     "tally": Tally, "held out": HeldOut, "tuned": Tuned, "background": Background, **KINDS,
-    **BLOCKS, "ledger": Ledger, "codes": Codes,
+    **BLOCKS, "ledger": Ledger, "codes": Codes, "profile": Profile, "histogram": Histogram,
+    "magnitudes": Magnitudes,
 }  # fmt: skip
 _RECORD_NAMES = {cls: name for name, cls in _RECORDS.items()}
 
@@ -61,7 +63,11 @@ def to_plain(estimator: Any, model: Model) -> dict[str, Any]:
         "held_out": _records_to_dicts(model.held_out),
         "tuned": _records_to_dicts(dict(model.tuned)),
         "background": _records_to_dicts(estimator._background),
+        "profile": _records_to_dicts(estimator._profile),
         "predict_only": model.predict_only,
+        "recalibration": _records_to_dicts(
+            {name: getattr(model, name) for name in ("slope", "shares", "recent")}
+        ),
     }
 
 
@@ -88,9 +94,9 @@ def from_plain(estimator: Any, tree: dict[str, Any]) -> None:
     estimator._schema, estimator._ledger = schema, _dicts_to_records(tree["ledger"])
     estimator._background = _dicts_to_records(tree["background"])
     held_out, tuned = _dicts_to_records(tree["held_out"]), _dicts_to_records(tree["tuned"])
-    estimator._model = Model(
-        encoder, net, tree["shift"], tree["correction"], held_out, tuned, tree["predict_only"]
-    )
+    estimator._profile = _dicts_to_records(tree["profile"])
+    parts = encoder, net, tree["shift"], tree["correction"], held_out, tuned, tree["predict_only"]
+    estimator._model = Model(*parts, **_dicts_to_records(tree["recalibration"]))
 
 
 def _records_to_dicts(node: Any) -> Any:

@@ -54,6 +54,7 @@ def _from_version_2(tree: Tree) -> Tree:
     if held_out is None and tree["held_out_logits"] is not None:
         held_out = {"record": "held out", "logits": tree["held_out_logits"]}
     absent: Tree = {"tuned": {}, "background": None, "predict_only": False}
+    absent |= {"profile": None, "recalibration": {}}
     return (
         absent
         | _with_bins_before_levels(tree)

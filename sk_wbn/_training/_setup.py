@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from sk_wbn._training._report import Observer
 from sk_wbn._training._resources import check_memory, training_conditions
 from sk_wbn._training._settings import Settings
 from sk_wbn._weighting import Floats
+
+# Where rows have a time, the oldest count this much in training, against 1 for the latest.
+_WEIGHT_OF_OLDEST = 0.3
 
 
 def epochs_run(model: Model | None) -> int:
@@ -67,7 +71,11 @@ def prepare_net(
     change = shift - previous.shift if previous else shift
     module.bias.detach().sub_(torch.tensor(change, device="cpu").to(module.bias)[:, None])
     power = OVERSAMPLING_POWER if settings.oversample else 0.0
-    weight = rows.sample.row_weights(rows.class_sizes)
+    sample, age = rows.sample, rows.folds.age
+    if age is not None:
+        recency = _WEIGHT_OF_OLDEST ** (age / max(1, age.max()))
+        sample = replace(sample, sample_weight=sample.sample_weight * recency)
+    weight = sample.row_weights(rows.class_sizes)
     rows.sampler = Sampler(weight, power, settings.rows_per_epoch(rows.sample), rng)
     return net
 

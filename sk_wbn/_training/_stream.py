@@ -65,6 +65,8 @@ def train_on_chunk(
     fullness = min(1, n_rows / settings.rows_per_batch(_FULL_STREAM_BATCH))
     net.step_factor_ = fullness**_DAMPING_POWER
     model = Model(encoder, net, shift, previous.correction if previous else zeros)
+    if previous:
+        model.slope, model.shares = previous.slope, previous.shares
     n_dropped, net.history = net.n_epochs - len(net.history), _LatestEpochs(net.history)
     net.history.n_dropped = n_dropped
     with guarded(model, rows, [Report("", by_epoch=False)] if settings.verbose == 1 else []):

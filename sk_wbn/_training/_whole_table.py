@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sk_wbn._decision import HeldOut, quantile_map_of
 from sk_wbn._encoding import CrossFit, Encoder
-from sk_wbn._folds import Folds, bounded_sample, stratified_folds
+from sk_wbn._folds import Folds, bounded_sample, by_period, stratified_folds
 from sk_wbn._model import Model
 from sk_wbn._sample import Sample
 from sk_wbn._training._batches import Rows
@@ -58,9 +58,10 @@ def deal_folds(
     check_memory(settings.architecture(1, sample.n_classes), 1)  # Before anything is dealt to them.
     validates = settings.early_stopping or needing_validation(settings.callbacks)
     rng, hold_out = np.random.default_rng(seed), bool(validates) and validation is None
-    return stratified_folds(
+    folds = stratified_folds(
         sample.y, settings.n_estimators, rng, hold_out=hold_out, group=sample.group, version=version
     )
+    return folds if sample.table.schema.time is None else by_period(folds, sample)
 
 
 def train(

@@ -9,7 +9,7 @@ from scipy import sparse
 from sk_wbn._columns import Table, as_table
 from sk_wbn._encoding import full_encoder
 from sk_wbn._encoding._tally import class_groups
-from sk_wbn._folds import content_folds, stratified_folds
+from sk_wbn._folds import content_folds, fingerprints, stratified_folds
 from sk_wbn._sample import Sample
 from tests.samples import sample_of
 
@@ -95,7 +95,7 @@ def test_an_unseen_level_has_even_odds(X, rng):
 
 def test_copies_of_a_row_are_spread_over_the_parts():
     sample = sample_of(pd.DataFrame({"c": ["a"] * 40 + ["b"] * 8}), np.arange(48) % 2)
-    assert np.bincount(content_folds(sample, 4).fold).tolist() == [12] * 4
+    assert np.bincount(content_folds(sample, fingerprints(sample), 4).fold).tolist() == [12] * 4
 
 
 @pytest.mark.parametrize("n_classes", [2, 3, 16, 17, 300, 4096, 10_000])

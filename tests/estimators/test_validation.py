@@ -152,3 +152,20 @@ def test_a_spare_class_weight_is_allowed_if_no_label_lacks_one():
     assert compute_class_weights([0, 1], {0: 1, 1: 5, 2: 9}).tolist() == [1, 5]
     with pytest.raises(ValueError, match=r"no label of y: \[2\]"):
         compute_class_weights([0, 1], {1: 5, 2: 9})
+
+
+def test_sample_weight_val_restores_thinned_validation_rows(quick, overlapping):
+    X, y, later, y_later = overlapping
+    kept = np.flatnonzero(y_later | (np.arange(len(y_later)) % 10 == 0))
+    held = {"X_val": later[kept], "y_val": y_later[kept]}
+    model = quick(operating_point={"precision": 0.5})
+    with pytest.warns(UserWarning, match=r"class 1 is 3\d.\d% of X_val.*sample_weight_val"):
+        model.fit(X, y, **held)
+    assert y_later[model.predict(later) == 1].mean() < 0.2
+    with warnings.catch_warnings(action="error"):
+        model.fit(X, y, **held, sample_weight_val=np.where(held["y_val"], 1, 10))
+    assert y_later[model.predict(later) == 1].mean() == pytest.approx(0.5, abs=0.06)
+    with pytest.raises(ValueError, match="sample_weight_val has shape"):
+        model.fit(X, y, **held, sample_weight_val=[1, 2])
+    with pytest.raises(ValueError, match="sample_weight_val weights X_val"):
+        model.fit(X, y, sample_weight_val=y)

@@ -1,6 +1,5 @@
 import numpy as np
 import pandas as pd
-import pytest
 
 from sk_wbn._columns import Table, as_table
 
@@ -25,8 +24,3 @@ class Reading:
     @property
     def levels(self):
         return ["unseen" if code < 0 else self.kind.levels[code] for code in self.table.codes[0]]
-
-
-@pytest.fixture(scope="session")
-def read():
-    return Reading

@@ -1,0 +1,63 @@
+"""Choose the column that says when a row happened, and what may not be learned from it."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import spearmanr
+
+from sk_wbn._columns._quantities import Quantity
+from sk_wbn._columns._spellings import YEAR
+from sk_wbn._columns._table import Table
+from sk_wbn._columns._times import Date
+
+_FEWEST_TIMES, _FEWEST_ROWS, _GLANCE = 8, 50, 2000
+# Another date with this rank correlation carries the same trend.
+_ALIKE = 0.9
+
+
+def with_time(table: Table, rows: NDArray[np.intp], column: int | None) -> Table:
+    """Note in the table's schema that ``column`` is the time, or with None the sorted date."""
+    schema = table.schema
+    if column is None:
+        dates = (i for i, kind in schema.kinds.items() if isinstance(kind, Date))
+        column = next((i for i in dates if _is_sorted(table.values_of(i, rows))), None)
+    elif not isinstance(schema.kind(column), Quantity):
+        raise ValueError(
+            f"time_feature names {table.column_name(column)!r}, which is read as "
+            f"{schema.kind(column).content!r}. Convert it to dates or numbers, and keep it out of "
+            "categorical_features and text_features."
+        )
+    table.schema = replace(schema, time=column)
+    return table
+
+
+def unlearnable(table: Table, rows: NDArray[np.intp], stream: bool) -> list[int]:
+    """Return the positions in `Table.numbers` of trends, and of cycles seen less than twice.
+
+    A ``stream`` will soon have seen the shorter cycles often.
+    """
+    schema, rows = table.schema, rows[:: 1 + len(rows) // _GLANCE]
+    if schema.time is None:
+        return []
+    time, found = table.time(rows), []
+    for column in {schema.time, *(i for i, k in schema.kinds.items() if isinstance(k, Date))}:
+        kind, values = schema.kind(column), table.values_of(column, rows)
+        known = ~np.isnan(values + time)
+        varies = known.sum() > 2 and np.ptp(values[known]) and np.ptp(time[known])
+        if column == schema.time or (varies and spearmanr(values[known], time[known])[0] > _ALIKE):
+            span = max(np.ptp(values[known]) if varies else 0, stream * YEAR / 2)
+            periods = [np.inf, *(kind.periods if isinstance(kind, Date) else [])]
+            found += (
+                schema.sources.searchsorted(column) + np.flatnonzero(span < 2 * np.array(periods))
+            ).tolist()
+    return found
+
+
+def _is_sorted(values: NDArray[np.float64]) -> bool:
+    steps = np.diff(known := values[~np.isnan(values)])
+    enough = (
+        len(known) >= max(_FEWEST_ROWS, len(values) / 2)
+        and np.count_nonzero(steps) >= _FEWEST_TIMES - 1
+    )
+    return bool(enough and ((steps >= 0).all() or (steps <= 0).all()))

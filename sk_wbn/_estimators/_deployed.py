@@ -1,0 +1,145 @@
+"""What keeps a fitted estimator right after deployment: noticing drift, and recalibrating."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sk_wbn._columns import Table
+from sk_wbn._decision import Tuned, Unavailable, check_operating_point, needs_rows, softmax
+from sk_wbn._estimators._fitted import FittedWBNMLP, point_key
+from sk_wbn._estimators._inputs import check_rows
+from sk_wbn._labels import check_sample_weight, encode_labels
+from sk_wbn._monitoring import ENOUGH_ROWS, Drift, recalibrate, with_flagged_share
+from sk_wbn._sample import Sample
+from sk_wbn._warnings import warn
+from sk_wbn._weighting import Floats
+
+
+class DeployedWBNMLP(FittedWBNMLP):
+    """Adds what takes new rows, but leaves the networks as they are."""
+
+    def drift(self, X: Any) -> Drift:
+        """Compare these rows with the training rows. It needs no labels.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
+            Recent rows, with the columns seen in ``fit``.
+
+        Returns
+        -------
+        Drift
+            How far each column has moved, and what that does to the score. It prints and plots.
+        """
+        model, profile = self._fitted_model(), self._profile
+        if profile is None or self._background is None:
+            raise Unavailable(
+                "This model was stored by a release that kept no summary of the training rows, "
+                "which drift needs. Fit it again."
+            )
+        table, rule, rates = self._read_recent(X, False), self._rule(quiet=True), []
+        then = model.slope * profile.logits.astype(np.float64)
+        for bare in (then, model.mean_logits(table, np.float32)):
+            logits = bare + self._offset()[:, None]
+            risk, flagged = softmax(logits)[:, self._rare], rule.decide(logits) == self._rare
+            rates.append((float(risk.mean()), float(flagged.mean())))
+        label = self.classes_.tolist()[self._rare]
+        return Drift(profile, model, self._background, table, list(self.columns_), label, rates)
+
+    def recalibrate(
+        self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Set the probabilities and the operating point from recent rows, without training.
+
+        The logits get a new slope and intercepts, so the ranking of two classes stays as it is.
+        ``prior="observed"`` then means the class shares of these rows, and targets and
+        `operating_curve` rest on them. With fewer than 30 rare rows the result leans on the old
+        calibration, with a warning. A failure leaves the model as it was.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
+            Rows that the model has not been trained on.
+        y : array-like of shape (n_samples,), default=None
+            Their labels. Without them, only a ``"flagged"`` target can move.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Their weights.
+
+        Returns
+        -------
+        self
+            The recalibrated estimator.
+        """
+        self._fitted_model()
+        point = self.operating_point
+        check_operating_point(point, len(self.classes_))
+        is_budget = isinstance(point, Mapping) and "flagged" in point
+        if y is None and not is_budget:
+            raise ValueError(
+                "Without y, recalibrate can only move an operating_point such as "
+                f"{{'flagged': 0.05}}, but it is {point!r}. Pass the labels."
+            )
+        table = self._read_recent(X, True)
+        logits = self._model.mean_logits(table, np.float64)
+        with self._all_or_nothing():
+            if y is not None:
+                index, labels, weight = check_rows(table.n_rows, y, sample_weight)
+                codes = encode_labels(labels, self.classes_).astype(np.int16)
+                rows = Sample(table, index, codes, weight, len(self.classes_))
+                logits = logits * self._calibrate_on(rows, logits[:, index], not is_budget)
+            if is_budget:
+                weight = check_sample_weight(sample_weight, table.n_rows)
+                used = weight > 0
+                self._set_tuned(
+                    with_flagged_share(point, logits[:, used], weight[used], self._rare)
+                )
+            self._rule()
+        return self
+
+    def _calibrate_on(self, rows: Sample, logits: Floats, leans: bool) -> float:
+        """Return the factor on the logits. With few rare rows, a tuned point ``leans`` too."""
+        old, point, earlier = self._model, self.operating_point, None
+        if leans and needs_rows(point) and rows.n_rare < ENOUGH_ROWS:
+            with suppress(Unavailable):
+                self._rule(quiet=True)
+                earlier = old.tuned[point_key(point)].shift
+        new, trust = recalibrate(old, rows, logits, self._offset("observed"))
+        if trust:  # The new intercept is for the observed shares, and the model's is not.
+            self._model = new
+            to_observed = self._offset("observed") - new.intercept
+            self._model = replace(new, correction=new.correction - to_observed)
+        factor = new.slope / old.slope
+        if trust < 1:
+            if earlier is not None:
+                self._rule(quiet=True)
+                shift = self._model.tuned[point_key(point)].shift
+                self._set_tuned(Tuned(trust * shift + (1 - trust) * factor * earlier))
+            warn(
+                f"recalibrate has {rows.n_rare} rows outside the largest class, so the new "
+                f"calibration keeps {1 - trust:.0%} of the old one. Give it {ENOUGH_ROWS} or more."
+            )
+        return factor
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Undo a block that fails. It must replace fitted objects, and not change them."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _read_recent(self, X: Any, watch: bool) -> Table:
+        table = self._read_new(X, watch=watch)[1]
+        if not table.n_rows:
+            raise ValueError("X has no rows. Pass some recent ones.")
+        return table
+
+    def _set_tuned(self, found: Tuned) -> None:
+        tuned = self._model.tuned | {point_key(self.operating_point): found}
+        self._model = replace(self._model, tuned=tuned)

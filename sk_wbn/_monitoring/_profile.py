@@ -1,0 +1,120 @@
+"""What a model keeps of its training rows in order to notice drift. It holds no single row."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sk_wbn._columns import BLOCK_VALUES, Table, dense
+from sk_wbn._encoding import CrossFit
+from sk_wbn._explaining import Background
+from sk_wbn._model import Model
+from sk_wbn._monitoring._histogram import Histogram
+from sk_wbn._monitoring._magnitudes import Magnitudes
+from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
+
+_MOST_COLUMNS, _COUNTED_ROWS = 256, 10_000
+_FEWEST_ROWS, _EXPLAINED_ROWS = 32, 500
+_N_QUANTILES, _MOST_CLASSES, _KEPT_LOGITS = 16, 3, 2000
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The distributions of the most important columns, of their effects, and of the scores."""
+
+    columns: NDArray[np.intp]
+    histograms: list[Histogram]
+    magnitudes: Magnitudes
+    n_rows: int
+    classes: NDArray[np.intp]
+    """The rarest few, and last the largest, against which effects are measured."""
+
+    effects: NDArray[np.float32]
+    """Of shape (quantiles, classes - 1, columns): the columns' contributions to those log-odds."""
+
+    logits: NDArray[np.float32]
+    """Of shape (classes, points): evenly spaced scores, out of fold where there are such."""
+
+    @classmethod
+    def of(
+        cls, model: Model, background: Background, sample: Sample, cross_fit: CrossFit | None
+    ) -> "Profile":
+        """Summarize ``sample``, on which ``model`` was trained."""
+        columns = np.sort(np.argsort(-background.sway, kind="stable")[:_MOST_COLUMNS])
+        n_rows = min(
+            len(sample), _COUNTED_ROWS, 500 + BLOCK_VALUES // (1 + sample.table.values_per_row)
+        )
+        part = sample.subset(np.sort(np.random.default_rng(0).choice(len(sample), n_rows, False)))
+        histograms = [h for i in columns.tolist() for h in Histogram.of(sample, part, i)]
+        by_size, none = np.argsort(sample.class_rows()[::-1], kind="stable"), np.empty(0, "f4")
+        classes = sample.n_classes - 1 - np.append(by_size[:-1][:_MOST_CLASSES], by_size[-1])
+        magnitudes = Magnitudes.of(part, background.importances)
+        profile = cls(columns, histograms, magnitudes, len(sample), classes, none, none)
+        return profile._with_scores(model, background, sample, cross_fit)
+
+    def after_chunk(
+        self, model: Model, background: Background, chunk: Sample, cross_fit: CrossFit | None
+    ) -> "Profile":
+        """Take in a stream's chunk. One that is larger than all before it sets the bins anew."""
+        if len(chunk) > self.n_rows:
+            return Profile.of(model, background, chunk, cross_fit)
+        histograms = [histogram.including(chunk) for histogram in self.histograms]
+        grown = replace(self, histograms=histograms, n_rows=self.n_rows + len(chunk))
+        short = len(chunk) < _FEWEST_ROWS
+        return grown if short else grown._with_scores(model, background, chunk, cross_fit)
+
+    def effects_in(
+        self,
+        model: Model,
+        background: Background,
+        table: Table,
+        index: NDArray[np.intp],
+        cross_fitted: NDArray[np.float16] | None = None,
+    ) -> tuple[Floats, Floats]:
+        """Return `effects` for these rows, and their logits, both without a recalibrated slope."""
+        encoder, folded = model.encoder, model.folded(np.float32)
+        x = dense(encoder.encode(table, index, cross_fitted=cross_fitted))
+        typical = background.typical.mean(axis=0, keepdims=True)
+        one_hot = (self.classes[:, None, None] == np.arange(len(model.shift))).astype(np.float32)
+        slopes = folded.multipliers(*map(folded.tensor, (x, typical, one_hot[:-1] - one_hot[-1])))
+        found = [
+            encoder.by_column(shares, table, index, of_pair=0.5)[:, self.columns]
+            for shares in slopes.numpy(force=True) * (x - typical)
+        ]
+        ordered = np.sort(np.stack(found, axis=1), axis=0)
+        # Each quantile is the mean of its share of the rows, so that their mean is that of all.
+        quantiles = ordered.repeat(_N_QUANTILES, axis=0).reshape(_N_QUANTILES, *ordered.shape)
+        logits = folded(folded.tensor(x)).numpy(force=True).T
+        return quantiles.mean(axis=1) / model.slope, logits / model.slope
+
+    def _with_scores(
+        self, model: Model, background: Background, sample: Sample, cross_fit: CrossFit | None
+    ) -> "Profile":
+        rows = _evenly(sample.sample_weight, explained_rows(model, sample.table))
+        fitted = (
+            cross_fit.of_first_member(rows)
+            if cross_fit and not model.encoder.summed_inputs
+            else None
+        )
+        effects, logits = self.effects_in(
+            model, background, sample.table, sample.index[rows], fitted
+        )
+        if model.held_out is not None and model.held_out.n_classes > 1:
+            logits, _, weight = model.held_out.scored()
+            order = np.argsort(logits[self.classes[0]] - logits[self.classes[-1]])
+            logits = logits[:, order[_evenly(weight[order], _KEPT_LOGITS // len(logits))]]
+        logits = logits[:, : max(_FEWEST_ROWS, _KEPT_LOGITS // len(logits))]
+        return replace(self, effects=effects.astype(np.float32), logits=logits.astype(np.float32))
+
+
+def explained_rows(model: Model, table: Table) -> int:
+    """Choose how many rows to measure effects on."""
+    width = max(model.encoder.width, table.schema.n_columns)
+    return min(table.n_rows, _EXPLAINED_ROWS, max(_FEWEST_ROWS, BLOCK_VALUES // (4 * width)))
+
+
+def _evenly(weight: Floats, size: int) -> NDArray[np.intp]:
+    """Return positions that lie evenly along the total weight."""
+    total, size = np.cumsum(weight), max(size, _FEWEST_ROWS)
+    return np.searchsorted(total[:-1], (np.arange(size) + 0.5) / size * total[-1])

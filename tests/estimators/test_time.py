@@ -1,0 +1,174 @@
+"""Rows that have a time: the folds, what the networks may learn, and time zones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.metrics import roc_auc_score
+
+import sk_wbn
+from sk_wbn import ColumnWarning
+from sk_wbn._columns import with_time
+from sk_wbn._folds import by_period, stratified_folds
+from tests.exporting.test_onnx import assert_exports
+from tests.samples import auc, labels, sample_of
+
+N = 6000
+RNG = np.random.default_rng(0)
+DAY = np.sort(RNG.integers(180, size=N))
+WHEN = pd.Timestamp("2024") + pd.to_timedelta(np.sort(DAY + RNG.random(N)), "D")
+SIGNAL, OF_THE_DAY = RNG.normal(size=N), 2 * RNG.normal(size=180)[DAY]
+# The batch tells how bad its day was, which says nothing of a later day.
+X = pd.DataFrame({"x": SIGNAL, "batch": [f"b{day}" for day in DAY], "when": WHEN})
+Y = labels(RNG, SIGNAL + OF_THE_DAY)
+
+pytestmark = pytest.mark.filterwarnings("ignore:Column 'batch'")
+
+
+def time_of(model):
+    return [name for name in model.columns_ if "time_feature" in model.columns_[name]["format"]]
+
+
+def out_of_fold_auc(model, y):
+    scores = model.oob_decision_function_[:, 1]
+    return roc_auc_score(y[~np.isnan(scores)], scores[~np.isnan(scores)])
+
+
+def folds_of(time, y, group=None):
+    sample = sample_of(np.c_[time], y)
+    sample.table, sample.group = with_time(sample.table, sample.index, 0), group
+    rng = np.random.default_rng(0)
+    return by_period(stratified_folds(sample.y, 8, rng, hold_out=True, group=group), sample)
+
+
+@pytest.mark.parametrize(
+    ("rows", "asked", "found"),
+    [
+        (X, "auto", ["when"]),
+        (X[::-1].astype({"when": str}), "auto", ["when"]),
+        (X.assign(when=X["when"].mask(DAY == 5)), "auto", ["when"]),
+        (X.sample(frac=1, random_state=0), "auto", []),
+        (X.sample(frac=1, random_state=0), "when", ["when"]),
+        (X.assign(when=DAY), "auto", []),
+        (X.assign(when=DAY), 2, ["when"]),
+        (X, None, []),
+    ],
+)
+def test_which_column_is_the_time(quick, rows, asked, found):
+    model = quick(time_feature=asked, early_stopping=False, max_epochs=1)
+    assert time_of(model.fit(rows[::10], Y[::10])) == found
+
+
+@pytest.mark.parametrize(
+    ("asked", "words"),
+    [
+        ("batch", "read as 'category'"),
+        ("date", "not a column"),
+        (3, "position 3"),
+        (1.5, "must be"),
+    ],
+)
+def test_a_wrong_time_feature_is_explained(quick, asked, words):
+    with pytest.raises(ValueError, match=f"time_feature.*{words}"):
+        quick(time_feature=asked).fit(X, Y)
+
+
+def test_a_shuffled_table_gives_the_model_that_has_no_time(quick):
+    rows = np.random.default_rng(0).permutation(N)[:600]
+    found = (
+        quick(time_feature=t).fit(X.iloc[rows], Y[rows]).predict_proba(X[:9])
+        for t in ("auto", None)
+    )
+    assert_array_equal(*found)
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [None, np.arange(N) // 3, RNG.integers(600, size=N)],
+    ids=["no groups", "short", "long"],
+)
+def test_the_out_of_fold_score_is_that_of_the_future(quick, groups):
+    rows = X.assign(batch=np.random.default_rng(0).normal(size=180)[DAY])  # As weather would be.
+    best = roc_auc_score(Y, SIGNAL)
+    assert out_of_fold_auc(quick(time_feature=None).fit(rows, Y, groups=groups), Y) > best + 0.1
+    assert out_of_fold_auc(quick().fit(rows, Y, groups=groups), Y) < best + 0.04
+
+
+def test_levels_that_belong_to_one_day_are_not_trusted(quick):
+    model = quick().fit(X[:4000], Y[:4000])
+    assert out_of_fold_auc(model, Y[:4000]) < roc_auc_score(Y[:4000], SIGNAL[:4000]) + 0.02
+    assert auc(model, X[4100:], Y[4100:]) > roc_auc_score(Y[4100:], SIGNAL[4100:]) - 0.03
+
+
+@pytest.mark.parametrize("group", [None, np.arange(N) // 7, RNG.integers(900, size=N)])
+def test_no_member_validates_on_a_day_or_a_group_that_it_trains_on(group):
+    folds, rows = folds_of(DAY, Y, group), np.arange(N)
+    for trains, validates in zip(folds.mask(rows), folds.held_out().mask(rows), strict=True):
+        assert Y[validates].sum() > 5
+        assert trains[-N // 10 :].mean() > 0.4
+        for unit in (DAY, rows if group is None else group):
+            assert not np.intersect1d(unit[trains], unit[validates]).size
+
+
+def test_a_class_of_one_short_period_is_still_validated_on():
+    y = np.zeros(N, dtype=int)
+    y[3000:3020] = 1
+    assert len(np.unique(folds_of(np.arange(N), y).fold[y == 1])) >= 3
+
+
+def test_no_trend_and_no_cycle_seen_less_than_twice(quick, tmp_path):
+    y = labels(
+        np.random.default_rng(0), DAY / 30 + 3 * (WHEN.hour < 6) + 2 * (WHEN.day_of_week > 4)
+    )
+    rows = X[["x", "when"]].assign(shipped=WHEN + pd.Timedelta(days=7))
+    quick().fit(rows, y).save(tmp_path / "model")
+    model, first = sk_wbn.load(tmp_path / "model"), rows[:200]
+    # 26 weeks on, the weekday and the day of the month are the same, and the season is not.
+    later = first.assign(
+        **{name: first[name] + pd.Timedelta(weeks=26) for name in ("when", "shipped")}
+    )
+    assert_allclose(
+        model.decision_function(later).mean(), model.decision_function(first).mean(), atol=0.1
+    )
+    assert auc(model, rows, (WHEN.hour < 6) | (WHEN.day_of_week > 4)) > 0.95
+    assert_exports(model, later)
+
+
+def test_a_numeric_time_has_no_effect(quick):
+    model = quick(time_feature="day").fit(X[["x"]].assign(day=DAY), Y)
+    assert_array_equal(*(model.predict_proba(X[["x"]].assign(day=day)) for day in (DAY, 900)))
+
+
+NAIVE = pd.Series(WHEN[:300].floor("s"))
+ZONED = [
+    NAIVE.dt.tz_localize("America/Chicago"),
+    NAIVE.dt.strftime("%Y-%m-%dT%H:%M:%S-06:00"),
+    NAIVE.dt.strftime("%d %b %Y %H:%M +0100"),
+    NAIVE.dt.strftime("%Y-%m-%d %H:%M:%SZ"),
+    NAIVE.dt.tz_localize("+05:30").astype(object),
+]
+
+
+@pytest.mark.parametrize("zoned", ZONED)
+@pytest.mark.parametrize("naive", [NAIVE, NAIVE.dt.strftime("%d-%b-%Y")])
+def test_a_zone_on_one_side_only_is_noted(read, zoned, naive):
+    assert "had no zone at fit" in read(naive).later(zoned).notes
+    assert "had a zone at fit" in read(zoned).later(naive).notes
+    assert (
+        not read(zoned).notes + read(zoned).later(ZONED[0]).notes + read(naive).later(NAIVE).notes
+    )
+
+
+@pytest.mark.parametrize(
+    ("ends", "note"),
+    [
+        (["-08:00", "+09:00"], "different offsets"),
+        (["", "Z"], "only some"),
+        (["+01:00", "+02:00"], ""),
+    ],
+)
+def test_mixed_zones_warn_at_fit_but_summer_time_does_not(quick, recwarn, ends, note):
+    rows = pd.DataFrame({"t": NAIVE.astype(str) + np.random.default_rng(0).choice(ends, 300)})
+    quick(early_stopping=False).fit(rows, Y[:300])
+    heard = [str(w.message) for w in recwarn if w.category is ColumnWarning]
+    assert [note in message for message in heard] == [True] * bool(note)
