@@ -8,6 +8,7 @@ nav:
   - choosing.md
   - explaining.md
   - tables.md
+  - production.md
   - storing.md
   - serving.md
   - migrating.md

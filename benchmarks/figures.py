@@ -56,9 +56,9 @@ def normalization(path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
-def walk_through(folder: Path) -> None:
-    """Run the manual's first page, and keep the pictures that it saves."""
-    page = (Path(__file__).parents[1] / "docs/index.md").read_text("utf-8")
+def walk_through(name: str, folder: Path) -> None:
+    """Run a page of the manual, and keep the pictures that it saves."""
+    page = (Path(__file__).parents[1] / "docs" / name).read_text("utf-8")
     with tempfile.TemporaryDirectory() as scratch:
         with chdir(scratch):
             exec(
@@ -73,7 +73,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
-    walk_through(folder)
+    for page in ("index.md", "production.md"):
+        walk_through(page, folder)
     boundaries(folder / "boundaries.png")
     normalization(folder / "normalization.png")
 

@@ -18,6 +18,7 @@ from sk_wbn._sample import Sample
 
 _MOST_PAIR_INPUTS = 36
 _MOST_PAIR_VALUES = 2**22
+_PRIOR_ROWS = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +43,7 @@ class Levels(TargetEncoding):
         # A pair of fewer levels has more rows for each.
         pairs = sorted(combinations(large, 2), key=lambda pair: sizes[pair[0]] * sizes[pair[1]])
         sources = [*((i,) for i in (sizes if stream else large)), *pairs[:n_pairs]]
-        return cls(sources=sources, class_total=np.zeros(sample.n_classes))
+        return cls(sources=sources, class_total=np.zeros(sample.n_classes), prior_rows=_PRIOR_ROWS)
 
     @property
     def n_sources(self) -> int:

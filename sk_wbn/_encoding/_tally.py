@@ -12,8 +12,6 @@ from numpy.typing import NDArray
 from sk_wbn._weighting import Floats
 
 _MOST_GROUPS = 16
-# Each level starts with this many rows of a group's rarer side, and the other side in proportion.
-_PRIOR_ROWS = 0.5
 
 
 @cache
@@ -31,11 +29,17 @@ def class_groups(n_classes: int) -> NDArray[np.float32]:
     return np.eye(base, dtype=np.float32)[digits].reshape(n_classes, -1)
 
 
-def log_odds_ratio(weight: NDArray[Any], class_total: Floats) -> NDArray[np.float32]:
-    """Map weights (1 + groups, ...) to each group's smoothed log-odds, less its overall ones."""
+def log_odds_ratio(
+    weight: NDArray[Any], class_total: Floats, prior_rows: float
+) -> NDArray[np.float32]:
+    """Map weights (1 + groups, ...) to each group's smoothed log-odds, less its overall ones.
+
+    To smooth, every level gets imaginary rows in the overall class proportions: ``prior_rows`` of
+    the group or of the rest, whichever is rarer, and correspondingly more of the other.
+    """
     inside = class_total @ class_groups(len(class_total))
     sides = np.maximum([inside, class_total.sum() - inside], 1.0)
-    per_row = (sides.min(axis=0) / sides / _PRIOR_ROWS).astype(np.float32)
+    per_row = (sides.min(axis=0) / sides / prior_rows).astype(np.float32)
     per_row = per_row.reshape(2, -1, *[1] * (weight.ndim - 1))
     outside = np.maximum(weight[:1] - weight[1:], 0)
     return np.log((1 + weight[1:] * per_row[0]) / (1 + outside * per_row[1]))

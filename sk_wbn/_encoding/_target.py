@@ -23,7 +23,8 @@ from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
 
-# A row is not encoded from this many periods before its own, as labels come late in production too.
+_FEW_ROWS = 20
+# The periods just before a row's own that it does not see, as new rows come well after training.
 _GAP = 1
 
 
@@ -54,6 +55,9 @@ class TargetEncoding(CrossFitted):
 
     tallies: list[Tally] = field(default_factory=list)
     """For each source, the tally of all rows so far, by `Lesson.parts`."""
+
+    prior_rows: float = 0.5
+    """See `log_odds_ratio`."""
 
     @property
     @abstractmethod
@@ -114,7 +118,9 @@ class TargetEncoding(CrossFitted):
     def _totals(self) -> list[tuple[NDArray[np.float32], NDArray[np.float32]]]:
         """For each source, its levels' counts (levels,) and log-odds ratios (levels, groups)."""
         totals = (tally.weight.sum(axis=1) for tally in self.tallies)
-        return [(t[0], log_odds_ratio(t, self.class_total).T.copy()) for t in totals]
+        return [
+            (t[0], log_odds_ratio(t, self.class_total, self.prior_rows).T.copy()) for t in totals
+        ]
 
     def _in_pieces(
         self, source: int, sample: Sample, values_per_key: int
@@ -135,9 +141,13 @@ class TargetEncoding(CrossFitted):
         return reduce(Tally.__add__, starmap(count, self._in_pieces(source, sample, 2)))
 
     def _inputs_for_training(self, source: int, lesson: Lesson) -> Iterator[tuple[Any, Any, Any]]:
-        """Do `_cross_fit` on the right tally: in time, for each period that of the older ones."""
-        sample, folds = lesson.sample, lesson.folds
-        if lesson.stream or folds.age is None:
+        """Do `_cross_fit` on the right tally.
+
+        A level of few rows, such as a device, has labels that follow each other in time. So if the
+        rows have a time, such a source is tallied for each period from the older ones alone.
+        """
+        sample, folds, count = lesson.sample, lesson.folds, self._totals[source][0]
+        if lesson.stream or folds.age is None or 2 * count[count < _FEW_ROWS].sum() < count.sum():
             tally = self.tallies[source] if lesson.stream else self._tally(source, sample, folds)
             yield from self._cross_fit(source, tally, lesson)
             return
@@ -164,7 +174,8 @@ class TargetEncoding(CrossFitted):
             cells *= np.arange(n_folds)[:, None] != folds.fold[rows][entries.rows]
             if lesson.stream or folds.grouped:  # The row, or one of its group, is in the count.
                 others = cells[0].sum(axis=0) * (n_folds / (n_folds - 1))
-            ratio = log_odds_ratio(folds.uses.astype(np.float32) @ cells, self.class_total)
+            by_member = folds.uses.astype(np.float32) @ cells
+            ratio = log_odds_ratio(by_member, self.class_total, self.prior_rows)
             odds = [self._odds_inputs(member.T, entries) for member in ratio.swapaxes(0, 1)]
             yield rows, self._frequency_input(source, others, entries), np.stack(odds)
 

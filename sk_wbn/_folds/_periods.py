@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from sk_wbn._folds._deal import Folds
 from sk_wbn._sample import Sample
 
-_PERIODS_PER_FOLD = 3
+_PERIODS_PER_FOLD = 2
 _FEWEST_RARE_ROWS = 30
 
 
@@ -32,9 +32,12 @@ def by_period(folds: Folds, sample: Sample) -> Folds:
 
 
 def _periods(time: NDArray[np.float64], n_periods: int) -> NDArray[np.intp]:
-    """Cut time into periods of about equally many rows, the latest first. Equal times share one."""
+    """Cut time into periods of about equally many rows, the latest first. Equal times share one.
+
+    The two at the ends are half as long, so that no member lacks much of the latest rows.
+    """
     _, moment, counts = np.unique(-time, return_inverse=True, return_counts=True)
-    periods = (np.cumsum(counts) - counts // 2 - 1) * n_periods // len(time)
+    periods = np.round((np.cumsum(counts) - counts / 2) * n_periods / len(time))
     return np.unique(periods, return_inverse=True)[1][moment]
 
 

@@ -23,7 +23,7 @@ Batch = tuple[dict[str, Any], Tensor]
 
 OVERSAMPLING_POWER = 0.5
 # An encoded table of up to this many numbers is kept; a larger one is encoded as it is read.
-_CACHED_VALUES = 2**22
+_CACHED_VALUES = 2**24
 # From this size on, a held-out fold gets batches of its own, which only its members run.
 _FOLD_ROWS = 128
 

@@ -20,7 +20,7 @@ from sk_wbn._training._settings import Settings
 from sk_wbn._weighting import Floats
 
 # Where rows have a time, the oldest count this much in training, against 1 for the latest.
-_WEIGHT_OF_OLDEST = 0.3
+_WEIGHT_OF_OLDEST = 0.5
 
 
 def epochs_run(model: Model | None) -> int:

@@ -36,7 +36,7 @@ def plain_odds(counted, y, weight):
     weight = weight / np.where(y, weight[y == 1].mean(), weight[y == 0].mean())
     odds = y.sum() / (1 - y).sum()
     rare, common = (weight[counted & (y == k)].sum() for k in (1, 0))
-    return np.log((rare + 0.5) / (common + 0.5 / odds) / odds)
+    return np.log((rare + 1.5) / (common + 1.5 / odds) / odds)
 
 
 def test_odds_match_a_count_by_hand(X, rng):
