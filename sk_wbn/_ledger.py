@@ -25,9 +25,13 @@ class Ledger:
     counts_given: bool = False
     """Whether the user has fixed the class counts of a stream."""
 
+    most_rows: int = 0
+    """The most that ``n_rows`` has been before it was restarted."""
+
     def restarted(self, n_classes: int) -> "Ledger":
         """Forget the rows."""
-        return Ledger(self.seed, self.folds_version, class_rows=np.zeros(n_classes, dtype=np.intp))
+        none, most = np.zeros(n_classes, dtype=np.intp), max(self.most_rows, self.n_rows)
+        return Ledger(self.seed, self.folds_version, class_rows=none, most_rows=most)
 
     def with_rows(self, sample: Sample) -> Self:
         """Count these rows too."""

@@ -14,6 +14,7 @@ from sk_wbn._columns._times import Date
 _FEWEST_TIMES, _FEWEST_ROWS, _GLANCE = 8, 50, 2000
 # Another date with this rank correlation carries the same trend.
 _ALIKE = 0.9
+_NEARLY_SORTED = 0.995
 
 
 def with_time(table: Table, rows: NDArray[np.intp], column: int | None) -> Table:
@@ -25,7 +26,7 @@ def with_time(table: Table, rows: NDArray[np.intp], column: int | None) -> Table
     elif not isinstance(schema.kind(column), Quantity):
         raise ValueError(
             f"time_feature names {table.column_name(column)!r}, which is read as "
-            f"{schema.kind(column).content!r}. Convert it to dates or numbers, and keep it out of "
+            f"{schema.kind(column).content!r}. Fill it with dates or numbers, and keep it out of "
             "categorical_features and text_features."
         )
     table.schema = replace(schema, time=column)
@@ -60,4 +61,7 @@ def _is_sorted(values: NDArray[np.float64]) -> bool:
         len(known) >= max(_FEWEST_ROWS, len(values) / 2)
         and np.count_nonzero(steps) >= _FEWEST_TIMES - 1
     )
-    return bool(enough and ((steps >= 0).all() or (steps <= 0).all()))
+    if not enough or (steps >= 0).all() or (steps <= 0).all():
+        return bool(enough)
+    some = known[:: 1 + len(known) // _GLANCE]
+    return bool(np.ptp(some) and abs(spearmanr(some, np.arange(len(some)))[0]) > _NEARLY_SORTED)

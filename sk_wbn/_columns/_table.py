@@ -225,6 +225,8 @@ class Table:
         if self._matrix is None and len(positions):
             return np.array([self._vectors[i][index] for i in positions], dtype=np.float64).T
         rows = np.arange(*index.indices(self.n_rows)) if isinstance(index, slice) else index
+        if isinstance(self._matrix, np.ndarray):
+            return self._matrix[np.ix_(rows, self.schema.sources[positions])].astype(np.float64)
         found = np.empty((len(rows), len(positions)))
         for part in blocks(len(rows) if len(positions) else 0, self.values_per_row):
             found[part] = dense(self.numbers(rows[part])[:, positions])

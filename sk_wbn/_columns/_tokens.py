@@ -136,9 +136,10 @@ def _n_grams(keys: Integers, cell: Integers, length: int) -> tuple[Integers, Int
 def tokens_in_onnx(graph: Graph, cells: str, fine: bool) -> tuple[str, str]:
     """Add the nodes of `Words.tokens` for strings (rows, 1). Return the keys and the cells."""
     # An empty separator splits a string into characters, between _START and _END.
-    characters = graph(
-        "Tokenizer", graph.reshape(cells, -1), separators=[""], mark=1, mincharnum=1, pad_value=_END
-    )
+    # It leaves the marks out if all strings are empty, so one more is there for the moment.
+    strings = graph("Concat", graph.reshape(cells, -1), np.array([" "], dtype=object), axis=0)
+    characters = graph("Tokenizer", strings, separators=[""], mark=1, mincharnum=1, pad_value=_END)
+    characters = graph.slice(characters, 0, -1)
     known = np.flatnonzero(_symbols() != _SPACE)
     table = dict(zip(map(chr, known.tolist()), _symbols()[known].tolist(), strict=True))
     symbols = graph.look_up(graph.slice(characters, 0, 1 + LONGEST_TEXT, axis=1), table, _SPACE)

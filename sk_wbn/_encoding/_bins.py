@@ -49,17 +49,13 @@ class Bins:
         n_bins, sample = count_bins(sample), sample.distinct
         if n_bins < 2:
             return cls.between({})
-        many_columns = _FEW // n_bins
-        if n_bins == _MOST_PER_COLUMN:  # A narrow table can afford up to twice as many.
-            finer = min(2 * n_bins, 2 * _FEW // max(1, width), sample.n_rare // _RARE_ROWS_PER_BIN)
-            n_bins = max(n_bins, finer)
         part = sample.subset(
             bounded_sample(sample.y, quantile_rows(width), np.random.default_rng(0))
         )
         weight = part.row_weights(np.ones(sample.n_classes))
         columns = enumerate(np.ascontiguousarray(take(part.index).T, dtype=np.float32))
         cuts = {i: found for i, z in columns if (found := cut(z, part, weight, n_bins))}
-        if len(cuts) > many_columns:
+        if len(cuts) * n_bins > _FEW:
             telling = [i for i in cuts if cuts[i].chance < _SIGNIFICANCE]
             telling.sort(key=lambda i: cuts[i].chance)
             cuts = {i: cuts[i] for i in sorted(telling[: _MOST_IN_ALL // n_bins])}

@@ -1,7 +1,8 @@
 """Differences between two dates, or columns that nearly agree such as a price and its estimate.
 
 Scaled apart, two such columns give almost the same input, and a network is slow to find what
-lies in the gap. Their difference, scaled and binned by itself, shows it.
+lies in the gap. Their difference, scaled and binned by itself, shows it. Products and ratios are
+added in the same way.
 """
 
 from collections import Counter
@@ -13,10 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sk_wbn._encoding._bins import count_bins, cut
+from sk_wbn._encoding._products import MINUS, telling_products
 from sk_wbn._encoding._scaling import Take
 from sk_wbn._folds import bounded_sample
 from sk_wbn._graph import Graph
 from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
 
 _MOST, _MOST_PER_COLUMN = 16, 3
 _MOST_DATES = 6
@@ -32,29 +35,40 @@ _TELLING = 4.0
 
 @dataclass(frozen=True)
 class Contrasts:
-    """Further numbers, each the column ``left`` less the column ``right``."""
+    """Further numbers, each the column ``left`` less the column ``right``, or times or over it."""
 
     left: NDArray[np.intp]
     right: NDArray[np.intp]
+    operation: NDArray[np.intp] | int = MINUS
 
     @classmethod
     def fit(cls, take: Take, sample: Sample) -> "Contrasts | None":
-        """Take the gaps between dates, and the close pairs that tell most of the class."""
+        """Take the gaps between dates, and the other pairs that tell most of the class."""
         schema = sample.table.schema
         dates = [i for i, kind in schema.kinds.items() if kind.content == "date"][:_MOST_DATES]
-        gaps = list(combinations(schema.sources.searchsorted(dates).tolist(), 2))
+        gaps = [(*pair, MINUS) for pair in combinations(schema.sources.searchsorted(dates), 2)]
         pairs = list(dict.fromkeys([*gaps, *cls._telling_pairs(take, sample)]))
         return cls(*np.array(pairs, dtype=np.intp).T) if pairs else None
 
+    @property
+    def signs(self) -> Floats:
+        """Of shape (contrasts, 2): how each moves with its two columns, or NaN for either way."""
+        is_gap = np.broadcast_to(self.operation == MINUS, len(self.left))
+        return np.where(is_gap[:, None], [1.0, -1.0], np.nan)
+
     @staticmethod
-    def _telling_pairs(take: Take, sample: Sample) -> list[tuple[int, int]]:
+    def _telling_pairs(take: Take, sample: Sample) -> list[tuple[int, int, int]]:
         n_bins, sample, rng = count_bins(sample), sample.distinct, np.random.default_rng(0)
         if n_bins < 2 or not 1 < take(sample.index[:1]).shape[1] <= _WIDEST:
             return []
         part = sample.subset(bounded_sample(sample.y, _TESTED_ROWS, rng))
         numbers = take(part.index).astype(np.float64)
-        if (sources := sample.table.schema.sources).size == numbers.shape[1]:
-            numbers[:, np.diff(sources, prepend=-1) == 0] = 0  # A date's phases have no contrasts.
+        schema, is_measure = sample.table.schema, np.ones(numbers.shape[1])
+        if len(schema.sources) == numbers.shape[1]:
+            numbers[:, np.diff(schema.sources, prepend=-1) == 0] = 0  # The phases of dates.
+            is_measure *= [
+                i != schema.time and schema.kind(i).content != "date" for i in schema.sources
+            ]
         weight, strength = part.row_weights(np.ones(sample.n_classes)), {}
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for left, right in _close_pairs(numbers[rng.permutation(len(part))[:_COMPARED_ROWS]]):
@@ -62,6 +76,7 @@ class Contrasts:
                 known = np.flatnonzero(np.isfinite(gap))
                 if found := cut(gap[known], part.subset(known), weight[known], n_bins):
                     strength[left, right] = found.strength
+            products = telling_products(numbers * is_measure, part, n_bins)
 
         chosen: list[tuple[int, int]] = []
         uses: Counter[int] = Counter()
@@ -69,17 +84,27 @@ class Contrasts:
             if strength[pair] > _TELLING and max(uses[i] for i in pair) < _MOST_PER_COLUMN:
                 chosen.append(pair)
                 uses.update(pair)
-        return chosen[:_MOST]
+        products = [found for found in products if found[:2] not in chosen]
+        return [*((*pair, MINUS) for pair in chosen[:_MOST]), *products]
 
     def append_to(self, numbers: NDArray[Any]) -> NDArray[Any]:
         """Map (rows, numbers) to (rows, numbers + contrasts)."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.hstack([numbers, numbers[:, self.left] - numbers[:, self.right]])
+        left, right = numbers[:, self.left], numbers[:, self.right]
+        with np.errstate(all="ignore"):
+            found = left - right
+            if np.any(self.operation):
+                found = np.choose(self.operation, [found, left * right, left / right])
+        return np.hstack([numbers, found])
 
     def to_onnx(self, graph: Graph, numbers: str) -> str:
         """Add the nodes of `append_to`."""
         left, right = graph.columns(numbers, self.left), graph.columns(numbers, self.right)
-        return graph.beside([numbers, graph("Sub", left, right)])
+        found = graph("Sub", left, right)
+        if np.any(self.operation):
+            results = [found, graph("Mul", left, right), graph("Div", left, right)]
+            chosen = self.operation * len(self.left) + np.arange(len(self.left))
+            found = graph.columns(graph.beside(results), chosen)
+        return graph.beside([numbers, found])
 
 
 def _close_pairs(numbers: NDArray[np.float64]) -> list[tuple[int, int]]:

@@ -59,7 +59,9 @@ class Numbers(Block):
         scaled = Origins.of_numbers(schema).take(slice(None) if self.kept is None else self.kept)
         if self.contrasts:
             pairs = np.c_[self.contrasts.left, self.contrasts.right]
-            gaps = Origins(scaled.columns[pairs, 0], scaled.directions[pairs, 0] * [1, -1])
+            gaps = Origins(
+                scaled.columns[pairs, 0], scaled.directions[pairs, 0] * self.contrasts.signs
+            )
             scaled = Origins.joined(scaled, gaps)
         indicators = Origins.of(scaled.columns[self.scaler.flagged], STAYS)
         return Origins.joined(scaled, indicators, scaled.take(self.bins.column))

@@ -22,7 +22,6 @@ from sk_wbn._folds import Folds
 from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
-
 _FEW_ROWS = 20
 # The periods just before a row's own that it does not see, as new rows come well after training.
 _GAP = 1

@@ -147,6 +147,7 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
             if validation is not None:
                 encoder.check(validation)
             task = Task(sample, validation, folds, encoder, cross_fit, ledger.seed, observers)
+            task.earlier_rows = ledger.most_rows
             if fresh and self.preprocess:
                 task.inputs_used = screen(encoder, sample, folds, cross_fit)
             if needs_rows(self.operating_point) and not task.validates:

@@ -13,9 +13,14 @@ from sk_wbn._decision import Tuned, Unavailable, check_operating_point, needs_ro
 from sk_wbn._estimators._fitted import FittedWBNMLP, point_key
 from sk_wbn._estimators._inputs import check_rows
 from sk_wbn._labels import check_sample_weight, encode_labels
-from sk_wbn._monitoring import ENOUGH_ROWS, Drift, recalibrate, with_flagged_share
+from sk_wbn._monitoring import (
+    ENOUGH_ROWS,
+    Drift,
+    recalibrate,
+    warn_of_weak_evidence,
+    with_flagged_share,
+)
 from sk_wbn._sample import Sample
-from sk_wbn._warnings import warn
 from sk_wbn._weighting import Floats
 
 
@@ -57,7 +62,7 @@ class DeployedWBNMLP(FittedWBNMLP):
 
         The logits get a new slope and intercepts, so the ranking of two classes stays as it is.
         ``prior="observed"`` then means the class shares of these rows, and targets and
-        `operating_curve` rest on them. With fewer than 30 rare rows the result leans on the old
+        `operating_curve` rest on them. A class with fewer than 30 rows leans on the old
         calibration, with a warning. A failure leaves the model as it was.
 
         Parameters
@@ -113,15 +118,11 @@ class DeployedWBNMLP(FittedWBNMLP):
             to_observed = self._offset("observed") - new.intercept
             self._model = replace(new, correction=new.correction - to_observed)
         factor = new.slope / old.slope
-        if trust < 1:
-            if earlier is not None:
-                self._rule(quiet=True)
-                shift = self._model.tuned[point_key(point)].shift
-                self._set_tuned(Tuned(trust * shift + (1 - trust) * factor * earlier))
-            warn(
-                f"recalibrate has {rows.n_rare} rows outside the largest class, so the new "
-                f"calibration keeps {1 - trust:.0%} of the old one. Give it {ENOUGH_ROWS} or more."
-            )
+        if earlier is not None:
+            self._rule(quiet=True)
+            shift = self._model.tuned[point_key(point)].shift
+            self._set_tuned(Tuned(trust * shift + (1 - trust) * factor * earlier))
+        warn_of_weak_evidence(rows, logits, self.classes_.tolist())
         return factor
 
     @contextmanager

@@ -300,7 +300,7 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
             reason = "a class had too few rows to spare one. Add rows, or pass X_val"
         raise Unavailable(
             f"{purpose} needs held-out rows, and this model has none: {reason}. Or call "
-            "recalibrate with new labelled rows. A threshold or {'cost': matrix} as "
+            "recalibrate with recent rows. A threshold or {'cost': matrix} as "
             "operating_point needs none."
         )
 

@@ -69,6 +69,7 @@ def _names_columns(value: Any) -> bool:
 
 _BOOLEAN = _instance("True or False", bool, np.bool_)
 _COLUMNS = Constraint("a list of names, of positions or of booleans", _names_columns)
+_POSITION = Constraint("its position", lambda v: _integer(0).accepts(v) and not isinstance(v, bool))
 _NONE = _one_of(None)
 _AUTO = _one_of("auto")
 _UNIT = _number("a number in [0, 1]", lambda v: 0 <= v <= 1)
@@ -84,7 +85,7 @@ CONSTRAINTS = {
     "weight_power": _UNIT | _AUTO,
     "categorical_features": _COLUMNS | _one_of("from_dtype", None),
     "text_features": _COLUMNS | _NONE,
-    "time_feature": _instance("'auto' or a column's name", str) | _integer(0) | _NONE,
+    "time_feature": _instance("'auto' or a column's name", str) | _POSITION | _NONE,
     "normalization": _one_of("weighted", "batch", None),
     "n_estimators": _integer(1),
     "early_stopping": _BOOLEAN,

@@ -36,8 +36,12 @@ def _of_one_cell(spelled: Any, touch: Any, effects: Floats) -> dict[str, Any]:
     side = np.sign(lead) * (np.abs(lead) >= _STRONG * np.abs(lead).max())
     starts = np.flatnonzero(~(touch & (side * np.roll(side, 1) > 0)))
     totals: dict[str, Any] = {}
-    for word, effect in zip(*(np.add.reduceat(a, starts) for a in (spelled, effects)), strict=True):
-        if word and effect.any():
+    first: dict[str, str] = {}
+    for written, effect in zip(
+        *(np.add.reduceat(a, starts) for a in (spelled, effects)), strict=True
+    ):
+        if written and effect.any():
+            word = first.setdefault(written.casefold(), written)
             totals[word] = totals.get(word, 0) + effect
     top = sorted(totals, key=lambda word: -np.abs(totals[word]).max())[:_MOST_WORDS]
     return {word: totals[word] if effects.shape[1] > 1 else float(totals[word][0]) for word in top}

@@ -84,13 +84,14 @@ def stratified_folds(
     hold_out: bool,
     group: NDArray[np.intp] | None = None,
     version: int = 2,
+    most_folds: int = _MAX_FOLDS,
 ) -> Folds:
     """Return the folds to train on. With ``hold_out``, each member leaves one out.
 
     Rows with the same number in ``group`` share a fold. A model from format ``version`` 1
     shuffled otherwise, and needs its own folds to warm start.
     """
-    n_folds, grouped = count_folds(n_members), False
+    n_folds, grouped = min(count_folds(n_members), most_folds), False
     if group is None:
         rank = _rank_in_class(y, rng) if version > 1 else _rank_as_version_1(y, rng)
         fold = (rank % n_folds).astype(np.int8)

@@ -4,7 +4,12 @@ from sk_wbn._monitoring._drift import Drift
 from sk_wbn._monitoring._histogram import Histogram
 from sk_wbn._monitoring._magnitudes import Magnitudes
 from sk_wbn._monitoring._profile import Profile
-from sk_wbn._monitoring._recalibration import ENOUGH_ROWS, recalibrate, with_flagged_share
+from sk_wbn._monitoring._recalibration import (
+    ENOUGH_ROWS,
+    recalibrate,
+    warn_of_weak_evidence,
+    with_flagged_share,
+)
 
 __all__ = [
     "ENOUGH_ROWS",
@@ -13,5 +18,6 @@ __all__ = [
     "Magnitudes",
     "Profile",
     "recalibrate",
+    "warn_of_weak_evidence",
     "with_flagged_share",
 ]

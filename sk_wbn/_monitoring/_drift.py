@@ -8,6 +8,7 @@ from sk_wbn._columns import Table
 from sk_wbn._display import Tabular, axes_or_new, literal
 from sk_wbn._explaining import Background
 from sk_wbn._model import Model
+from sk_wbn._monitoring._histogram import Cells
 from sk_wbn._monitoring._profile import Profile, explained_rows
 
 _COMPARED_ROWS = 50_000
@@ -33,7 +34,7 @@ class Drift(Tabular):
         Its population stability index. By the usual rule, 0.1 is moderate and 0.25 is large.
     effect : ndarray of shape (n_features,)
         How far its contributions to the log-odds have moved on average, up or down. It is zero
-        for a column that has not drifted.
+        for a column that has not drifted. Of several rare classes, the most affected counts.
     mean_change : ndarray of shape (n_features,)
         The change in its mean contribution to the log-odds of the rarest class.
     risk_then, risk_now : float
@@ -54,14 +55,16 @@ class Drift(Tabular):
     ) -> None:
         rows = np.random.default_rng(0).permutation(table.n_rows)
         distance, chance, effect, change = np.full((4, len(names)), np.nan)
+        counted = np.sort(rows[:_COMPARED_ROWS])
+        cells = Cells.of(table, profile.columns, counted, np.ones(len(counted)))
         for histogram in profile.histograms:
-            i, found = histogram.column, histogram.compare(table, np.sort(rows[:_COMPARED_ROWS]))
+            i, found = histogram.column, histogram.compare(cells)
             distance[i], chance[i] = np.fmax(distance[i], found[0]), np.fmin(chance[i], found[1])
         drifted = (distance > _LEAST_DISTANCE) & (chance * len(profile.histograms) < _CHANCE)
 
         now, _ = profile.effects_in(model, background, table, rows[: explained_rows(model, table)])
         moves = model.slope * (now - profile.effects)
-        effect[profile.columns] = np.abs(moves).mean(axis=(0, 1))
+        effect[profile.columns] = np.abs(moves).mean(axis=0).max(axis=0)
         change[profile.columns] = moves[:, 0].mean(axis=0)
         effect, change = np.where(drifted, [effect, change], 0 * distance)
 
@@ -69,7 +72,7 @@ class Drift(Tabular):
         self.column, self.drifted = [names[i] for i in order], drifted[order]
         self.distance, self.effect, self.mean_change = distance[order], effect[order], change[order]
         (self.risk_then, self.flagged_then), (self.risk_now, self.flagged_now) = rates
-        self._label, self._n_rows = label, table.n_rows
+        self._label, self._n_rows = label, (table.n_rows, profile.n_rows)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the effects of the first columns, each marked with its distance.
@@ -104,6 +107,6 @@ class Drift(Tabular):
         return [
             f"Mean risk of {self._label!r}: {self.risk_then:.3f} then, {self.risk_now:.3f} now. "
             f"Flagged: {self.flagged_then:.1%} then, {self.flagged_now:.1%} now.",
-            f"{self.drifted.sum() or 'None'} of {len(self.column):,} columns drifted in these "
-            f"{self._n_rows:,} rows.",
+            f"{self.drifted.sum() or 'None'} of {len(self.column):,} columns drifted, in "
+            f"{self._n_rows[0]:,} rows against {self._n_rows[1]:,} training rows.",
         ]

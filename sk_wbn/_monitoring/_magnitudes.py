@@ -53,9 +53,10 @@ class Magnitudes:
         kept = np.abs(now[3] - now[1] - spread) < 0.1 + 0.45 * spread
         far = np.abs(move) > np.maximum(np.log(_LEAST_FACTOR), spread)
         for i in np.flatnonzero(far & (kept | (now[2] < low) | (now[2] > high))):
+            factor = float(f"{np.exp(move[i]):.1g}")
             table.notes.append((
                 table.names[self.numbers[i]],
-                f"its values are about {np.exp(move[i]):.2g} times those in training. If its unit "
+                f"its values are about {factor:,g} times those in training. If its unit "
                 "has changed, convert it back. drift(X) shows the effect.",
             ))  # fmt: skip
         for i in np.flatnonzero(

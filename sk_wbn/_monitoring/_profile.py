@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._columns import BLOCK_VALUES, Table, dense
+from sk_wbn._columns import BLOCK_VALUES, Table, blocks, dense
 from sk_wbn._encoding import CrossFit
 from sk_wbn._explaining import Background
 from sk_wbn._model import Model
-from sk_wbn._monitoring._histogram import Histogram
+from sk_wbn._monitoring._histogram import Cells, Histogram
 from sk_wbn._monitoring._magnitudes import Magnitudes
 from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
@@ -42,11 +42,10 @@ class Profile:
     ) -> "Profile":
         """Summarize ``sample``, on which ``model`` was trained."""
         columns = np.sort(np.argsort(-background.sway, kind="stable")[:_MOST_COLUMNS])
-        n_rows = min(
-            len(sample), _COUNTED_ROWS, 500 + BLOCK_VALUES // (1 + sample.table.values_per_row)
-        )
+        n_rows = min(len(sample), _COUNTED_ROWS, BLOCK_VALUES // (4 * len(columns)))
         part = sample.subset(np.sort(np.random.default_rng(0).choice(len(sample), n_rows, False)))
-        histograms = [h for i in columns.tolist() for h in Histogram.of(sample, part, i)]
+        cells = Cells.of(part.table, columns, part.index, part.sample_weight)
+        histograms = Histogram.all_of(cells, sample)
         by_size, none = np.argsort(sample.class_rows()[::-1], kind="stable"), np.empty(0, "f4")
         classes = sample.n_classes - 1 - np.append(by_size[:-1][:_MOST_CLASSES], by_size[-1])
         magnitudes = Magnitudes.of(part, background.importances)
@@ -59,7 +58,12 @@ class Profile:
         """Take in a stream's chunk. One that is larger than all before it sets the bins anew."""
         if len(chunk) > self.n_rows:
             return Profile.of(model, background, chunk, cross_fit)
-        histograms = [histogram.including(chunk) for histogram in self.histograms]
+        histograms = self.histograms
+        for rows in blocks(len(chunk), len(self.columns)):
+            cells = Cells.of(
+                chunk.table, self.columns, chunk.index[rows], chunk.sample_weight[rows]
+            )
+            histograms = [histogram.including(cells) for histogram in histograms]
         grown = replace(self, histograms=histograms, n_rows=self.n_rows + len(chunk))
         short = len(chunk) < _FEWEST_ROWS
         return grown if short else grown._with_scores(model, background, chunk, cross_fit)
@@ -78,11 +82,13 @@ class Profile:
         typical = background.typical.mean(axis=0, keepdims=True)
         one_hot = (self.classes[:, None, None] == np.arange(len(model.shift))).astype(np.float32)
         slopes = folded.multipliers(*map(folded.tensor, (x, typical, one_hot[:-1] - one_hot[-1])))
-        found = [
-            encoder.by_column(shares, table, index, of_pair=0.5)[:, self.columns]
-            for shares in slopes.numpy(force=True) * (x - typical)
-        ]
-        ordered = np.sort(np.stack(found, axis=1), axis=0)
+        shares = slopes.numpy(force=True) * (x - typical)
+        found = np.empty((len(index), len(shares), len(self.columns)))
+        for rows in blocks(len(index), 16 * table.schema.n_columns):
+            for k, of_class in enumerate(shares):
+                by_column = encoder.by_column(of_class[rows], table, index[rows], of_pair=0.5)
+                found[rows, k] = by_column[:, self.columns]
+        ordered = np.sort(found, axis=0)
         # Each quantile is the mean of its share of the rows, so that their mean is that of all.
         quantiles = ordered.repeat(_N_QUANTILES, axis=0).reshape(_N_QUANTILES, *ordered.shape)
         logits = folded(folded.tensor(x)).numpy(force=True).T

@@ -4,16 +4,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.metrics import roc_auc_score
 
 from sk_wbn._calibration import fit_line
 from sk_wbn._decision import HeldOut, Tuned, softmax, tune
 from sk_wbn._folds import bounded_sample
 from sk_wbn._model import Model
 from sk_wbn._sample import Sample
+from sk_wbn._warnings import warn
 from sk_wbn._weighting import Floats
 
 ENOUGH_ROWS = 30
 _MOST_VALUES = 2**15
+_LEAST_AUC = 0.55
 
 
 def recalibrate(model: Model, rows: Sample, logits: Floats, offset: Floats) -> tuple[Model, float]:
@@ -39,6 +42,23 @@ def recalibrate(model: Model, rows: Sample, logits: Floats, offset: Floats) -> t
     recent = _held_out(slope * logits, rows.y, rows.sample_weight)
     changes: dict[str, Any] = {"slope": slope * model.slope, "shares": shares, "recent": recent}
     return replace(model, correction=correction, tuned={}, **changes), trust
+
+
+def warn_of_weak_evidence(rows: Sample, logits: Floats, labels: list[Any]) -> None:
+    """Warn of classes with too few rows, and of labels that the scores do not tell apart."""
+    sizes = dict(zip(labels, rows.class_rows().tolist(), strict=True))
+    if few := {label: size for label, size in sizes.items() if size < ENOUGH_ROWS}:
+        warn(
+            f"recalibrate has few rows of some classes, {few}, so it leans on their old "
+            f"calibration. Give it {ENOUGH_ROWS} rows or more of each."
+        )
+    if rows.n_rare >= ENOUGH_ROWS:
+        largest = rows.class_rows().argmax()
+        if (auc := roc_auc_score(rows.y == largest, softmax(logits)[:, largest])) < _LEAST_AUC:
+            warn(
+                f"The scores hardly tell these labels apart (AUC {auc:.2f}), so the new "
+                "probabilities say little. Check that y matches the rows of X, or fit again."
+            )
 
 
 def with_flagged_share(point: Any, logits: Floats, weight: Floats, rare: int) -> Tuned:

@@ -22,8 +22,9 @@ from sk_wbn._weighting import Floats
 Batch = tuple[dict[str, Any], Tensor]
 
 OVERSAMPLING_POWER = 0.5
-# An encoded table of up to this many numbers is kept; a larger one is encoded as it is read.
-_CACHED_VALUES = 2**24
+# Encoded rows are kept if they have up to this many numbers, or four times as many in a table that
+# small. Others are encoded as they are read.
+_CACHED_VALUES = 2**22
 # From this size on, a held-out fold gets batches of its own, which only its members run.
 _FOLD_ROWS = 128
 
@@ -129,7 +130,7 @@ class Rows(Dataset):
 
     def encoded(self, rows: NDArray[np.intp]) -> Matrix:
         """Return the inputs of these rows that all members share."""
-        if len(self) * self.values_per_row > _CACHED_VALUES:
+        if min(len(self), self.sample.table.n_rows / 4) * self.values_per_row > _CACHED_VALUES:
             return self._encode(rows)
         if self._cache is None:
             self._cache = self._encode(np.arange(len(self)))
@@ -193,6 +194,6 @@ class Epoch:
 
 def _covering_slice(uses: NDArray[np.bool_]) -> slice:
     """Return the shortest slice of the members (members, rows) that holds all who use a row."""
-    positions = np.flatnonzero(uses.any(axis=1)).tolist()
+    positions = np.flatnonzero(uses.any(axis=1)).tolist() or [0]
     step = math.gcd(*(position - positions[0] for position in positions))
     return slice(positions[0], positions[-1] + 1, step or 1)

@@ -1,7 +1,9 @@
 """Train on a whole table: hold out folds, stop early, and score the held-out rows."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sk_wbn._decision import HeldOut, quantile_map_of
 from sk_wbn._encoding import CrossFit, Encoder
-from sk_wbn._folds import Folds, bounded_sample, by_period, stratified_folds
+from sk_wbn._folds import Folds, bounded_sample, folds_in_time, stratified_folds
 from sk_wbn._model import Model
 from sk_wbn._sample import Sample
 from sk_wbn._training._batches import Rows
@@ -25,6 +27,7 @@ from sk_wbn._weighting import Floats
 
 _MIN_VALIDATION_ROWS = 5_000
 _FINAL_STATISTICS_BATCHES = 40
+_SHORTEST_STEP = 0.05
 _SCORED_ROWS = 2**17
 _MAPPED_ROWS = 2**15
 
@@ -45,6 +48,9 @@ class Task:
     inputs_used: NDArray[np.bool_] | None = None
     """Of shape (members, inputs), if new networks are to leave some inputs out."""
 
+    earlier_rows: int = 0
+    """For a warm start, the most rows that an earlier fit or stream had."""
+
     @property
     def validates(self) -> bool:
         """Whether any rows are held out."""
@@ -58,10 +64,9 @@ def deal_folds(
     check_memory(settings.architecture(1, sample.n_classes), 1)  # Before anything is dealt to them.
     validates = settings.early_stopping or needing_validation(settings.callbacks)
     rng, hold_out = np.random.default_rng(seed), bool(validates) and validation is None
-    folds = stratified_folds(
-        sample.y, settings.n_estimators, rng, hold_out=hold_out, group=sample.group, version=version
-    )
-    return folds if sample.table.schema.time is None else by_period(folds, sample)
+    options: dict[str, Any] = {"hold_out": hold_out, "group": sample.group, "version": version}
+    deal = partial(stratified_folds, sample.y, settings.n_estimators, rng, **options)
+    return deal() if sample.table.schema.time is None else folds_in_time(deal, sample)
 
 
 def train(
@@ -89,6 +94,8 @@ def train(
         validates=task.validates,
         stopper=stopper,
     )
+    if len(sample) < task.earlier_rows:  # Full steps on a few rows would overwrite too much.
+        net.step_factor_ = max(_SHORTEST_STEP, len(sample) / task.earlier_rows)
     if task.inputs_used is not None:
         net.module_.use_only(torch.from_numpy(task.inputs_used))
     model = Model(task.encoder, net, shift, zeros)
@@ -165,7 +172,8 @@ def _quantile_map(net: EnsembleNet, rows: Rows, seed: int) -> NDArray[np.float64
     if rows.sample.n_classes > 2 or n_members == 1:
         return None
     limit = max(_MIN_VALIDATION_ROWS, min(len(rows) // n_members, _MAPPED_ROWS))
-    part = rows.subset(bounded_sample(rows.sample.y, limit, np.random.default_rng(seed)))
+    chosen = bounded_sample(rows.sample.y, limit, np.random.default_rng(seed))
+    part = rows.subset(chosen[rows.folds.mask(chosen).any(axis=0)])
     trained = part.folds.mask(np.arange(len(part)))
     part.folds = Folds.shared(len(part), n_members)
     with torch.no_grad():

@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV
 
 import sk_wbn
 from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV
-from sk_wbn._calibration import recalibrated
+from sk_wbn._calibration import fit_line
 from sk_wbn._decision import HeldOut, quantile_map_of, tune
 
 mpl.use("Agg")
@@ -139,8 +139,10 @@ def test_recalibration_is_logistic_regression():
     odds, weight = rng.normal(size=5000), rng.exponential(1e-6, size=5000)
     y = rng.logistic(size=5000) < 2 * odds - 3
     reference = LogisticRegression(C=np.inf).fit(odds[:, None], y, weight * 1e6)
-    found = recalibrated(np.stack([0 * odds, odds]), np.stack([~y, y]), weight)
-    assert_allclose(found.T, reference.predict_proba(odds[:, None]), atol=0.002)
+    slope, intercepts = fit_line(np.stack([0 * odds, odds]), np.stack([~y, y]) * weight)
+    assert_allclose(
+        [slope, *np.diff(intercepts)], [*reference.coef_[0], *reference.intercept_], atol=0.005
+    )
 
 
 def test_the_ensembles_narrower_scores_are_allowed_for(model):
@@ -212,7 +214,7 @@ def test_a_target_out_of_reach_or_on_few_rows_warns(data, quick):
 def test_no_held_out_rows_is_said(data, quick):
     with pytest.raises(ValueError, match=r"needs held-out rows.*early_stopping=True"):
         WBNMLPClassifier.from_paper(operating_point="f1").fit(*data)
-    with pytest.raises(ValueError, match=r"needs held-out rows.*threshold_"):
+    with pytest.raises(ValueError, match=r"needs held-out rows.*recalibrate"):
         quick(operating_point="f1").partial_fit(*data, classes=[0, 1])
     stream = quick().partial_fit(*data, classes=[0, 1]).set_params(operating_point={"recall": 0.9})
     with pytest.raises(ValueError, match="held none out"):

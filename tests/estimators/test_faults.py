@@ -148,3 +148,10 @@ def test_a_failed_fit_leaves_the_old_model_whole(data, frame, quick, call, error
         each.partial_fit(X, y)
     assert_array_equal(model.predict_proba(X), untouched.predict_proba(X))
     assert_array_equal(model.class_count_, untouched.class_count_)
+
+
+def test_a_single_network_may_hold_out_all_of_the_first_batch(quick):
+    model = quick(n_estimators=1, batch_size=2).fit(
+        np.zeros((4, 1)), [0, 1, 0, 1], [1, 1, 1e-9, 1e-9]
+    )
+    assert np.isfinite(model.predict_proba([[0]])).all()

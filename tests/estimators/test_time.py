@@ -1,5 +1,7 @@
 """Rows that have a time: the folds, what the networks may learn, and time zones."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 import sk_wbn
 from sk_wbn import ColumnWarning
 from sk_wbn._columns import with_time
-from sk_wbn._folds import by_period, stratified_folds
+from sk_wbn._folds import folds_in_time, stratified_folds
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels, sample_of
 
@@ -34,11 +36,13 @@ def out_of_fold_auc(model, y):
     return roc_auc_score(y[~np.isnan(scores)], scores[~np.isnan(scores)])
 
 
-def folds_of(time, y, group=None):
+def folds_of(time, y, group=None, n_members=8):
     sample = sample_of(np.c_[time], y)
     sample.table, sample.group = with_time(sample.table, sample.index, 0), group
     rng = np.random.default_rng(0)
-    return by_period(stratified_folds(sample.y, 8, rng, hold_out=True, group=group), sample)
+    return folds_in_time(
+        partial(stratified_folds, sample.y, n_members, rng, hold_out=True, group=group), sample
+    )
 
 
 @pytest.mark.parametrize(
@@ -47,6 +51,7 @@ def folds_of(time, y, group=None):
         (X, "auto", ["when"]),
         (X[::-1].astype({"when": str}), "auto", ["when"]),
         (X.assign(when=X["when"].mask(DAY == 5)), "auto", ["when"]),
+        (X.assign(when=X["when"].mask(X.index == 900, WHEN[0])), "auto", ["when"]),
         (X.sample(frac=1, random_state=0), "auto", []),
         (X.sample(frac=1, random_state=0), "when", ["when"]),
         (X.assign(when=DAY), "auto", []),
@@ -65,7 +70,7 @@ def test_which_column_is_the_time(quick, rows, asked, found):
         ("batch", "read as 'category'"),
         ("date", "not a column"),
         (3, "position 3"),
-        (1.5, "must be"),
+        (False, "must be.*None"),
     ],
 )
 def test_a_wrong_time_feature_is_explained(quick, asked, words):
@@ -105,7 +110,7 @@ def test_no_member_validates_on_a_day_or_a_group_that_it_trains_on(group):
     folds, rows = folds_of(DAY, Y, group), np.arange(N)
     for trains, validates in zip(folds.mask(rows), folds.held_out().mask(rows), strict=True):
         assert Y[validates].sum() > 5
-        assert trains[-N // 10 :].mean() > 0.4
+        assert trains[-N // 16 :].mean() > 0.33
         for unit in (DAY, rows if group is None else group):
             assert not np.intersect1d(unit[trains], unit[validates]).size
 
@@ -114,6 +119,32 @@ def test_a_class_of_one_short_period_is_still_validated_on():
     y = np.zeros(N, dtype=int)
     y[3000:3020] = 1
     assert len(np.unique(folds_of(np.arange(N), y).fold[y == 1])) >= 3
+
+
+def test_three_years_are_three_folds_and_one_year_warns():
+    assert pd.crosstab(folds_of(DAY // 60, Y).fold, DAY // 60).gt(0).sum().tolist() == [1, 1, 1]
+    with pytest.warns(UserWarning, match="folds ignore the time"):
+        assert len(np.unique(folds_of(0 * DAY, Y).fold)) == 8
+
+
+@pytest.mark.parametrize(("n_rows", "n_groups"), [(1500, 50), (N, 2)])
+def test_long_groups_that_leave_too_little_to_validate_on_overrule_the_time(n_rows, n_groups):
+    group = np.random.default_rng(0).integers(n_groups, size=n_rows)
+    with pytest.warns(UserWarning, match="groups last too long"):
+        folds = folds_of(DAY[:n_rows], Y[:n_rows], group)
+    assert len(folds.held_out().used_rows()) == n_rows
+
+
+def test_a_single_network_trains_on_the_latest_rows():
+    assert folds_of(DAY, Y, n_members=1).mask(np.arange(N))[0, -N // 5 :].all()
+
+
+def test_a_device_is_not_trusted_for_the_labels_of_its_next_days(quick):
+    rng = np.random.default_rng(0)
+    device = (DAY + rng.uniform(0, 12, N)) // 12 * 100 + rng.integers(100, size=N)
+    y = labels(rng, SIGNAL + 3 * rng.normal(size=2000)[device.astype(int)])
+    model = quick(n_estimators=8).fit(X[["x", "when"]].assign(device=pd.Categorical(device)), y)
+    assert out_of_fold_auc(model, y) < roc_auc_score(y, SIGNAL) + 0.02
 
 
 def test_no_trend_and_no_cycle_seen_less_than_twice(quick, tmp_path):

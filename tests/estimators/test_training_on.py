@@ -72,3 +72,14 @@ def test_new_inputs_leave_the_old_predictions_as_they_are(quick, channels):
     assert_allclose(
         *(m.mean_logits(sample.table, float)[:, :1000] for m in (old, grown)), atol=1e-9
     )
+
+
+@pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
+def test_a_small_batch_takes_short_steps_and_still_learns_a_new_level(quick, channels):
+    X, y = channels[0][["x", "channel"]], channels[1]
+    old = np.flatnonzero(X["channel"].isin(["shop", "web"]))
+    model = quick(warm_start=True, n_iter_no_change=8).fit(X.iloc[old], y[old])
+    before = auc(model, X[2000:], y[2000:])
+    for rows in (slice(1000, 1300), slice(1300, 1600)):
+        assert model.fit(X[rows], y[rows]).net_.step_factor_ <= 300 / len(old)
+    assert auc(model, X[2000:], y[2000:]) > before + 0.1

@@ -28,8 +28,8 @@ def some(*values):
 COLUMNS = {
     "identifier": (lambda r: [r.bytes(8).hex() for _ in range(N)], ["new", 5, None]),
     "empty": (lambda r: [None] * N, ["late", 1.5]),
-    "number": (lambda r: r.lognormal(3, 3, N), [0, -1e300, True, "2.5", "", None]),
-    "boolean": (some(True, False, None), [0, 1.0]),
+    "number": (lambda r: r.lognormal(3, 3, N), [0, -1e300, True, "2.5", *MARKERS]),
+    "boolean": (some(True, False, None), [0, 1.0, "true", "False", "N/A"]),
     "words for booleans": (some("true", "false"), [True, False, "TRUE", 1, 0.0, *MARKERS]),
     "twins": (some("true", "True", "1", "x"), [True, 1.0, "TRUE"]),
     "blank and missing": (some("a", "b", "", None), MARKERS),
@@ -74,6 +74,9 @@ def test_awkward_rows_get_pythons_answers(quick, tmp_path_factory, names, seed):
     answer = service_in(folder)
     assert_allclose(answer(rows)["probabilities"], proba, atol=2e-5)
     assert answer(rows)["label"] == labels.tolist()
+    assert_allclose([answer([row])["probabilities"][0] for row in rows[30:]], proba[30:], atol=2e-5)
+    with pytest.raises(ValueError, match="amuont"):
+        answer([{"amuont": 5}])
     assert answer([]) == {"label": [], "probabilities": []}
 
 

@@ -10,7 +10,7 @@ from scipy.stats import chi2_contingency
 
 import sk_wbn
 from sk_wbn import ColumnWarning
-from sk_wbn._monitoring import Histogram
+from sk_wbn._monitoring._histogram import Cells, Histogram
 from tests.persistence.tables import payments
 from tests.samples import labels, orders, sample_of
 
@@ -87,12 +87,15 @@ def test_the_distance_and_the_test_match_their_definitions():
         np.random.default_rng(0).choice(3, 900, p=p) for p in ([0.5, 0.3, 0.2], [0.45, 0.3, 0.25])
     )
     sample = sample_of(np.c_[np.r_[then, now]], np.arange(1800) % 2)
-    part = sample.subset(np.arange(900))
-    (histogram,) = Histogram.of(part, part, 0)
+    before, after = (
+        Cells.of(sample.table, np.array([0]), rows, np.ones(900))
+        for rows in np.split(sample.index, 2)
+    )
+    (histogram,) = Histogram.all_of(before, sample)
     counts = np.array([np.bincount(then), np.bincount(now)])
     p, q = counts / 900
     wanted = (p - q) @ np.log(p / q), chi2_contingency(counts).pvalue
-    assert_allclose(histogram.compare(sample.table, np.arange(900, 1800)), wanted, rtol=0.01)
+    assert_allclose(histogram.compare(after), wanted, rtol=0.01)
 
 
 def test_thinned_and_weighted_training_rows_stand_for_the_whole(quick, overlapping):
@@ -127,7 +130,7 @@ def test_an_older_file_says_that_it_lacks_it():
 
 @pytest.mark.parametrize(
     ("factor", "words"),
-    [(100, r"about (9\d|1e\+02|1.1e\+02) times"), (1e-3, "about 0.00"), (0, "zero in all rows")],
+    [(100, "about 100 times"), (1e-3, "about 0.001 times"), (0, "zero in all rows")],
 )
 def test_a_gross_change_warns_at_prediction(model, factor, words):
     with pytest.warns(ColumnWarning, match=f"^Column 'amount': .*{words}"):

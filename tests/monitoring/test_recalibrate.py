@@ -85,7 +85,8 @@ def test_three_classes_of_which_one_is_absent(quick):
         3000 + np.flatnonzero(y[RECENT] < 2),
     )
     before = log_loss(y[FUTURE], model.predict_proba(X[FUTURE]))
-    proba = model.recalibrate(X[rows], y[rows]).predict_proba(X[FUTURE])
+    with pytest.warns(UserWarning, match="{2: 0}"):
+        proba = model.recalibrate(X[rows], y[rows]).predict_proba(X[FUTURE])
     assert log_loss(y[FUTURE], proba) < 0.9 * before
     assert proba[:, 2].mean() == pytest.approx(0.02, abs=0.006)
 
@@ -97,10 +98,18 @@ def test_few_rare_rows_lean_on_the_old_calibration(model, tmp_path, n_rare, lean
     model = light(model, tmp_path) if lean else model
     risk, flagged = model.predict_proba(X)[:, 1].mean(), model.predict(X).mean()
     rows = 3000 + np.r_[np.flatnonzero(Y[RECENT])[:n_rare], np.flatnonzero(1 - Y[RECENT])[:300]]
-    with pytest.warns(UserWarning, match=f"has {n_rare} rows .* keeps {1 - n_rare / 30:.0%}"):
+    with pytest.warns(UserWarning, match=f"1: {n_rare}}}, so it leans on their old"):
         model.recalibrate(X[rows], Y[rows])
     assert 0.85 * risk < model.predict_proba(X)[:, 1].mean() <= risk
     assert model.predict(X).mean() == pytest.approx(flagged, rel=0.25)
+
+
+@pytest.mark.parametrize("y", [Y[RECENT][::-1], 1 - Y[RECENT]], ids=["out of order", "flipped"])
+def test_labels_that_do_not_match_warn_and_never_turn_the_ranking(model, y):
+    before = model.decision_function(X[:99]).argsort()
+    with pytest.warns(UserWarning, match="hardly tell these labels apart"):
+        model.recalibrate(X[RECENT], y)
+    assert_array_equal(model.decision_function(X[:99]).argsort(), before)
 
 
 def test_without_labels_only_a_budget_moves(model, tmp_path):

@@ -1,5 +1,7 @@
 """The rows behind the stored models, and what is recorded of each. Never change the rows."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -32,6 +34,23 @@ def payments():
     return X, gap + (shop % 3 == 0) + rng.normal(0, 0.3, N) > 1
 
 
+def orders():
+    """Return rows in order of time, with a code, text and a price that is relative to a product."""
+    rng = np.random.RandomState(0)
+    X, _ = payments()
+    shop, product = rng.randint(25, size=(2, N))
+    markup, words = rng.normal(size=N), rng.choice([*"abcdefghij", "Refund", "退款"], (N, 3))
+    X = X[["lab", "plan", "wait", "opened"]].assign(
+        paid=pd.date_range("2024-01-01", periods=N, freq="7h", tz="UTC"),
+        empty=np.nan,
+        shop=shop,
+        product=[f"p{k}" for k in product],
+        price=np.exp(2 * rng.normal(size=25)[product] + 0.1 * markup),
+        review=[" ".join(row) for row in words],
+    )
+    return X, 3 * (shop % 2) + 2 * markup + (words == "Refund").any(axis=1) > 2.5
+
+
 def wide():
     """Return a wide sparse matrix whose first column is a category, and three classes."""
     rng = np.random.RandomState(0)
@@ -50,7 +69,11 @@ def answers(model, X, y, trains):
     }
     if hasattr(model, "oob_decision_function_"):
         found["out of fold"] = np.nanmean(model.oob_decision_function_, axis=0)
+    if "out of fold" in found and len(model.classes_) == 2:
         found["threshold"] = model.set_params(operating_point={"flagged": 0.2}).threshold_
+    with suppress(AttributeError):  # Older models lack it.
+        drift = model.drift(X[NEW])
+        found["drift"] = [*np.sort(drift.distance)[:5], drift.effect[0], drift.risk_then]
     if trains:
         model.set_params(operating_point=None).partial_fit(X[NEW], y[NEW])
         found["after partial_fit"] = model.predict_proba(X[:5])

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import sk_wbn
+from sk_wbn._persistence._file import read
+from sk_wbn._persistence._fitted import _RECORDS
 from tests.persistence import tables
 
 VERSION_1 = Path(__file__).parent / "version_1"
@@ -82,6 +85,13 @@ def test_a_stored_model_predicts_and_trains_on_as_it_did(path, X, tmp_path):
         ("version_2/predict_only.wbn", tables.payments),
         ("version_2/stream.wbn", tables.payments),
         ("version_2/wide.wbn", tables.wide),
+        ("version_3/whole.wbn", tables.orders),
+        ("version_3/whole.pkl", tables.orders),
+        ("version_3/recalibrated.wbn", tables.orders),
+        ("version_3/predict_only.wbn", tables.orders),
+        ("version_3/stream.wbn", tables.payments),
+        ("version_3/wide.wbn", tables.wide),
+        ("version_3/paper.wbn", tables.wide),
     ],
 )
 def test_every_stored_record_gives_the_answers_that_it_did(name, table, tmp_path):
@@ -101,3 +111,18 @@ def test_a_warm_start_of_version_1_holds_out_the_same_rows():
     model.set_params(warm_start=True).fit(X, np.arange(40) % 4 == 0)
     held_out = np.flatnonzero(~np.isnan(model.oob_decision_function_[:, 0]))
     assert held_out.tolist() == [4, 5, 6, 9, 10, 12, 20, 21, 22, 23, 27, 32, 33, 37, 38, 39]
+
+
+def test_the_stored_files_hold_every_kind_of_record():
+    trees = [read(path)[0] for path in VERSION_1.with_name("version_3").glob("*.wbn")]
+    assert set(re.findall(r"'record': '([^']+)'", str(trees))) == _RECORDS.keys() - {"number"}
+
+
+@pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
+def test_an_old_model_reads_dates_and_durations_as_it_learned_them():
+    model, X = sk_wbn.load(VERSION_2 / "whole.wbn"), tables.payments()[0][:9]
+    old, plain = (
+        X.assign(paid="2024-01-10_03", wait="P1M"),
+        X.assign(paid="2024-01-10T03", wait="PT1M"),
+    )
+    assert_allclose(model.predict_proba(old), model.predict_proba(plain))
