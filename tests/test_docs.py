@@ -58,5 +58,8 @@ def test_the_demo_tells_its_story(capsys, monkeypatch):
     monkeypatch.setattr(demo, "_N_TRAIN", 600)
     demo._main()
     out = capsys.readouterr().out
-    assert all(word in out for word in ["synthetic", "beta", "SMOTE", "Boosting", "threshold"])
+    assert all(
+        word in out
+        for word in ["synthetic", "beta", "SMOTE", "Boosting", "threshold", "words in ['basket']"]
+    )
     assert [line.split()[1] for line in out.splitlines()[-3:]] == ["fraud"] * 3

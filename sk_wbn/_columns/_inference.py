@@ -63,7 +63,7 @@ def _kind_of(column: Column, rows: NDArray[np.intp], stream: bool, declared: boo
             return _empty(column, stream)
         if quantity := _spelled_quantity(column, counts, few):
             return quantity
-        if not column.notes and is_text(column, rows):
+        if not column.notes and is_text(column, rows, stream):
             return Text.of(column, rows)
     return _category(column, rows, counts, stream)
 

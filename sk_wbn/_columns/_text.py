@@ -19,6 +19,7 @@ _FEW_ROWS, _SHARE_OF_RARE = 10, 0.1
 # The levels are kept if this share of the rows has a value that occurs again.
 _SHARE_OF_REPEATED = 0.1
 _SHARE_WITH_SHARED_WORD = 0.05
+_NAME_WORDS = 4
 
 
 @dataclass(frozen=True)
@@ -70,9 +71,11 @@ class Text(Category):
         return UNSEEN
 
 
-def is_text(column: Column, rows: NDArray[np.intp]) -> bool:
+def is_text(column: Column, rows: NDArray[np.intp], stream: bool) -> bool:
     """Tell whether many values are too rare to learn from, and are made of words that are not."""
     cells, counts = _filled(column, rows)
+    if stream and len(cells) <= FEW_LEVELS:  # A short first chunk shows only the sentences.
+        return bool(2 * sum(len(cell.split()) > _NAME_WORDS for cell in cells) > counts.sum())
     if len(cells) <= FEW_LEVELS or counts[counts < _FEW_ROWS].sum() < _SHARE_OF_RARE * counts.sum():
         return False
     cells = [cell[:_GLANCE_LENGTH] for cell in cells[:: 1 + len(cells) // _GLANCE]]

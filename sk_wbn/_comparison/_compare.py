@@ -79,7 +79,8 @@ def compare_resamplers(
     check_consistent_length(X, labels, groups)
     classes = check_several(find_classes(labels))
     # A fault in X is the user's to mend, not a failure of every method.
-    warn_of(Table.infer(as_table(X), np.arange(len(labels))).notes)
+    table = Table.infer(as_table(X), np.arange(len(labels)))
+    warn_of(table.notes)
 
     seed = draw_seed(random_state) % 2**32
     methods = make_methods(estimators, seed)
@@ -100,6 +101,7 @@ def compare_resamplers(
     tested = np.concatenate([codes[test] for _, test in splits])
     result = Comparison(classes.tolist()[trial.rarest], tested == trial.rarest)
     result._n_incomplete = sum(len(np.unique(codes[test])) < len(classes) for _, test in splits)
+    result._texts = [table.column_name(column) for column in table.texts]
     result._lower_is_better |= {"log loss"} if scoring is None else set()
     for position, (name, method) in enumerate(methods.items()):
         folds = outcomes[position * len(splits) : (position + 1) * len(splits)]

@@ -37,6 +37,7 @@ class Comparison:
         self._curves: dict[str, _plots.Ranking] = {}
         self._lower_is_better = {FIT_TIME}
         self._has_resamplers = False
+        self._texts: list[Any] = []
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row for each method.
@@ -106,6 +107,8 @@ class Comparison:
         ][: 2 * bool(metrics)]
         if self._has_resamplers:
             notes.append("Each resampler feeds an MLP, scikit-learn's MLPClassifier.")
+        if self._texts:
+            notes.append(f"Of the standard methods, only ours reads the words in {self._texts}.")
         if self._n_incomplete:
             notes.append(
                 f"{self._n_incomplete} test folds lack a class, so use fewer folds. The standard "

@@ -53,10 +53,11 @@ class OneHot(Block):
     def widened(self, sample: Sample, columns: list[int]) -> "OneHot":
         """Extend these columns' inputs to their last level that ``sample`` has enough rows of."""
         sizes, typical = dict(self.sizes), dict(self.typical)
+        fewest = np.clip(len(sample) // 20, 2, FEWEST_ROWS)
         for column in columns:
             codes = sample.table.codes[column][sample.index]
             counts = np.bincount(codes + 1)[1 : 1 + 2 * _MOST_LEVELS]
-            size = 1 + np.flatnonzero(counts >= FEWEST_ROWS).max(initial=-1).item()
+            size = 1 + np.flatnonzero(counts >= fewest).max(initial=-1).item()
             if size > max(sizes.get(column, 0), 1):
                 sizes[column] = size
                 if column in typical:

@@ -243,8 +243,9 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
             self._background = Background.after_chunk(
                 self._background, self._model, sample, cross_fit, n_rows
             )
-            summarize = self._profile.after_chunk if self._profile else Profile.of
-            self._profile = summarize(self._model, self._background, sample, cross_fit)
+            self._profile = Profile.after_chunk(
+                self._profile, self._model, self._background, sample, cross_fit
+            )
         return self
 
     def _trained(self, task: Task, previous: Model | None, title: str = "") -> Model:
@@ -286,8 +287,8 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         check_operating_point(self.operating_point, len(self.classes_))
         codes = encode_labels(labels, self.classes_).astype(np.int16)
         sample = Sample(table, index, codes, weight, len(self.classes_))
-        if not fresh and (grown := with_new_levels(self._model, sample)) is not self._model:
-            self._model, self._background = grown, None
+        if not fresh:
+            self._model, self._background = with_new_levels(self._model, self._background, sample)
         return sample
 
     def _examined(self, sample: Sample) -> Sample:

@@ -43,8 +43,8 @@ class DeployedWBNMLP(FittedWBNMLP):
         model, profile = self._fitted_model(), self._profile
         if profile is None or self._background is None:
             raise Unavailable(
-                "This model was stored by a release that kept no summary of the training rows, "
-                "which drift needs. Fit it again."
+                "This model has kept no summary of its training rows, which drift needs. It was "
+                "stored by an older release, or has only seen chunks of under 50 rows. Refit it."
             )
         table, rule, rates = self._read_recent(X, False), self._rule(quiet=True), []
         then = model.slope * profile.logits.astype(np.float64)

@@ -55,21 +55,28 @@ def note_suspects(sample: Sample) -> None:
 def _leaks(sample: Sample, part: Sample, numbers: NDArray[np.intp], x: Floats) -> list[int]:
     """Return the columns that each give the label away. If most do, the table is just easy."""
     table, rng = sample.table, np.random.default_rng(0)
-    if sample.n_rare < _FEWEST_RARE_ROWS or not (len(numbers) or table.codes):
+    if sample.n_rare < _FEWEST_RARE_ROWS or not (len(numbers) or table.codes or table.texts):
         return []
-    columns = np.append(table.schema.sources[numbers], list(table.codes)).astype(np.intp)
+    # Of text, only whether there is any is examined.
+    written = [
+        np.fromiter(map(bool, text.distinct), bool)[text.codes] for text in table.texts.values()
+    ]
+    levels = [*table.codes.values(), *written]
+    columns = np.append(table.schema.sources[numbers], [*table.codes, *table.texts]).astype(np.intp)
 
     def cells(index: NDArray[np.intp], position: int) -> Floats:
         if position < len(numbers):
             return table.some_numbers(index, numbers[[position]])
-        return table.codes[columns[position]][index, None].astype(np.float64)
+        return levels[position - len(numbers)][index, None].astype(np.float64)
 
-    codes = [codes[part.index] for codes in table.codes.values()]
+    codes = [codes[part.index] for codes in levels]
     purity = _purity(np.column_stack([x, *codes]), part.y)
     pure = np.flatnonzero(purity >= _LEAK).tolist()
     others = purity[~np.isin(columns, columns[pure])]
-    if not pure or len(np.unique(columns[pure])) >= len(others) or others.max() > _NEAR:
+    if not pure or not len(others) or others.max() > _NEAR:
         return []
+    if len(np.unique(columns[pure])) >= len(others):  # Then only a copy of the label stands out.
+        pure = [i for i in pure if len(np.unique(cells(part.index, i))) <= sample.n_classes]
     rows = sample.distinct.subset(rng.permutation(len(sample.distinct))[:_ROWS])
     pure = [i for i in pure if _purity(cells(rows.index, i), rows.y) >= _LEAK_AS_OBSERVED]
     return columns[pure].tolist()

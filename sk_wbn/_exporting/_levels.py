@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -78,8 +79,8 @@ def _spellings(levels: list[str]) -> Iterator[str]:
     cases = (str, str.lower, str.upper, str.title, str.capitalize)
     yield from (case(word) for word in _WORDS for case in cases)
     for level in levels:
-        digits = level.removesuffix(".0").lstrip("0")
-        yield from (digits, f"{digits}.0") if digits.lstrip("-").isdigit() else ()
+        with suppress(ValueError):
+            yield from (str(float(level)), str(float(level)).removesuffix(".0"))
     for pattern in ("{}", "{} ", " {}", " {} "):
         for level in levels:
             spellings = (

@@ -10,8 +10,8 @@ from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
 _MOST_COLUMNS, _LEAST_IMPORTANCE = 32, 0.002
-_FEWEST_ROWS, _GLANCE, _FEWEST_VALUES = 50, 128, 20
-_LEAST_FACTOR = 8
+_FEWEST_ROWS, _GLANCE, _FEWEST_VALUES = 50, 512, 20
+_LEAST_FACTOR, _MOSTLY_ZERO = 8, 0.8
 # A column of fewer values, such as an hour, may well be zero in a whole batch.
 _MANY_VALUES = 32
 
@@ -39,7 +39,9 @@ class Magnitudes:
         x = part.table.some_numbers(part.index, numbers)
         zeros, n_values = (x == 0).mean(axis=0), np.array([len(np.unique(v)) for v in x.T])
         return cls(
-            numbers, _log_quartiles(x), (zeros == 0) | ((zeros < 0.5) & (n_values > _MANY_VALUES))
+            numbers,
+            _log_quartiles(x),
+            (zeros == 0) | ((zeros < _MOSTLY_ZERO) & (n_values > _MANY_VALUES)),
         )
 
     def note_changes(self, table: Table) -> None:

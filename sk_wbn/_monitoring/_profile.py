@@ -15,7 +15,7 @@ from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
 _MOST_COLUMNS, _COUNTED_ROWS = 256, 10_000
-_FEWEST_ROWS, _EXPLAINED_ROWS = 32, 500
+FEWEST_ROWS, _EXPLAINED_ROWS, _MEMORY = 50, 500, 500
 _N_QUANTILES, _MOST_CLASSES, _KEPT_LOGITS = 16, 3, 2000
 
 
@@ -52,12 +52,23 @@ class Profile:
         profile = cls(columns, histograms, magnitudes, len(sample), classes, none, none)
         return profile._with_scores(model, background, sample, cross_fit)
 
+    @classmethod
     def after_chunk(
+        cls,
+        earlier: "Profile | None",
+        model: Model,
+        background: Background,
+        chunk: Sample,
+        cross_fit: CrossFit | None,
+    ) -> "Profile | None":
+        """Take in a stream's chunk. One that is larger than all before it sets the bins anew."""
+        if len(chunk) >= FEWEST_ROWS and (earlier is None or len(chunk) > earlier.n_rows):
+            return cls.of(model, background, chunk, cross_fit)
+        return earlier and earlier._including(model, background, chunk, cross_fit)
+
+    def _including(
         self, model: Model, background: Background, chunk: Sample, cross_fit: CrossFit | None
     ) -> "Profile":
-        """Take in a stream's chunk. One that is larger than all before it sets the bins anew."""
-        if len(chunk) > self.n_rows:
-            return Profile.of(model, background, chunk, cross_fit)
         histograms = self.histograms
         for rows in blocks(len(chunk), len(self.columns)):
             cells = Cells.of(
@@ -65,8 +76,14 @@ class Profile:
             )
             histograms = [histogram.including(cells) for histogram in histograms]
         grown = replace(self, histograms=histograms, n_rows=self.n_rows + len(chunk))
-        short = len(chunk) < _FEWEST_ROWS
-        return grown if short else grown._with_scores(model, background, chunk, cross_fit)
+        latest = grown._with_scores(model, background, chunk, cross_fit)
+        # The networks change, so the scores follow the latest few hundred rows.
+        rate, rng = min(1.0, len(chunk) / _MEMORY), np.random.default_rng(self.n_rows)
+        n_points = self.logits.shape[1]
+        new = latest.logits[:, rng.integers(latest.logits.shape[1], size=n_points)]
+        logits = np.where(rng.random(n_points) < rate, new, self.logits)
+        effects = self.effects + rate * (latest.effects - self.effects)
+        return replace(grown, logits=logits, effects=effects)
 
     def effects_in(
         self,
@@ -110,17 +127,18 @@ class Profile:
             logits, _, weight = model.held_out.scored()
             order = np.argsort(logits[self.classes[0]] - logits[self.classes[-1]])
             logits = logits[:, order[_evenly(weight[order], _KEPT_LOGITS // len(logits))]]
-        logits = logits[:, : max(_FEWEST_ROWS, _KEPT_LOGITS // len(logits))]
+        n_points = max(FEWEST_ROWS, _KEPT_LOGITS // len(logits))
+        logits = logits[:, np.arange(n_points) * logits.shape[1] // n_points]
         return replace(self, effects=effects.astype(np.float32), logits=logits.astype(np.float32))
 
 
 def explained_rows(model: Model, table: Table) -> int:
     """Choose how many rows to measure effects on."""
     width = max(model.encoder.width, table.schema.n_columns)
-    return min(table.n_rows, _EXPLAINED_ROWS, max(_FEWEST_ROWS, BLOCK_VALUES // (4 * width)))
+    return min(table.n_rows, _EXPLAINED_ROWS, max(FEWEST_ROWS, BLOCK_VALUES // (4 * width)))
 
 
 def _evenly(weight: Floats, size: int) -> NDArray[np.intp]:
     """Return positions that lie evenly along the total weight."""
-    total, size = np.cumsum(weight), max(size, _FEWEST_ROWS)
+    total, size = np.cumsum(weight), max(size, FEWEST_ROWS)
     return np.searchsorted(total[:-1], (np.arange(size) + 0.5) / size * total[-1])

@@ -2,20 +2,24 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from sk_wbn._ensemble import EnsembleMLP
+from sk_wbn._explaining import Background
 from sk_wbn._model import Model
 from sk_wbn._sample import Sample
 from sk_wbn._training._net import make_net
 from sk_wbn._training._progress import progress_of, restore
 
 
-def with_new_levels(model: Model, sample: Sample) -> Model:
-    """Return the model with a one-hot input for each new level that is frequent in ``sample``."""
+def with_new_levels(
+    model: Model, background: Background | None, sample: Sample
+) -> tuple[Model, Background | None]:
+    """Give both a one-hot input for each new level that is frequent in ``sample``."""
     encoder, positions = model.encoder.widened(sample)
     if encoder is model.encoder:
-        return model
+        return model, background
     old, progress = model.net, progress_of(model.net)
     architecture = replace(old.module_.architecture, n_inputs=encoder.width)
     axes = (
@@ -42,4 +46,8 @@ def with_new_levels(model: Model, sample: Sample) -> Model:
     net = make_net(EnsembleMLP(architecture), **options)
     restore(net, progress)
     net.callbacks_ = old.callbacks_
-    return replace(model, encoder=encoder, net=net)
+    if background:
+        typical = np.zeros((len(background.typical), encoder.width), dtype=np.float32)
+        typical[:, positions] = background.typical[:, : len(positions)]
+        background = replace(background, typical=typical)
+    return replace(model, encoder=encoder, net=net), background

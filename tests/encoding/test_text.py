@@ -162,3 +162,14 @@ def test_the_vocabulary_and_a_cell_are_bounded(rng, monkeypatch):
     for rows in np.split(np.arange(N), 4):
         encoder, _ = encoder.learn(sample.subset(rows), None)
     assert len(encoder.blocks[-1].keys) == 300
+
+
+@pytest.mark.parametrize("n_first", [1, 20])
+def test_a_short_first_chunk_of_sentences_is_text(quick, rng, n_first):
+    y = rng.random(N) < 0.3
+    X = pd.DataFrame({"c": sentences(rng, N, np.where(y, "refund", "thanks"))})
+    model = quick().partial_fit(X[:n_first], y[:n_first], classes=[False, True])
+    for rows in np.array_split(np.arange(n_first, 1000), 10):
+        model.partial_fit(X.iloc[rows], y[rows])
+    assert model.columns_["c"]["levels"] is None
+    assert auc(model, X[1000:], y[1000:]) > 0.95

@@ -6,7 +6,7 @@ import pytest
 from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine, make_blobs
 
 from sk_wbn import ColumnWarning
-from tests.samples import labels
+from tests.samples import labels, sentences
 
 N = 1500
 RNG = np.random.default_rng(0)
@@ -31,6 +31,7 @@ def model(quick):
         (np.where(Y, RNG.normal(size=N), np.nan), "tells the label"),
         (np.where(Y, RNG.choice(["chargeback", "stolen"], N), "none yet"), "tells the label"),
         (Y ^ (np.arange(N) % 200 == 0), "tells the label"),
+        (np.where(Y, sentences(RNG, N), None), "tells the label"),
         (SORTED, "row number"),
         (10**6 + 3 * np.argsort(np.argsort(Y + RNG.normal(size=N))), "row number"),
         (SECONDS, "unit='s'"),
@@ -44,8 +45,8 @@ def test_a_suspect_column_is_named(model, cells, words):
 
 
 def test_a_column_of_an_array_is_named_by_its_position(model):
-    with pytest.warns(ColumnWarning, match="^Column 4: it tells the label"):
-        model.fit(np.c_[X, Y], Y)
+    with pytest.warns(ColumnWarning, match="^Column 1: it tells the label"):
+        model.fit(np.c_[X["a"], Y], Y)
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,8 @@ def test_new_inputs_leave_the_old_predictions_as_they_are(quick, channels):
     model = quick().fit(X[:1000], y[:1000])
     old, sample = model._model, sample_of(X, y)
     sample.table = sample.table.extend(sk_wbn._columns.as_table(X), sample.index, model._schema)
-    grown = with_new_levels(old, sample)
+    grown, background = with_new_levels(old, model._background, sample)
+    assert background.typical.sum() == pytest.approx(model._background.typical.sum(), abs=1e-4)
     assert grown.encoder.width == old.encoder.width + 4
     assert_allclose(
         *(m.mean_logits(sample.table, float)[:, :1000] for m in (old, grown)), atol=1e-9
@@ -83,3 +84,16 @@ def test_a_small_batch_takes_short_steps_and_still_learns_a_new_level(quick, cha
     for rows in (slice(1000, 1300), slice(1300, 1600)):
         assert model.fit(X[rows], y[rows]).net_.step_factor_ <= 300 / len(old)
     assert auc(model, X[2000:], y[2000:]) > before + 0.1
+
+
+@pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
+def test_short_chunks_learn_a_new_level_and_keep_the_importances(quick, channels):
+    X, y = channels[0][["x", "channel"]], channels[1]
+    model = quick().fit(X[:1000], y[:1000])
+    before = model.feature_importances_
+    model.partial_fit(X[:12].assign(channel="wallet"), np.ones(12, int))
+    assert_allclose(model.feature_importances_, before, atol=0.1)
+    for start in range(1000, 2500, 12):
+        model.partial_fit(X[start : start + 12], y[start : start + 12])
+    risk = [model.predict_proba(X[:99].assign(channel=c))[:, 1].mean() for c in ("kiosk", "wallet")]
+    assert risk[1] > risk[0] + 0.2

@@ -38,6 +38,7 @@ COLUMNS = {
     "marker and missing": (some("a", "NA", None), MARKERS),
     "cities": (some("São Paulo", "oslo", "Rio"), ["SÃO PAULO", "Oslo ", "Sa\u0303o Paulo", "X"]),
     "padded digits": (some("007", "038", "100"), [7, 38.0, "38", 100, 5]),
+    "padded fractions": (some("1.50", "2.5", "0", "x"), [1.5, 2.5, 0.0, False]),
     "numbers among words": (some("a", 1, 2.5), [1.0, True, "1", "2.5"]),
     "integer levels": (lambda r: pd.Categorical(r.integers(30, size=N)), [3.0, 3.5, "4", 99, None]),
     "long integers": (lambda r: pd.Categorical(2**60 + r.integers(5, size=N)), [2**60 + 9, None]),

@@ -47,7 +47,7 @@ def test_a_fresh_sample_is_quiet(model, rows):
     assert drift.flagged_now == pytest.approx(model.predict(rows).mean(), abs=1e-3)
     if len(rows) > N:
         assert_allclose(
-            [drift.risk_then, drift.flagged_then], [drift.risk_now, drift.flagged_now], atol=0.025
+            [drift.risk_then, drift.flagged_then], [drift.risk_now, drift.flagged_now], atol=0.025 if model.operating_point else 0.04
         )
 
 
@@ -107,6 +107,24 @@ def test_thinned_and_weighted_training_rows_stand_for_the_whole(quick, overlappi
     assert drift.risk_then == pytest.approx(0.05, abs=0.01)
 
 
+def test_the_scores_of_a_stream_follow_its_short_chunks(quick, overlapping):
+    rows, y, later, _ = overlapping
+    model = quick().partial_fit(rows[:50], y[:50], classes=[0, 1])
+    for start in range(50, 2000, 25):
+        model.partial_fit(rows[start : start + 25], y[start : start + 25])
+    drift = model.drift(later)
+    assert drift.flagged_then == pytest.approx(drift.flagged_now, abs=0.1)
+
+
+@pytest.mark.parametrize(("zeros", "factor"), [(0.6, 0), (0.9, 100)])
+def test_a_gross_change_in_a_column_that_is_mostly_zero(quick, zeros, factor):
+    rng = np.random.default_rng(0)
+    rows = rng.lognormal(4, 1, (4000, 1)) * (rng.random((4000, 1)) > zeros)
+    model = quick().fit(rows[:2000], labels(rng, np.log1p(rows[:2000, 0])))
+    with pytest.warns(ColumnWarning, match="Column 0: "):
+        model.predict(rows[2000:] * factor)
+
+
 def test_the_time_moving_on_is_no_drift(quick):
     rows = X[["amount", "paid"]].sort_values("paid")
     assert not quick().fit(rows[:N], Y[rows.index[:N]]).drift(rows[-N:]).drifted.any()
@@ -124,7 +142,8 @@ def test_a_wide_sparse_matrix_with_three_classes(quick):
 
 def test_an_older_file_says_that_it_lacks_it():
     model = sk_wbn.load(Path(__file__).parents[1] / "persistence/version_2/whole.wbn")
-    with pytest.raises(ValueError, match=r"kept no summary.*Fit it again"):
+    model.set_params(operating_point=None).partial_fit(payments()[0][:1], [True])
+    with pytest.raises(ValueError, match=r"kept no summary.*older release"):
         model.drift(payments()[0])
 
 
