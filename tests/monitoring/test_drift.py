@@ -47,7 +47,9 @@ def test_a_fresh_sample_is_quiet(model, rows):
     assert drift.flagged_now == pytest.approx(model.predict(rows).mean(), abs=1e-3)
     if len(rows) > N:
         assert_allclose(
-            [drift.risk_then, drift.flagged_then], [drift.risk_now, drift.flagged_now], atol=0.025 if model.operating_point else 0.04
+            [drift.risk_then, drift.flagged_then],
+            [drift.risk_now, drift.flagged_now],
+            atol=0.025 if model.operating_point else 0.04,
         )
 
 
