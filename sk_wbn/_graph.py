@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 # The numbers of these types in the ONNX standard.
-FLOAT, INT64, DOUBLE = 1, 7, 11
+FLOAT, INT64, STRING, DOUBLE = 1, 7, 8, 11
 OPSETS = {"": 17, "ai.onnx.ml": 2, "com.microsoft": 1}
 _DOMAINS = {"LabelEncoder": "ai.onnx.ml", "Tokenizer": "com.microsoft"}
 _END = np.iinfo(np.int64).max

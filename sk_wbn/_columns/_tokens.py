@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._graph import INT64, Graph
+from sk_wbn._graph import INT64, STRING, Graph
 
 Integers = NDArray[np.int64]
 
@@ -139,7 +139,8 @@ def tokens_in_onnx(graph: Graph, cells: str, fine: bool) -> tuple[str, str]:
     # It leaves the marks out if all strings are empty, so one more is there for the moment.
     strings = graph("Concat", graph.reshape(cells, -1), np.array([" "], dtype=object), axis=0)
     characters = graph("Tokenizer", strings, separators=[""], mark=1, mincharnum=1, pad_value=_END)
-    characters = graph.slice(characters, 0, -1)
+    # The cast tells onnx's checker the type, which it cannot know of an operator from elsewhere.
+    characters = graph.slice(graph("Cast", characters, to=STRING), 0, -1)
     known = np.flatnonzero(_symbols() != _SPACE)
     table = dict(zip(map(chr, known.tolist()), _symbols()[known].tolist(), strict=True))
     symbols = graph.look_up(graph.slice(characters, 0, 1 + LONGEST_TEXT, axis=1), table, _SPACE)

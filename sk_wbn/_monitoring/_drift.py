@@ -62,7 +62,8 @@ class Drift(Tabular):
             distance[i], chance[i] = np.fmax(distance[i], found[0]), np.fmin(chance[i], found[1])
         drifted = (distance > _LEAST_DISTANCE) & (chance * len(profile.histograms) < _CHANCE)
 
-        now, _ = profile.effects_in(model, background, table, rows[: explained_rows(model, table)])
+        explained = rows[: 4 * explained_rows(model, table)]  # There is more time than in a fit.
+        now, _ = profile.effects_in(model, background, table, explained)
         moves = model.slope * (now - profile.effects)
         effect[profile.columns] = np.abs(moves).mean(axis=0).max(axis=0)
         change[profile.columns] = moves[:, 0].mean(axis=0)
