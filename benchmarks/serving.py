@@ -32,7 +32,7 @@ def feed(session: Any, X: pd.DataFrame) -> dict[str, np.ndarray]:
     return {
         item.name: X[[item.name]].astype(object).fillna("").to_numpy()
         if item.type == "tensor(string)"
-        else X[[item.name]].to_numpy(float)
+        else pd.to_numeric(X[item.name], "coerce").to_numpy(float)[:, None]
         for item in session.get_inputs()
     }
 
@@ -42,7 +42,7 @@ def agreement(table: str, data_dir: Path) -> dict[str, float]:
     X, y, X_test, _ = split(data_dir, table, SEED)
     model, rng = WBNMLPClassifier(random_state=SEED).fit(X, y), np.random.default_rng(0)
     X_test = X_test[:10_000].copy()
-    for name in X_test.select_dtypes(exclude=["number", "bool"]):
+    for name in (name for name in X if model.columns_[name]["kind"] in ("category", "text")):
         X_test[name] = X_test[name].astype(object).mask(rng.random(len(X_test)) < 0.03, "unseen")
     X_test = X_test.mask(rng.random(X_test.shape) < 0.03)
     session = session_of(model)
