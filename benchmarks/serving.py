@@ -46,7 +46,9 @@ def agreement(table: str, data_dir: Path) -> dict[str, float]:
         X_test[name] = X_test[name].astype(object).mask(rng.random(len(X_test)) < 0.03, "unseen")
     X_test = X_test.mask(rng.random(X_test.shape) < 0.03)
     session = session_of(model)
-    labels, proba = session.run(None, feed(session, X_test))
+    dates = [name for name in X if model.columns_[name]["kind"] == "date"]
+    seconds = {d: (pd.to_datetime(X_test[d]) - pd.Timestamp(0)).dt.total_seconds() for d in dates}
+    labels, proba = session.run(None, feed(session, X_test.assign(**seconds)))
     return {
         "largest difference": float(np.abs(proba - model.predict_proba(X_test)).max()),
         "labels that differ": int((labels != model.predict(X_test)).sum()),
