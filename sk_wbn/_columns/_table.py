@@ -67,9 +67,14 @@ class Schema:
         return np.repeat(np.arange(self.n_columns), repeats)
 
     @cached_property
+    def is_phase(self) -> NDArray[np.bool_]:
+        """Whether each of a table's numbers is a date's place in a cycle, and not a value."""
+        return np.diff(self.sources, prepend=-1) == 0
+
+    @cached_property
     def measures(self) -> NDArray[np.intp]:
         """Which of a table's numbers are the columns' own values, other than the time."""
-        return np.flatnonzero((np.diff(self.sources, prepend=-1) > 0) & (self.sources != self.time))
+        return np.flatnonzero(~self.is_phase & (self.sources != self.time))
 
     @cached_property
     def categories(self) -> dict[int, Category | Codes]:

@@ -39,9 +39,7 @@ class Origins(NamedTuple):
     @classmethod
     def of_numbers(cls, schema: Schema) -> "Origins":
         """Describe `Table.numbers`. What is made from a date, such as a phase, moves either way."""
-        directions = np.full(len(schema.sources), EITHER_WAY)
-        directions[np.diff(schema.sources, prepend=-1) > 0] = RISES
-        return cls.of(schema.sources, directions)
+        return cls.of(schema.sources, np.where(schema.is_phase, EITHER_WAY, RISES))
 
     @classmethod
     def joined(cls, *parts: "Origins") -> "Origins":
@@ -167,10 +165,6 @@ class CrossFit:
         if len(parts) == 1:
             return parts[0]
         return cls(np.hstack([p.shared for p in parts]), np.dstack([p.by_member for p in parts]))
-
-    def of_first_member(self, rows: NDArray[np.intp]) -> NDArray[np.float16]:
-        """Return all of one member's inputs for these rows."""
-        return np.hstack([self.shared[rows], self.by_member[0, rows]])
 
     def take(self, rows: NDArray[np.intp]) -> "CrossFit":
         """Keep only these rows."""

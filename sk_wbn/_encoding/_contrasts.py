@@ -65,7 +65,7 @@ class Contrasts:
         numbers = take(part.index).astype(np.float64)
         schema, is_measure = sample.table.schema, np.ones(numbers.shape[1])
         if len(schema.sources) == numbers.shape[1]:
-            numbers[:, np.diff(schema.sources, prepend=-1) == 0] = 0  # The phases of dates.
+            numbers[:, schema.is_phase] = 0
             is_measure *= [
                 i != schema.time and schema.kind(i).content != "date" for i in schema.sources
             ]

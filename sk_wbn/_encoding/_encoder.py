@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from sk_wbn._columns import Index, Matrix, Schema, Table
+from sk_wbn._columns import Index, Matrix, Schema, Table, dense
 from sk_wbn._encoding._block import Block, CrossFit, CrossFitted, GraphTable, Lesson, Origins
 from sk_wbn._encoding._levels import Levels
 from sk_wbn._encoding._one_hot import OneHot
@@ -125,6 +125,19 @@ class Encoder:
         if not parts:
             return np.zeros((len(table.numbers(index)), 1), dtype)
         return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def encode_training_rows(
+        self, sample: Sample, rows: NDArray[np.intp], cross_fit: CrossFit | None
+    ) -> NDArray[Any]:
+        """Return dense inputs of rows that were learned from, as the first member had them.
+
+        Otherwise an identifier would show each row its label. Sums over columns are the exception,
+        as `by_column` shares them out by the totals of all rows.
+        """
+        fitted = None
+        if cross_fit and not self.summed_inputs:
+            fitted = np.hstack([cross_fit.shared[rows], cross_fit.by_member[0, rows]])
+        return dense(self.encode(sample.table, sample.index[rows], cross_fitted=fitted))
 
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
         """Add the nodes that do what `encode` does. There must be a block."""

@@ -60,10 +60,8 @@ class Background:
             n_draws // (16 if sample.n_classes == 2 else 32),
         )
         rows = rng.permutation(bounded_sample(sample.y, max(_FEWEST_ROWS, most), rng))
-        part, summed, fitted = sample.subset(rows), encoder.summed_inputs, None
-        if cross_fit and not summed:  # Or an identifier would show each row its label.
-            fitted = cross_fit.of_first_member(rows)
-        x = dense(encoder.encode(part.table, part.index, cross_fitted=fitted))
+        part, summed = sample.subset(rows), encoder.summed_inputs
+        x = encoder.encode_training_rows(sample, rows, cross_fit)
 
         folded = model.folded(np.float32)
         logits = (folded(folded.tensor(x)).numpy(force=True) + model.intercept).T

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sk_wbn._columns import Table
+from sk_wbn._columns import Table, dense
 from sk_wbn._display import Tabular, axes_or_new, literal
 from sk_wbn._explaining import Background
 from sk_wbn._model import Model
@@ -63,7 +63,8 @@ class Drift(Tabular):
         drifted = (distance > _LEAST_DISTANCE) & (chance * len(profile.histograms) < _CHANCE)
 
         explained = rows[: 4 * explained_rows(model, table)]  # There is more time than in a fit.
-        now, _ = profile.effects_in(model, background, table, explained)
+        x = dense(model.encoder.encode(table, explained))
+        now, _ = profile.effects_in(model, background, table, explained, x)
         moves = model.slope * (now - profile.effects)
         effect[profile.columns] = np.abs(moves).mean(axis=0).max(axis=0)
         change[profile.columns] = moves[:, 0].mean(axis=0)

@@ -1,11 +1,11 @@
-"""What a model keeps of its training rows in order to notice drift. It holds no single row."""
+"""What a model keeps of its training rows in order to notice drift."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._columns import BLOCK_VALUES, Table, blocks, dense
+from sk_wbn._columns import BLOCK_VALUES, Table, blocks
 from sk_wbn._encoding import CrossFit
 from sk_wbn._explaining import Background
 from sk_wbn._model import Model
@@ -91,11 +91,10 @@ class Profile:
         background: Background,
         table: Table,
         index: NDArray[np.intp],
-        cross_fitted: NDArray[np.float16] | None = None,
+        x: NDArray[np.float32],
     ) -> tuple[Floats, Floats]:
-        """Return `effects` for these rows, and their logits, both without a recalibrated slope."""
+        """Return `effects` and logits for rows whose inputs are ``x``, without `Model.slope`."""
         encoder, folded = model.encoder, model.folded(np.float32)
-        x = dense(encoder.encode(table, index, cross_fitted=cross_fitted))
         typical = background.typical.mean(axis=0, keepdims=True)
         one_hot = (self.classes[:, None, None] == np.arange(len(model.shift))).astype(np.float32)
         slopes = folded.multipliers(*map(folded.tensor, (x, typical, one_hot[:-1] - one_hot[-1])))
@@ -115,14 +114,8 @@ class Profile:
         self, model: Model, background: Background, sample: Sample, cross_fit: CrossFit | None
     ) -> "Profile":
         rows = _evenly(sample.sample_weight, explained_rows(model, sample.table))
-        fitted = (
-            cross_fit.of_first_member(rows)
-            if cross_fit and not model.encoder.summed_inputs
-            else None
-        )
-        effects, logits = self.effects_in(
-            model, background, sample.table, sample.index[rows], fitted
-        )
+        x = model.encoder.encode_training_rows(sample, rows, cross_fit)
+        effects, logits = self.effects_in(model, background, sample.table, sample.index[rows], x)
         if model.held_out is not None and model.held_out.n_classes > 1:
             logits, _, weight = model.held_out.scored()
             order = np.argsort(logits[self.classes[0]] - logits[self.classes[-1]])
