@@ -75,13 +75,13 @@ class CatBoost:
 
     prior = "observed"
 
-    def __init__(self, seed: int, y: np.ndarray) -> None:
-        self.seed = seed
+    def __init__(self, seed: int, y: np.ndarray, n_threads: int = 1) -> None:
+        self.seed, self.n_threads = seed, n_threads
         quicker = {"iterations": 400, "learning_rate": 0.15, "one_hot_max_size": 80}
         self.model = CatBoostClassifier(
             early_stopping_rounds=50,
             random_seed=seed,
-            thread_count=1,
+            thread_count=n_threads,
             verbose=False,
             allow_writing_files=False,
             **(quicker if y.max() > 1 else {}),
@@ -95,7 +95,7 @@ class CatBoost:
         return self
 
     def predict_proba(self, X: pd.DataFrame) -> np.ndarray:
-        return self.model.predict_proba(self._coded(X), thread_count=1)
+        return self.model.predict_proba(self._coded(X), thread_count=self.n_threads)
 
     def _coded(self, X: pd.DataFrame) -> pd.DataFrame:
         """Replace levels by codes, as CatBoost refuses a missing one."""
@@ -144,10 +144,10 @@ PEERS: dict[str, Callable[[int, np.ndarray], Any]] = {
 def evaluate(model: Any, data: Split) -> dict[str, float]:
     """Fit and score a model that assumes equal classes, unless its ``prior`` is "observed"."""
     X, y, X_test, y_test = data
-    start = time.process_time()
+    start, wall = time.process_time(), time.perf_counter()
     timed_fit(model, X, y)
     proba = model.predict_proba(X_test)
-    seconds = time.process_time() - start
+    seconds, wall = time.process_time() - start, time.perf_counter() - wall
 
     shares = np.bincount(y) / len(y)
     equal = proba / shares if getattr(model, "prior", None) == "observed" else proba
@@ -164,4 +164,5 @@ def evaluate(model: Any, data: Split) -> dict[str, float]:
         "balanced accuracy": recall_score(y_test, equal.argmax(axis=1), average="macro"),
         "log loss": log_loss(y_test, observed),
         "CPU s": seconds,
+        "wall s": wall,
     }

@@ -84,7 +84,7 @@ PEERS: dict[str, Callable[[int, np.ndarray], Any]] = {
 }
 
 
-def timed_fit(model: Any, X: Any, y: np.ndarray) -> float:
+def timed_fit(model: Any, X: Any, y: Any) -> float:
     """Fit ``model``, and return the seconds that it took."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)

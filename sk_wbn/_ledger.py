@@ -33,11 +33,12 @@ class Ledger:
         none, most = np.zeros(n_classes, dtype=np.intp), max(self.most_rows, self.n_rows)
         return Ledger(self.seed, self.folds_version, class_rows=none, most_rows=most)
 
-    def with_rows(self, sample: Sample) -> Self:
-        """Count these rows too."""
+    def with_rows(self, sample: Sample, class_rows: NDArray[np.intp] | None = None) -> Self:
+        """Count these rows too, or the ``class_rows`` of a table that they were drawn from."""
+        rows = sample.class_rows() if class_rows is None else class_rows
         return replace(
             self,
-            n_rows=self.n_rows + len(sample),
+            n_rows=self.n_rows + int(rows.sum()),
             total_weight=self.total_weight + float(sample.class_counts().sum()),
-            class_rows=None if self.class_rows is None else self.class_rows + sample.class_rows(),
+            class_rows=None if self.class_rows is None else self.class_rows + rows,
         )

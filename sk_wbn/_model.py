@@ -1,5 +1,6 @@
 """The fitted model, and how it predicts. Training makes one; explaining and exporting read it."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,13 +9,16 @@ import torch
 from numpy.typing import DTypeLike
 from torch import Tensor
 
-from sk_wbn._columns import BLOCK_VALUES, Matrix, Table, blocks
+from sk_wbn._columns import BLOCK_VALUES, Index, Matrix, Table
 from sk_wbn._decision import HeldOut, Tuned
 from sk_wbn._encoding import Encoder
 from sk_wbn._ensemble import EnsembleMLP, Folded
+from sk_wbn._threads import Pace, one_thread
 from sk_wbn._weighting import Floats
 
 _CACHE_SIZED = 2**18
+# BLAS rounds otherwise for a few stray rows. In whole tiles, a row's score is that of any batch.
+_TILE = 32
 
 
 def to_torch(matrix: Matrix, device: torch.device | str) -> Tensor:
@@ -28,10 +32,10 @@ def to_torch(matrix: Matrix, device: torch.device | str) -> Tensor:
     return tensor.to(device).coalesce()
 
 
-def rows_per_pass(module: EnsembleMLP, values_per_row: int) -> int:
+def rows_per_pass(module: EnsembleMLP, values_per_row: int, share_of_members: float = 1.0) -> int:
     """Choose how many rows to predict at once, so that the signals stay in the CPU's cache."""
-    widest = module.architecture.widest
-    return max(64, min(_CACHE_SIZED // widest, BLOCK_VALUES // values_per_row))
+    widest = math.ceil(module.architecture.widest * share_of_members)
+    return _TILE * max(2, min(_CACHE_SIZED // widest, BLOCK_VALUES // values_per_row) // _TILE)
 
 
 @dataclass
@@ -87,20 +91,26 @@ class Model:
             self._folded[precision] = state, Folded.of(module, precision, self.slope)
         return self._folded[precision][1]
 
-    def mean_logits(self, table: Table, dtype: DTypeLike) -> Floats:
-        """Return the members' mean logits (classes, rows), computed in ``dtype``."""
-        folded, width = self.folded(dtype), self.encoder.values_per_row(table)
+    @one_thread()
+    def mean_logits(self, table: Table) -> Floats:
+        """Return the members' mean logits (classes, rows)."""
+        folded, width = self.folded(np.float32), self.encoder.values_per_row(table)
         like = folded.biases[0]
         dtype = np.float32 if like.dtype == torch.float32 else np.float64
-        logits, size = (
-            np.empty((len(self.shift), table.n_rows)),
-            rows_per_pass(self.net.module_, width),
-        )
-        for rows in blocks(table.n_rows, width):
-            encoded, out = self.encoder.encode(table, rows, dtype), logits[:, rows]
+        n_padded = table.n_rows + -table.n_rows % _TILE
+        logits, pace = np.empty((len(self.shift), n_padded)), Pace(lambda x: [folded(x)])
+        size = rows_per_pass(self.net.module_, width)
+        per_block = size * max(1, BLOCK_VALUES // (size * width))
+        for first in range(0, table.n_rows, per_block):
+            rows = slice(first, first + per_block)
+            index: Index = rows
+            if rows.stop > table.n_rows:
+                index = np.arange(*rows.indices(n_padded)).clip(max=table.n_rows - 1)
+            encoded, out = self.encoder.encode(table, index, dtype), logits[:, rows]
             for start in range(0, encoded.shape[0], size):
                 x = to_torch(encoded[start : start + size], like.device)
-                out[:, start : start + size] = folded(x).numpy(force=True).T
+                out[:, start : start + size] = pace.run(x.shape[0], folded, x).numpy(force=True).T
+        logits = logits[:, : table.n_rows]
         if not np.isfinite(logits).all():
             raise ValueError(
                 f"Row {np.isfinite(logits).all(axis=0).argmin()} of X overflows the network. "

@@ -10,6 +10,18 @@ from sk_wbn._columns import Table
 from sk_wbn._weighting import Floats
 
 
+@dataclass(frozen=True)
+class Undrawn:
+    """What large categories hold in the rows of a lazy frame that are not in the sample."""
+
+    share: Floats
+    """By class, how much one row of the frame counts, so that the classes keep the sample's
+    proportions. It is 1 for the class that was thinned least."""
+
+    weight: dict[int, Floats]
+    """By column, (levels, classes): those rows, each counted by its ``share``."""
+
+
 @dataclass
 class Sample:
     """The rows ``index`` of a table, with their class numbers and positive sample weights."""
@@ -21,6 +33,8 @@ class Sample:
     n_classes: int
     group: NDArray[np.intp] | None = None
     """A number that is the same for rows that must share a fold."""
+
+    undrawn: Undrawn | None = None
 
     def __len__(self) -> int:
         return len(self.y)

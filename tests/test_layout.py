@@ -14,10 +14,12 @@ BOTTOM_UP = [
     "_display",
     "_warnings",
     "_graph",
+    "_threads",
     "_columns",
     "_labels",
     "_weighting",
     "_sample",
+    "_lazy",
     "_ledger",
     "_folds",
     "_encoding",
@@ -49,7 +51,7 @@ def imports(layer):
 @pytest.mark.parametrize("height", range(len(BOTTOM_UP)), ids=BOTTOM_UP)
 def test_imports_go_one_way(height):
     used = {parts[1] for parts in imports(BOTTOM_UP[height]) if parts[0] == "sk_wbn"}
-    assert used or height < 4
+    assert used or height < 5
     assert used <= set(BOTTOM_UP[: height + 1])
 
 

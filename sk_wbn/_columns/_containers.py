@@ -1,7 +1,7 @@
 """Sort what users pass as X into a few forms: a frame, records, an array or a CSR matrix."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -54,8 +54,7 @@ def as_table(X: Any, *, may_be_empty: bool = False) -> Any:
     if (arrow := sys.modules.get("pyarrow")) and isinstance(X, arrow.RecordBatch):
         X = arrow.Table.from_batches([X])
     frame = nw.from_native(X, pass_through=True)
-    if isinstance(frame, nw.LazyFrame):
-        raise TypeError("X is a lazy frame. Load it first, with X.collect() or X.compute().")
+    _check_in_memory(X, frame)
     if isinstance(frame, nw.DataFrame):
         if 0 in frame.shape[may_be_empty:]:
             raise ValueError(f"X has shape {frame.shape}, but needs a row and a column at least.")
@@ -63,6 +62,27 @@ def as_table(X: Any, *, may_be_empty: bool = False) -> Any:
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
         X = np.array(X, dtype=object)  # Or NumPy would turn the numbers into text too.
     return check_array(X, dtype=None, input_name="X", **options)
+
+
+def _check_in_memory(X: Any, frame: Any) -> None:
+    if isinstance(frame, nw.LazyFrame) or (
+        isinstance(frame, nw.DataFrame) and nw.get_level(frame) == "interchange"
+    ):
+        raise TypeError(
+            "X is a lazy frame. Only fit and the predict methods take one, from polars, DuckDB, "
+            "Dask or Spark. Load it or a sample of it first, as with X.collect() or X.compute()."
+        )
+    if isinstance(X, Iterator):
+        raise TypeError(
+            "X can be read only once, a part at a time, so only the predict methods take it. To "
+            "train, call partial_fit on each chunk, or give fit a lazy frame, such as "
+            "polars.scan_csv(path). If the table fits in memory, load all of it."
+        )
+    if frame is X and type(X).__module__.startswith("pyarrow.") and not hasattr(X, "__len__"):
+        raise TypeError(
+            f"X is an Arrow {type(X).__name__}, which is not in memory. Load it as a table, or "
+            "make a lazy frame of it, as with duckdb.from_arrow(X) or polars.scan_parquet(path)."
+        )
 
 
 def is_frame(table: Any) -> bool:

@@ -57,7 +57,8 @@ def compare_resamplers(
     groups : array-like of shape (n_samples,), default=None
         Rows of one group stay in one fold, also in the internal folds of our estimators.
     n_jobs : int, default=None
-        The number of fits to run at once, through joblib.
+        The number of fits to run at once, through joblib. Each gets one thread, so that the
+        methods' times can be compared.
     random_state : int, RandomState or None, default=None
         Seeds the folds and the standard methods.
 

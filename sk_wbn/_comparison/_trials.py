@@ -1,6 +1,5 @@
 """Fit and score one method on one fold, and run many such trials through joblib."""
 
-import multiprocessing
 import re
 import time
 import warnings
@@ -18,6 +17,7 @@ from sk_wbn._columns import ColumnWarning, take_rows
 from sk_wbn._comparison._methods import groups_argument
 from sk_wbn._comparison._metrics import class_scores, standard_metrics
 from sk_wbn._comparison._result import FIT_TIME
+from sk_wbn._threads import one_thread
 from sk_wbn._warnings import warn
 from sk_wbn._weighting import Floats
 
@@ -40,9 +40,12 @@ class Trial:
 
     def run(self, model: Any, train: Any, test: Any) -> tuple[Outcome | str, list[Warning]]:
         """Return a fold's outcome or the reason for failing, and the warnings on the way."""
-        # A forked worker of a pool would hang in the threads of its parent's OpenMP.
-        n_threads = 1 if multiprocessing.current_process().daemon else None
-        with warnings.catch_warnings(record=True) as caught, threadpool_limits(n_threads, "openmp"):
+        # One thread for every method keeps the times fair, on a busy machine too.
+        with (
+            warnings.catch_warnings(record=True) as caught,
+            one_thread(strictly=True),
+            threadpool_limits(1, "openmp"),  # For libraries that bring their own.
+        ):
             warnings.simplefilter("always")
             try:
                 outcome: Outcome | str = self._outcome(model, train, test)

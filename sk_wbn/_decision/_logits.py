@@ -10,6 +10,8 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 
 from sk_wbn._weighting import Floats
 
+Finish = Callable[[Floats], NDArray[Any]]
+
 
 def softmax(logits: Floats) -> Floats:
     """Map logits (classes, rows) to probabilities (rows, classes)."""
@@ -17,13 +19,22 @@ def softmax(logits: Floats) -> Floats:
     return np.ascontiguousarray((odds / odds.sum(axis=0)).T)
 
 
+def _log_proba(logits: Floats) -> Floats:
+    return np.ascontiguousarray(log_softmax(logits, axis=0).T)
+
+
+def _scores(logits: Floats) -> Floats:
+    log_proba = _log_proba(logits)
+    return log_proba[:, 1] - log_proba[:, 0] if len(logits) == 2 else log_proba
+
+
 class LogitClassifier(ClassifierMixin, BaseEstimator):
     """A classifier that has only to supply its logits."""
 
     classes_: NDArray[Any]
 
-    def _logits(self, X: Any) -> Floats:
-        """Return logits of shape (classes, rows)."""
+    def _answer(self, X: Any, finish: Finish) -> Any:
+        """Return what ``finish`` makes of the logits (classes, rows) of ``X``."""
         raise NotImplementedError
 
     def predict_proba(self, X: Any) -> Floats:
@@ -39,7 +50,7 @@ class LogitClassifier(ClassifierMixin, BaseEstimator):
         ndarray of shape (n_samples, n_classes)
             Probabilities, in the order of ``classes_``.
         """
-        return softmax(self._logits(X))
+        return self._answer(X, softmax)
 
     def predict_log_proba(self, X: Any) -> Floats:
         """Compute the logarithm of `predict_proba`, which stays finite for confident rows.
@@ -54,7 +65,7 @@ class LogitClassifier(ClassifierMixin, BaseEstimator):
         ndarray of shape (n_samples, n_classes)
             Log-probabilities, in the order of ``classes_``.
         """
-        return np.ascontiguousarray(log_softmax(self._logits(X), axis=0).T)
+        return self._answer(X, _log_proba)
 
     def decision_function(self, X: Any) -> Floats:
         """Score each row under ``prior``.
@@ -69,8 +80,7 @@ class LogitClassifier(ClassifierMixin, BaseEstimator):
         ndarray of shape (n_samples,) or (n_samples, n_classes)
             The log-odds of ``classes_[1]`` for two classes, otherwise the log-probabilities.
         """
-        log_proba = self.predict_log_proba(X)
-        return log_proba[:, 1] - log_proba[:, 0] if log_proba.shape[1] == 2 else log_proba
+        return self._answer(X, _scores)
 
 
 class Recorded(LogitClassifier):
@@ -83,12 +93,12 @@ class Recorded(LogitClassifier):
         self.logits, self.decide = logits, decide
 
     def predict(self, X: Any) -> NDArray[Any]:
-        return self.classes_[self.decide(self._logits(X))]
+        return self.classes_[self._answer(X, self.decide)]
 
-    def _logits(self, X: Any) -> Floats:
+    def _answer(self, X: Any, finish: Finish) -> Any:
         if (len(X) if isinstance(X, list) else X.shape[0]) != self.logits.shape[1]:
             raise ValueError(
                 "Only out-of-fold predictions exist here, so a scorer must predict on the whole X "
                 "that it is given. Select rows of the predictions instead, or use GridSearchCV."
             )
-        return self.logits
+        return finish(self.logits)

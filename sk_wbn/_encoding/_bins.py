@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from scipy.special import chdtrc, xlogy
 
 from sk_wbn._encoding._scaling import Take, quantile_rows
@@ -64,13 +64,14 @@ class Bins:
     def __len__(self) -> int:
         return len(self.column)
 
-    def encode(self, z: NDArray[Any]) -> NDArray[Any]:
-        """Map z (rows, columns) to (rows, bins)."""
-        ramps = z.take(self.column, axis=1)
-        ramps -= self.middle.astype(z.dtype)
+    def encode(self, z: NDArray[Any], dtype: DTypeLike = np.float64) -> NDArray[Any]:
+        """Map z (rows, columns) to (rows, bins). A narrow bin needs all the precision of z."""
+        ramps = np.empty((len(self), len(z)), dtype)
+        rise = z.T.take(self.column, axis=0), self.middle.astype(z.dtype)[:, None]
+        np.subtract(*rise, out=ramps, casting="same_kind")
         with np.errstate(over="ignore"):
-            ramps *= self.slope.clip(max=np.finfo(np.float32).max).astype(z.dtype)
-        return ramps.clip(-0.5, 0.5, out=ramps)
+            ramps *= self.slope.clip(max=np.finfo(np.float32).max).astype(dtype)[:, None]
+        return ramps.clip(-0.5, 0.5, out=ramps).T
 
     def to_onnx(self, graph: Graph, z: str) -> str:
         """Add the nodes of `encode`."""

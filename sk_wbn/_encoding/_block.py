@@ -1,6 +1,7 @@
 """What the encoder asks of a block, which makes one kind of input for the networks."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,6 +17,12 @@ from sk_wbn._weighting import Floats
 
 # How an input moves when a value in its column rises.
 RISES, FALLS, STAYS, EITHER_WAY = 1.0, -1.0, 0.0, np.nan
+
+
+def beside(parts: Sequence[Any], dtype: DTypeLike) -> NDArray[Any]:
+    """Join matrices side by side. They are made and kept column by column, which is quicker."""
+    joined = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)), dtype, order="F")
+    return np.concatenate(parts, axis=1, out=joined)
 
 
 class Origins(NamedTuple):

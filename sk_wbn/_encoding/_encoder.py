@@ -10,7 +10,15 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from sk_wbn._columns import Index, Matrix, Schema, Table, dense
-from sk_wbn._encoding._block import Block, CrossFit, CrossFitted, GraphTable, Lesson, Origins
+from sk_wbn._encoding._block import (
+    Block,
+    CrossFit,
+    CrossFitted,
+    GraphTable,
+    Lesson,
+    Origins,
+    beside,
+)
 from sk_wbn._encoding._levels import Levels
 from sk_wbn._encoding._one_hot import OneHot
 from sk_wbn._folds import Folds, content_folds, fingerprints
@@ -121,10 +129,10 @@ class Encoder:
             parts.append(cross_fitted.astype(dtype))
         elif learned := [block.encode(table, index, dtype) for block in self._cross_fitted]:
             start = self.width - sum(part.shape[1] for part in learned)
-            parts.append(np.hstack(learned).take(self._order[start:] - start, axis=1))
+            parts.append(beside(learned, dtype).T[self._order[start:] - start].T)
         if not parts:
             return np.zeros((len(table.numbers(index)), 1), dtype)
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+        return parts[0] if len(parts) == 1 else beside(parts, dtype)
 
     def encode_training_rows(
         self, sample: Sample, rows: NDArray[np.intp], cross_fit: CrossFit | None

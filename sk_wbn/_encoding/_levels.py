@@ -1,6 +1,7 @@
 """The block that target-encodes large categories, alone and in pairs."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -11,10 +12,12 @@ from numpy.typing import NDArray
 from sk_wbn._columns import FEW_LEVELS, Index, Schema, Table
 from sk_wbn._encoding._block import GraphTable, Origins
 from sk_wbn._encoding._one_hot import ENOUGH_ROWS, ENOUGH_SHARE
-from sk_wbn._encoding._tally import class_groups
+from sk_wbn._encoding._tally import Tally, class_groups
 from sk_wbn._encoding._target import Entries, TargetEncoding, log_frequency
+from sk_wbn._folds import Folds
 from sk_wbn._graph import Graph
 from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
 
 _MOST_PAIR_INPUTS = 36
 _MOST_PAIR_VALUES = 2**22
@@ -95,6 +98,28 @@ class Levels(TargetEncoding):
             enough = min(max(ENOUGH_ROWS, ENOUGH_SHARE * rows[-1]), rows[-1] / 2)
             floors.append(np.maximum(ordered[np.searchsorted(rows, enough)] - 1, np.float32(0)))
         return floors
+
+    def _in_pieces(
+        self, source: int, sample: Sample, values_per_key: int
+    ) -> Iterator[tuple[slice, Entries, NDArray[np.float32]]]:
+        if sample.undrawn and self._undrawn(source, sample) is not None:
+            weight = sample.sample_weight * sample.undrawn.share[sample.y]
+            sample = replace(sample, sample_weight=weight)
+        return super()._in_pieces(source, sample, values_per_key)
+
+    def _tally(self, source: int, sample: Sample, folds: Folds) -> Tally:
+        """Add the undrawn rows, evenly to all folds: no network trains or validates on them."""
+        tally, weight = super()._tally(source, sample, folds), self._undrawn(source, sample)
+        if weight is None:
+            return tally
+        sums = np.c_[weight.sum(axis=1), weight @ class_groups(sample.n_classes)].T
+        n_folds = folds.uses.shape[1]
+        even = np.pad(sums / n_folds, [(0, 0), (0, 1)])[:, None].repeat(n_folds, axis=1)
+        return tally + Tally(np.arange(len(weight)), even.astype(np.float32))
+
+    def _undrawn(self, source: int, sample: Sample) -> Floats | None:
+        column, *others = self.sources[source]
+        return sample.undrawn.weight.get(column) if sample.undrawn and not others else None
 
     def _entries(self, source: int, table: Table, index: Index) -> Entries:
         codes = [table.codes[column][index].astype(np.int64) for column in self.sources[source]]

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from sk_wbn._columns import Index, Schema, Table, dense, unlearnable
 from sk_wbn._encoding._bins import Bins
-from sk_wbn._encoding._block import STAYS, Block, GraphTable, Origins
+from sk_wbn._encoding._block import STAYS, Block, GraphTable, Origins, beside
 from sk_wbn._encoding._contrasts import Contrasts
 from sk_wbn._encoding._scaling import Scaler, squash, squash_in_onnx
 from sk_wbn._graph import FLOAT, Graph
@@ -50,10 +50,12 @@ class Numbers(Block):
 
     def encode(self, table: Table, index: Index, dtype: DTypeLike) -> NDArray[Any]:
         x = _dense(table, index, self.kept, self.contrasts)
-        z = self.scaler.standardize(x).astype(dtype, order="C", copy=False)
+        z = self.scaler.standardize(x)
+        scaled = squash(z.astype(dtype, copy=False))
         if z.shape[1] == self.width:
-            return squash(z)
-        return np.hstack([squash(z), np.isnan(x[:, self.scaler.flagged]), self.bins.encode(z)])
+            return scaled
+        parts = scaled, np.isnan(x[:, self.scaler.flagged]), self.bins.encode(z, dtype)
+        return beside(parts, dtype)
 
     def origins(self, schema: Schema) -> Origins:
         scaled = Origins.of_numbers(schema).take(slice(None) if self.kept is None else self.kept)

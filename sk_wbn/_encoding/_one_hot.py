@@ -74,13 +74,12 @@ class OneHot(Block):
 
     def encode(self, table: Table, index: Index, dtype: DTypeLike) -> NDArray[Any]:
         columns = [table.codes[column][index] for column in self.sizes]
-        encoded = np.zeros((len(columns[0]), self.width), dtype)
+        encoded = np.empty((len(columns[0]), self.width), dtype, order="F")
         for column, codes, span in zip(self.sizes, columns, self.spans(), strict=True):
-            has_input = (codes >= 0) & (codes < self.sizes[column])
-            known = np.flatnonzero(has_input)
-            encoded[known, span.start + codes[known]] = 1
-            if len(known) < len(codes) and column in self.typical:
-                encoded[~has_input, span] = self.typical[column]
+            levels = np.arange(self.sizes[column], dtype=codes.dtype)
+            encoded[:, span] = (levels[:, None] == codes).T
+            if column in self.typical and (other := (codes < 0) | (codes > levels[-1])).any():
+                encoded[other, span] = self.typical[column]
         return encoded
 
     def origins(self, schema: Schema) -> Origins:

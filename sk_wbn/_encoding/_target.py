@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from sk_wbn._columns import Index, Table, blocks
-from sk_wbn._encoding._block import CrossFit, CrossFitted, Lesson
+from sk_wbn._encoding._block import CrossFit, CrossFitted, Lesson, beside
 from sk_wbn._encoding._tally import Tally, class_groups, log_odds_ratio
 from sk_wbn._folds import Folds
 from sk_wbn._sample import Sample
@@ -108,7 +108,7 @@ class TargetEncoding(CrossFitted):
             levels = self.tallies[source].find(entries.keys)
             frequencies.append(self._frequency_input(source, count[levels], entries))
             odds.append(self._odds_inputs(ratio[levels], entries))
-        return np.column_stack([*frequencies, *odds]).astype(dtype, copy=False)
+        return beside([np.array(frequencies).T, *odds], dtype)
 
     def for_prediction(self) -> Self:
         return replace(self, tallies=[tally.merged() for tally in self.tallies])

@@ -1,6 +1,7 @@
 """The networks of `WBNMLPClassifier`, as one torch module."""
 
 from sk_wbn._ensemble._folded import Folded
+from sk_wbn._ensemble._layer import grad_buffer
 from sk_wbn._ensemble._loss import MemberCrossEntropy
 from sk_wbn._ensemble._module import ACTIVATIONS, STATISTICS_HORIZON, Architecture, EnsembleMLP
 
@@ -11,4 +12,5 @@ __all__ = [
     "EnsembleMLP",
     "Folded",
     "MemberCrossEntropy",
+    "grad_buffer",
 ]

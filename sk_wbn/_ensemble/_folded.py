@@ -41,11 +41,20 @@ class Folded:
 
     def __call__(self, x: Tensor) -> Tensor:
         """Map x (rows, inputs), dense or sparse, to the mean logits (rows, classes)."""
-        activate = ACTIVATIONS[self.activation].apply
+        return self.after_first(self.first(x))
+
+    def first(self, x: Tensor) -> Tensor:
+        """Apply the first linear map alone."""
         with torch.autocast(x.device.type, enabled=False):
-            for depth in range(len(self.weights)):
-                x = self._linear(activate(x) if depth else x, depth)
-        return x
+            return self._linear(x, 0)
+
+    def after_first(self, signal: Tensor) -> Tensor:
+        """Go on from the result of `first`, and overwrite it."""
+        activate = ACTIVATIONS[self.activation].apply
+        with torch.autocast(signal.device.type, enabled=False):
+            for depth in range(1, len(self.weights)):
+                signal = self._linear(activate(signal), depth)
+        return signal
 
     def multipliers(self, x: Tensor, reference: Tensor, directions: Tensor) -> Tensor:
         """Return m (directions, rows, inputs) with m @ (x - reference) = d @ (f(x) - f(reference)).

@@ -30,11 +30,13 @@ from sk_wbn._estimators._suspects import note_suspects
 from sk_wbn._explaining import Background
 from sk_wbn._folds import count_folds, encode_groups, find_copies
 from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
+from sk_wbn._lazy import Data, count_undrawn, draw
 from sk_wbn._ledger import Ledger
 from sk_wbn._model import Model
 from sk_wbn._monitoring import Profile
 from sk_wbn._sample import Sample
 from sk_wbn._training._growth import with_new_levels
+from sk_wbn._training._report import Observer
 from sk_wbn._training._resources import check_device
 from sk_wbn._training._settings import Settings
 from sk_wbn._training._stream import train_on_chunk
@@ -55,6 +57,7 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
     categorical_features: Any
     text_features: Any
     time_feature: Any
+    max_rows: Any
     callbacks: Any
     device: Any
     warm_start: bool
@@ -93,20 +96,22 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         Parameters
         ----------
         X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
-            The training rows.
-        y : array-like of shape (n_samples,)
-            Their labels.
-        sample_weight : array-like of shape (n_samples,), default=None
+            The training rows. From a lazy frame of polars, DuckDB, Dask or Spark, at most
+            ``max_rows`` are drawn, and weighted to stand for all.
+        y : array-like of shape (n_samples,) or str
+            Their labels, or the name of the column of ``X`` that holds them, as a lazy frame
+            needs. Then ``sample_weight`` and ``groups`` are names too.
+        sample_weight : array-like of shape (n_samples,) or str, default=None
             Multiplies the class weight, and makes the class counts weighted counts. A row of
             weight zero is as good as absent, and so is a class that has only such rows.
         X_val : array-like, sparse matrix or DataFrame, default=None
             Rows on which to stop, calibrate and find thresholds, in place of folds of ``X``.
-        y_val : array-like, default=None
-            The labels of ``X_val``.
-        groups : array-like of shape (n_samples,), default=None
+        y_val : array-like or str, default=None
+            The labels of ``X_val``, or their column's name.
+        groups : array-like of shape (n_samples,) or str, default=None
             Rows of one group, such as a customer, stay in one internal fold. Without groups,
             copies of a row do.
-        sample_weight_val : array-like, default=None
+        sample_weight_val : array-like or str, default=None
             The weights of ``X_val``.
 
         Returns
@@ -123,39 +128,18 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         self._check_parameters()
         if self.warm_start:
             self._check_trainable()
-        with fit_task(self, X, y, sample_weight) as observers, self._all_or_nothing():
-            fresh = not (self.warm_start and self.__sklearn_is_fitted__())
-            sample = self._read(X, y, sample_weight, fresh=fresh)
-            self.class_count_ = sample.class_counts()
-            if absent := self.classes_[self.class_count_ == 0].tolist():
-                raise ValueError(
-                    f"warm_start needs every class of the first fit, but y lacks {absent}. "
-                    "Use partial_fit, or set warm_start=False."
-                )
-            self._ledger = ledger = self._ledger.restarted(sample.n_classes).with_rows(sample)
-            warn_of_small_counts(sample, *self._scheme())
-
-            sample = replace(sample, group=self._groups(sample, groups))
-            if fresh:
-                sample = self._examined(sample)
-            validation = self._read_validation(X_val, y_val, sample_weight_val, sample)
-            folds = deal_folds(
-                self._settings(), sample, validation, ledger.seed, ledger.folds_version
-            )
-            warn_of_singleton_classes(sample, folds, self.classes_)
-            encoder, cross_fit = self._encoder_for(sample, stream=False).learn(sample, folds)
-            if validation is not None:
-                encoder.check(validation)
-            task = Task(sample, validation, folds, encoder, cross_fit, ledger.seed, observers)
-            task.earlier_rows = ledger.most_rows
-            if fresh and self.preprocess:
-                task.inputs_used = screen(encoder, sample, folds, cross_fit)
+        data = draw(Data(X, y, sample_weight, groups), self.max_rows, self._draw_seed)
+        held = draw(Data(X_val, y_val, sample_weight_val), self.max_rows, self._draw_seed, "_val")
+        held = held.without(groups)
+        with fit_task(self, data) as observers, self._all_or_nothing():
+            task = self._task(data, held, observers)
             if needs_rows(self.operating_point) and not task.validates:
                 raise ValueError(
                     f"operating_point={self.operating_point!r} needs held-out rows, and this fit "
                     "has none. Set early_stopping=True, pass X_val, or give a threshold or costs."
                 )
-            self._train(task, X if validation is None else X_val)
+            self._train(task, data.X if task.validation is None else held.X)
+            sample, cross_fit = task.sample, task.cross_fit
             n_draws = self.n_iter_ * self._settings().rows_per_epoch(sample)
             self._background = Background.of(self._model, sample, cross_fit, n_draws)
             self._profile = Profile.of(self._model, self._background, sample, cross_fit)
@@ -248,6 +232,44 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
             )
         return self
 
+    def _task(self, data: Data, held: Data, observers: list[Observer]) -> Task:
+        """Read the columns, count the classes, deal the folds and fit the encoder."""
+        fresh = not (self.warm_start and self.__sklearn_is_fitted__())
+        sample = self._read(data.X, data.y, data.sample_weight, fresh=fresh)
+        self.class_count_, self.n_samples_fit_ = sample.class_counts(), len(sample)
+        if absent := self.classes_[self.class_count_ == 0].tolist():
+            raise ValueError(
+                f"warm_start needs every class of the first fit, but y lacks {absent}. "
+                "Use partial_fit, or set warm_start=False."
+            )
+        class_rows = data.source.class_rows if data.source else None
+        self._ledger = ledger = self._ledger.restarted(sample.n_classes).with_rows(
+            sample, class_rows
+        )
+        warn_of_small_counts(sample, *self._scheme())
+
+        sample = replace(sample, group=self._groups(sample, data.groups))
+        if fresh:
+            sample = self._examined(sample)
+        validation = self._read_validation(held, sample)
+        folds = deal_folds(self._settings(), sample, validation, ledger.seed, ledger.folds_version)
+        warn_of_singleton_classes(sample, folds, self.classes_)
+        # Other rows of the same group or period would show a row its label.
+        if data.source and data.groups is None and not folds.grouped:
+            sample = replace(sample, undrawn=count_undrawn(data.source, sample, self.classes_))
+        encoder, cross_fit = self._encoder_for(sample, stream=False).learn(sample, folds)
+        if validation is not None:
+            encoder.check(validation)
+        task = Task(sample, validation, folds, encoder, cross_fit, ledger.seed, observers)
+        task.share_of_earlier = ledger.n_rows / max(1, ledger.most_rows)
+        if fresh and self.preprocess:
+            task.inputs_used = screen(encoder, sample, folds, cross_fit)
+        return task
+
+    def _draw_seed(self) -> int:
+        warm = self.warm_start and self.__sklearn_is_fitted__()
+        return self._ledger.seed if warm else draw_seed(self.random_state)
+
     def _trained(self, task: Task, previous: Model | None, title: str = "") -> Model:
         """Train with the class weights that are set, and calibrate on the held-out rows."""
         settings = self._settings()
@@ -319,13 +341,13 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
             )
         return Table(X, Schema(X.shape[1], {}))
 
-    def _read_validation(self, X: Any, y: Any, weight: Any, sample: Sample) -> Sample | None:
+    def _read_validation(self, held: Data, sample: Sample) -> Sample | None:
         """Return the user's validation rows if they are of use. Warn of both tables' columns."""
-        if X is None:
+        if held.X is None:
             warn_of(sample.table.notes)
             return None
-        X = check_table(self, X, reset=False)
-        index, labels, weight = check_rows(X.shape[0], y, weight, "_val")
+        X = check_table(self, held.X, reset=False)
+        index, labels, weight = check_rows(X.shape[0], held.y, held.sample_weight, "_val")
         codes = encode_labels(labels, self.classes_, "y_val").astype(np.int16)
         validation = Sample(Table(X, self._schema), index, codes, weight, len(self.classes_))
         note_distance(sample, validation)

@@ -64,7 +64,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
 
     def __init__(
         self,
-        hidden_layer_sizes: Sequence[int] | int = (64, 32),
+        hidden_layer_sizes: Sequence[int] | int = (48, 32),
         activation: str = "relu",
         *,
         betas: int | Sequence[float] = 5,
@@ -73,7 +73,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         categorical_features: Any = None,
         normalization: str | None = "weighted",
         n_estimators: int = 8,
-        n_iter_no_change: int = 8,
+        n_iter_no_change: int | str = "auto",
         max_epochs: int = 200,
         batch_size: int | str = "auto",
         learning_rate: float = 0.02,
@@ -92,6 +92,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         random_state: int | np.random.RandomState | None = None,
         text_features: Any = None,
         time_feature: str | int | None = "auto",
+        max_rows: int | str = "auto",
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
         self.activation = activation
@@ -120,6 +121,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         self.random_state = random_state
         self.text_features = text_features
         self.time_feature = time_feature
+        self.max_rows = max_rows
 
     def _scheme(self) -> tuple[Scheme, float | None]:
         largest = 1.0 if isinstance(self.betas, Integral) else float(np.max(self.betas))

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sk_wbn._columns import Table
+from sk_wbn._columns import Table, warn_of
 from sk_wbn._decision import Tuned, Unavailable, check_operating_point, needs_rows, softmax
 from sk_wbn._estimators._fitted import FittedWBNMLP, point_key
 from sk_wbn._estimators._inputs import check_rows
@@ -21,12 +21,14 @@ from sk_wbn._monitoring import (
     with_flagged_share,
 )
 from sk_wbn._sample import Sample
+from sk_wbn._threads import one_thread
 from sk_wbn._weighting import Floats
 
 
 class DeployedWBNMLP(FittedWBNMLP):
     """Adds what takes new rows, but leaves the networks as they are."""
 
+    @one_thread()
     def drift(self, X: Any) -> Drift:
         """Compare these rows with the training rows. It needs no labels.
 
@@ -48,7 +50,7 @@ class DeployedWBNMLP(FittedWBNMLP):
             )
         table, rule, rates = self._read_recent(X, False), self._rule(quiet=True), []
         then = model.slope * profile.logits.astype(np.float64)
-        for bare in (then, model.mean_logits(table, np.float32)):
+        for bare in (then, model.mean_logits(table)):
             logits = bare + self._offset()[:, None]
             risk, flagged = softmax(logits)[:, self._rare], rule.decide(logits) == self._rare
             rates.append((float(risk.mean()), float(flagged.mean())))
@@ -89,7 +91,7 @@ class DeployedWBNMLP(FittedWBNMLP):
                 f"{{'flagged': 0.05}}, but it is {point!r}. Pass the labels."
             )
         table = self._read_recent(X, True)
-        logits = self._model.mean_logits(table, np.float64)
+        logits = self._model.mean_logits(table)
         with self._all_or_nothing():
             if y is not None:
                 index, labels, weight = check_rows(table.n_rows, y, sample_weight)
@@ -130,13 +132,15 @@ class DeployedWBNMLP(FittedWBNMLP):
         """Undo a block that fails. It must replace fitted objects, and not change them."""
         before = dict(vars(self))
         try:
-            yield
+            with one_thread():
+                yield
         except BaseException:
             self.__dict__ = before
             raise
 
     def _read_recent(self, X: Any, watch: bool) -> Table:
         table = self._read_new(X, watch=watch)[1]
+        warn_of(table.notes)
         if not table.n_rows:
             raise ValueError("X has no rows. Pass some recent ones.")
         return table

@@ -1,7 +1,10 @@
 """What a fitted `WBNMLPClassifier` or `WBNMLPClassifierCV` holds, and all that it can do."""
 
+import copy
 import os
 from collections.abc import Mapping
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,7 @@ from sk_wbn._columns import ColumnReport, Schema, Table, cells_of, warn_of
 from sk_wbn._decision import (
     Cuts,
     DecisionRule,
+    Finish,
     HeldOut,
     LogitClassifier,
     OperatingCurve,
@@ -27,6 +31,7 @@ from sk_wbn._display import optional
 from sk_wbn._estimators._inputs import check_table
 from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._explaining import Background, Explanation, contributions
+from sk_wbn._lazy import batches_of, is_dask, on_workers
 from sk_wbn._ledger import Ledger
 from sk_wbn._model import Model
 from sk_wbn._monitoring import Profile
@@ -42,6 +47,10 @@ PREDICT_ONLY = "it was saved with predict_only=True. Use a full copy of the mode
 def point_key(point: Any) -> str:
     """Name an operating point that is found on held-out rows, as `Model.tuned` does."""
     return point if isinstance(point, str) else repr({k: float(v) for k, v in point.items()})
+
+
+def _labels(classes: NDArray[Any], rule: DecisionRule, logits: Floats) -> NDArray[Any]:
+    return classes[rule.decide(logits)]
 
 
 class FittedWBNMLP(PickledByPublicName, LogitClassifier):
@@ -72,8 +81,8 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         ndarray of shape (n_samples,)
             A label from ``classes_`` for each row.
         """
-        winners = self._rule().decide(self._logits(X))
-        return self.classes_[winners]
+        rule = self._rule()
+        return self._answer(X, partial(_labels, self.classes_, rule))
 
     def operating_curve(self) -> OperatingCurve:
         """Show what each threshold gives on the held-out rows. It needs two classes.
@@ -102,6 +111,7 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
             The contributions, which print and plot.
         """
         X, table = self._read_new(X)
+        warn_of(table.notes)
         values, base, words = contributions(self._model, table, self._background)
         base = base + self._offset()
         if len(base) == 2:
@@ -225,23 +235,33 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         )
 
     def _read_new(self, X: Any, *, watch: bool = False) -> tuple[Any, Table]:
-        """Return ``X`` as checked and as read, having warned of its columns.
+        """Return ``X`` as checked and as read.
 
-        With ``watch``, gross changes since training are among the warnings.
+        With ``watch``, gross changes since training are among the table's notes.
         """
         self._fitted_model()
         X = check_table(self, X, reset=False, may_be_empty=True)
         table = Table(X, self._schema)
         if watch and self._profile:
             self._profile.magnitudes.note_changes(table)
-        warn_of(table.notes)
         return X, table
 
-    def _logits(self, X: Any) -> Floats:
-        X, table = self._read_new(X, watch=True)
-        # In float64 unless asked otherwise, so that a row's result does not depend on its batch.
-        dtype = np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64
-        return self._model.mean_logits(table, dtype) + self._offset()[:, None]
+    def _answer(self, X: Any, finish: Finish) -> Any:
+        model, offset = self._fitted_model(), self._offset()[:, None]
+        if is_dask(X):
+            lean = copy.copy(self)  # Whatever happens to the estimator before they compute.
+            vars(lean).update(_model=lean._model.for_prediction(), callbacks=None)
+            answer = partial(lean._answer, finish=finish)
+            return on_workers(X, self._column_names, answer, self.classes_.tolist())
+        answers: list[NDArray[Any]] = []
+        notes: dict[Any, list[tuple[Any, str]]] = {}
+        for batch in batches_of(X, self._column_names, self._schema.n_columns):
+            table = self._read_new(batch, watch=True)[1]
+            for name, _ in table.notes:  # Those of the first batch that has any for the column.
+                notes.setdefault(name, [note for note in table.notes if note[0] == name])
+            answers.append(finish(model.mean_logits(table) + offset))
+        warn_of(chain.from_iterable(notes.values()))
+        return np.concatenate(answers) if answers else finish(offset[:, :0])
 
     def _offset(self, prior: Any = None) -> Floats:
         """Return the intercept plus the shift to ``prior``, which is by default the estimator's."""

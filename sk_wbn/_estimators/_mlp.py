@@ -38,7 +38,7 @@ class WBNMLPClassifier(BaseWBNMLP):
 
     Parameters
     ----------
-    hidden_layer_sizes : sequence of int, default=(64, 32)
+    hidden_layer_sizes : sequence of int, default=(48, 32)
         The number of units in each hidden layer.
     activation : {"relu", "tanh", "logistic", "identity"}, default="relu"
         The hidden layers' activation function.
@@ -67,9 +67,10 @@ class WBNMLPClassifier(BaseWBNMLP):
         weights from its best epoch there. An epoch is then the stretch between two checks:
         at least 8 batches, and on a large table only a part of the rows. If False, every
         network trains on all rows for exactly ``max_epochs`` passes.
-    n_iter_no_change : int, default=8
+    n_iter_no_change : int or "auto", default="auto"
         Stop once most networks have gone this many epochs without improving. Twice on the way
-        there, the steps are halved.
+        there, the steps are halved. ``"auto"`` is 8, then 4 from 500 rows for each class but the
+        largest, and 3 from 2,000, as the validation loss is then steadier.
     max_epochs : int, default=200
         The most epochs to run.
     batch_size : int or "auto", default="auto"
@@ -128,6 +129,10 @@ class WBNMLPClassifier(BaseWBNMLP):
         The internal folds then hold out whole periods, so that stopping, calibration and
         thresholds speak for the future, and the networks learn no trend. ``"auto"`` takes a date
         column by which the rows are sorted, if there is one. None takes no column.
+    max_rows : int or "auto", default="auto"
+        The most rows that ``fit`` draws from a lazy frame: all that fit of each rare class, and a
+        random share of the others. ``"auto"`` is a million, and fewer beyond 50 columns. It has
+        no effect on a table in memory.
 
     Attributes
     ----------
@@ -151,6 +156,8 @@ class WBNMLPClassifier(BaseWBNMLP):
         The trained net, with its ``history``. It takes preprocessed rows.
     n_iter_ : int
         The number of epochs run.
+    n_samples_fit_ : int
+        The number of rows that ``fit`` used. From a lazy frame, it is the number drawn.
     n_features_in_ : int
         The number of columns seen in ``fit``.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -173,7 +180,7 @@ class WBNMLPClassifier(BaseWBNMLP):
 
     def __init__(
         self,
-        hidden_layer_sizes: Sequence[int] | int = (64, 32),
+        hidden_layer_sizes: Sequence[int] | int = (48, 32),
         activation: str = "relu",
         *,
         class_weight: Scheme = "auto",
@@ -183,7 +190,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         normalization: str | None = "weighted",
         n_estimators: int = 8,
         early_stopping: bool = True,
-        n_iter_no_change: int = 8,
+        n_iter_no_change: int | str = "auto",
         max_epochs: int = 200,
         batch_size: int | str = "auto",
         learning_rate: float = 0.02,
@@ -203,6 +210,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         random_state: int | np.random.RandomState | None = None,
         text_features: Any = None,
         time_feature: str | int | None = "auto",
+        max_rows: int | str = "auto",
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
         self.activation = activation
@@ -233,6 +241,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         self.random_state = random_state
         self.text_features = text_features
         self.time_feature = time_feature
+        self.max_rows = max_rows
 
     @classmethod
     def from_paper(cls, **overrides: Any) -> Self:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from sk_wbn._decision import needs_rows
+from sk_wbn._lazy import Data
 from sk_wbn._training._interruptible import StopTraining
 from sk_wbn._training._net import make_net
 from sk_wbn._training._report import Observer
@@ -50,13 +51,13 @@ class Relay(Observer):
 
 
 @contextmanager
-def fit_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Iterator[list[Observer]]:
+def fit_task(estimator: Any, rows: Data) -> Iterator[list[Observer]]:
     """Run a block as the task "fit", and yield the skorch callbacks that report its epochs."""
     if not hasattr(estimator, "set_callbacks"):
         yield []
         return
-    metadata = None if sample_weight is None else {"sample_weight": sample_weight}
-    data = {"X": X, "y": y, "metadata": metadata}
+    metadata = None if rows.sample_weight is None else {"sample_weight": rows.sample_weight}
+    data = {"X": rows.X, "y": rows.y, "metadata": metadata}
     # Despite its underscore, this is scikit-learn's documented way for third-party estimators.
     context = estimator._init_callback_context(max_subtasks=estimator._most_epochs())
     context.call_on_fit_task_begin(estimator=estimator, **data)

@@ -17,6 +17,7 @@ from sk_wbn._explaining._words import top_words
 from sk_wbn._folds import bounded_sample
 from sk_wbn._model import Model
 from sk_wbn._sample import Sample
+from sk_wbn._threads import one_thread
 from sk_wbn._weighting import Floats
 
 _N_TYPICAL = 8
@@ -109,6 +110,7 @@ class Background:
         return self.sway / total if total > 0 else np.ones_like(self.sway) / len(self.sway)
 
 
+@one_thread()
 def contributions(
     model: Model, table: Table, background: Background | None
 ) -> tuple[Floats, Floats, dict[int, list[dict[str, Any]]]]:
@@ -138,7 +140,12 @@ def contributions(
         for block, scores in texts:
             of_scores = slopes.numpy(force=True)[:, :, scores].transpose(1, 2, 0)
             words[block.column] += top_words(block, table, rows, of_scores)
-    return values, folded(references).mean(0).numpy(force=True).astype(np.float64), words
+    base = folded(references).mean(0).numpy(force=True).astype(np.float64)
+    # Prediction rounds to single precision. The contributions share that, so that they add up.
+    wanted = (model.mean_logits(table).T - base) @ directions.numpy(force=True).T
+    size = np.abs(values)
+    size *= ((wanted - values.sum(axis=1)) / size.sum(axis=1).clip(min=1e-300))[:, None]
+    return values + size, base, words
 
 
 def _eighths(x: NDArray[np.float32], weight: Floats) -> NDArray[np.float32]:

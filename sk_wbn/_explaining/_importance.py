@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy.special import log_softmax, softmax
 
@@ -67,10 +66,12 @@ class Swaps:
             return _mean_auc(log_softmax(logits, axis=0)[present], truth)
 
         def swapped(inputs: NDArray[np.bool_]) -> Floats:
-            mixed = torch.where(torch.from_numpy(inputs).to(x.device), others, x)
-            return (self.folded(mixed).numpy(force=True) + model.intercept).T
+            own = np.flatnonzero(inputs)  # The first layer is linear, so only these need a product.
+            change = folded.tensor(self.others[:, own] - self.x[:, own]) @ folded.weights[0][own]
+            return (folded.after_first(first + change).numpy(force=True) + model.intercept).T
 
-        x, others = map(self.folded.tensor, (self.x, self.others))
+        folded = self.folded
+        first = folded.first(folded.tensor(self.x))
         schema = part.table.schema
         owners = model.encoder.origins(schema).matrix(schema.n_columns, of_pair=1.0)
         owned = owners[:, columns].toarray().T > 0

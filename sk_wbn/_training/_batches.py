@@ -1,5 +1,6 @@
 """Serve whole batches, sliced from blocks of encoded rows."""
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -83,6 +84,8 @@ class Rows(Dataset):
     def __post_init__(self) -> None:
         self.values_per_row = self.encoder.values_per_row(self.sample.table)
         self._cache: Matrix | None = None
+        self._cached_at: NDArray[np.intp] | None = None
+        """Where the rows are in the cache, if it is that of a larger sample."""
 
     # skorch's scoring callbacks predict on a dataset's X, and compare with its y.
     @property
@@ -99,6 +102,16 @@ class Rows(Dataset):
         sizes = self.class_sizes * (self.sample.class_rows() > 0)
         return sizes / sizes.sum()
 
+    @property
+    def share_of_members(self) -> float:
+        """About how many of the members run a batch that comes `in_order`."""
+        return max(self.folds.uses.mean(), 1 / self.folds.n_members) if self._by_fold else 1.0
+
+    @property
+    def _by_fold(self) -> bool:
+        fold, enough = self.folds.fold, _FOLD_ROWS * self.folds.uses.shape[1]
+        return bool(len(self) >= enough and (fold[1:] >= fold[:-1]).all())
+
     def __len__(self) -> int:
         return len(self.sample)
 
@@ -109,13 +122,23 @@ class Rows(Dataset):
         """Keep only these rows, but the whole weight of their classes."""
         sample, folds = self.sample.subset(rows), self.folds.subset(rows)
         cross_fit = self.cross_fit and self.cross_fit.take(rows)
-        return replace(self, sample=sample, folds=folds, cross_fit=cross_fit)
+        part = replace(self, sample=sample, folds=folds, cross_fit=cross_fit)
+        if self._cached() is not None:
+            part._cache = self._cache
+            part._cached_at = rows if self._cached_at is None else self._cached_at[rows]
+        return part
+
+    def with_folds(self, folds: Folds) -> "Rows":
+        """Share the same rows out otherwise."""
+        rows = copy.copy(self)
+        rows.folds, rows.sampler, rows._cache = folds, None, self._cached()
+        return rows
 
     def in_order(self, batch_size: int, device: torch.device | str) -> "Epoch":
         """Return every row once, in order."""
         fold = self.folds.fold
         starts = [0]
-        if len(self) >= _FOLD_ROWS * self.folds.uses.shape[1] and (fold[1:] >= fold[:-1]).all():
+        if self._by_fold:
             starts += (1 + np.flatnonzero(fold[1:] != fold[:-1])).tolist()
         spans = pairwise([*starts, len(self)])
         edges = [edge for span in spans for edge in range(*span, batch_size)]
@@ -130,11 +153,16 @@ class Rows(Dataset):
 
     def encoded(self, rows: NDArray[np.intp]) -> Matrix:
         """Return the inputs of these rows that all members share."""
-        if min(len(self), self.sample.table.n_rows / 4) * self.values_per_row > _CACHED_VALUES:
+        if (cache := self._cached()) is None:
             return self._encode(rows)
-        if self._cache is None:
-            self._cache = self._encode(np.arange(len(self)))
-        return self._cache[rows]
+        return cache[rows if self._cached_at is None else self._cached_at[rows]]
+
+    def _cached(self) -> Matrix | None:
+        size = min(len(self), self.sample.table.n_rows / 4) * self.values_per_row
+        if self._cache is None and size <= _CACHED_VALUES:
+            cache = self._encode(np.arange(len(self)))
+            self._cache = np.ascontiguousarray(cache) if isinstance(cache, np.ndarray) else cache
+        return self._cache
 
     def _encode(self, rows: NDArray[np.intp]) -> Matrix:
         shared = self.cross_fit.shared[rows] if self.cross_fit else None

@@ -1,5 +1,6 @@
 """The skorch net that trains an `EnsembleMLP`."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -9,8 +10,9 @@ import torch
 from skorch.callbacks import EpochTimer, PrintLog
 from torch import Tensor
 
-from sk_wbn._ensemble import EnsembleMLP, MemberCrossEntropy
+from sk_wbn._ensemble import EnsembleMLP, MemberCrossEntropy, grad_buffer
 from sk_wbn._model import rows_per_pass
+from sk_wbn._threads import Pace
 from sk_wbn._training._batches import Batch, Epoch, Rows
 from sk_wbn._training._interruptible import InterruptibleNet, StopTraining
 from sk_wbn._training._stopping import MemberEarlyStopping, ValidateAveragedWeights
@@ -82,18 +84,31 @@ class EnsembleNet(InterruptibleNet):
             return super().get_iterator(dataset, training=training)
         if training:
             return dataset.drawn(self.batch_size, self.device)
-        n_rows = rows_per_pass(self.module_, dataset.values_per_row)
+        n_rows = rows_per_pass(self.module_, dataset.values_per_row, dataset.share_of_members)
         return dataset.in_order(n_rows, self.device)
+
+    def partial_fit(self, X: Any, y: Any = None, classes: Any = None, **fit_params: Any) -> Any:
+        self._pace = Pace(self._rehearse)
+        return super().partial_fit(X, y, classes, **fit_params)
+
+    def _backpropagate(self, batch: Batch, module: EnsembleMLP) -> tuple[Tensor, Tensor]:
+        X, y = batch
+        # Inference mode is the faster of the two, but sparse tensors do not work in it.
+        with torch.no_grad() if X["x"].is_sparse else torch.inference_mode():
+            return module.backpropagate(y, self.criterion_, **X)
+
+    def _rehearse(self, batch: Batch, module: EnsembleMLP) -> list[Tensor]:
+        twin = copy.deepcopy(module)
+        return [*self._backpropagate(batch, twin), *map(grad_buffer, twin.parameters())]
 
     def train_step(self, batch: Batch, **_: Any) -> dict[str, Tensor]:
         """Take one step. The module overwrites its gradients, so nothing needs zeroing."""
         step = {}
 
         def closure() -> Tensor:
-            X, y = batch
-            # Inference mode is the faster of the two, but sparse tensors do not work in it.
-            with torch.no_grad() if X["x"].is_sparse else torch.inference_mode():
-                step["loss"], step["y_pred"] = self.module_.backpropagate(y, self.criterion_, **X)
+            step["loss"], step["y_pred"] = self._pace.run(
+                len(batch[1]), self._backpropagate, batch, self.module_
+            )
             if self.callbacks:
                 parameters = list(self.get_all_learnable_params())
                 for _, parameter in parameters:

@@ -1,7 +1,6 @@
-"""Fit the work to the machine: its devices, memory and threads."""
+"""Fit the work to the machine: its devices, its memory and its arithmetic."""
 
 import os
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -9,12 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
 
 from sk_wbn._ensemble import Architecture
 
-# Below this many multiplications in a step, threads wait more than they work.
-_PARALLEL_STEP = 2**24
 # Weights, gradient, two moments, the average, the best epoch, and a temporary.
 _COPIES_OF_WEIGHTS = 7
 _COPIES_OF_SIGNALS = 4
@@ -74,27 +70,15 @@ def _text(path: Path) -> str:
         return ""
 
 
-@cache
-def _openmp() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="openmp")
-
-
 @contextmanager
-def training_conditions(step_size: int) -> Iterator[None]:
-    """Set up the calling thread, and no other, for steps of ``step_size`` multiplications.
+def without_denormals() -> Iterator[None]:
+    """Flush denormal numbers to zero in the calling thread.
 
-    Small steps run on one core, and so does a worker thread, which has siblings to share the
-    cores with. Denormal numbers, which build up in the optimizer's moments and are slow on
-    many processors, are flushed to zero.
+    They build up in the optimizer's moments, and are slow on many processors.
     """
-    parallel = step_size >= _PARALLEL_STEP and threading.current_thread() is threading.main_thread()
-    torch.get_num_threads()  # torch sets a thread's count on first use, which would undo ours.
-    if parallel:
-        torch.ones(2**17).sum()  # Start the pool now: threads inherit the denormal flag for life.
     was_flushing = not np.array(1, dtype=np.int32).view(np.float32) > 0
     torch.set_flush_denormal(True)
     try:
-        with _openmp().limit(limits=None if parallel else 1):
-            yield
+        yield
     finally:
         torch.set_flush_denormal(was_flushing)

@@ -25,6 +25,8 @@ _MIN_STEPS = 8
 _TOLERANCE = 1.5e-3
 _SLACK, _MOST_SLACK = 0.6, 0.03
 _EPOCH_SCALE = 64
+# By the rows of a rare class. The more there are, the less often a stall in the loss is noise.
+_PATIENCE = ((2000, 3), (500, 4), (0, 8))
 _AUTO_POWER = 0.3
 _TINY_CLASS = 5
 _DECAY_ROWS = 100_000
@@ -51,7 +53,7 @@ class Settings:
     normalization: str | None
     n_estimators: int
     early_stopping: bool
-    n_iter_no_change: int
+    n_iter_no_change: Any
     max_epochs: int
     batch_size: Any
     learning_rate: float
@@ -119,9 +121,11 @@ class Settings:
             return None
         tolerance = _TOLERANCE * entropy(class_sizes)  # That is the loss of guessing.
         slack = min(_MOST_SLACK, _SLACK / math.sqrt(n_rare))
-        return MemberEarlyStopping(
-            self.n_iter_no_change, tolerance, slack, self._decays_automatically
-        )
+        patience = self.n_iter_no_change
+        if patience == "auto":
+            per_class = n_rare / (len(class_sizes) - 1)
+            patience = next(epochs for rows, epochs in _PATIENCE if per_class >= rows)
+        return MemberEarlyStopping(patience, tolerance, slack, self._decays_automatically)
 
     @property
     def _decays_automatically(self) -> bool:

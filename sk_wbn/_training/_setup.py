@@ -15,7 +15,7 @@ from sk_wbn._training._callbacks import schedule_of, unnamed, working_copies
 from sk_wbn._training._net import EnsembleNet, divergence_error, make_net
 from sk_wbn._training._progress import go_on
 from sk_wbn._training._report import Observer
-from sk_wbn._training._resources import check_memory, training_conditions
+from sk_wbn._training._resources import check_memory, without_denormals
 from sk_wbn._training._settings import Settings
 from sk_wbn._weighting import Floats
 
@@ -87,8 +87,7 @@ def guarded(model: Model, rows: Rows, observers: Sequence[Observer]) -> Iterator
     for observer in observers:
         observer.model = model
     callbacks, net.callbacks_ = net.callbacks_, [*net.callbacks_, *(("", o) for o in observers)]
-    step_size = module.architecture.n_weights * net.batch_size
-    with training_conditions(step_size), torch.autocast(module.weight.device.type, enabled=False):
+    with without_denormals(), torch.autocast(module.weight.device.type, enabled=False):
         yield
         net.callbacks_ = callbacks
         module.eval().zero_grad()

@@ -48,8 +48,8 @@ class Task:
     inputs_used: NDArray[np.bool_] | None = None
     """Of shape (members, inputs), if new networks are to leave some inputs out."""
 
-    earlier_rows: int = 0
-    """For a warm start, the most rows that an earlier fit or stream had."""
+    share_of_earlier: float = 1.0
+    """For a warm start, these rows over the most that an earlier fit or stream had."""
 
     @property
     def validates(self) -> bool:
@@ -94,8 +94,8 @@ def train(
         validates=task.validates,
         stopper=stopper,
     )
-    if len(sample) < task.earlier_rows:  # Full steps on a few rows would overwrite too much.
-        net.step_factor_ = max(_SHORTEST_STEP, len(sample) / task.earlier_rows)
+    # Full steps on a few rows would overwrite too much.
+    net.step_factor_ = min(1.0, max(_SHORTEST_STEP, task.share_of_earlier))
     if task.inputs_used is not None:
         net.module_.use_only(torch.from_numpy(task.inputs_used))
     model = Model(task.encoder, net, shift, zeros)
@@ -146,7 +146,7 @@ def _record(logits: NDArray[np.float32], sample: Sample, *, is_training: bool) -
 def _held_out(task: Task, rows: Rows) -> Rows:
     """Return the rows to validate on, with the members that do so."""
     if task.validation is None:
-        return replace(rows, folds=task.folds.held_out(), sampler=None)
+        return rows.with_folds(task.folds.held_out())
     folds = Folds.shared(len(task.validation), task.folds.n_members)
     return Rows(task.validation, task.encoder, folds, None, rows.class_sizes)
 

@@ -70,9 +70,7 @@ def test_new_inputs_leave_the_old_predictions_as_they_are(quick, channels):
     grown, background = with_new_levels(old, model._background, sample)
     assert background.typical.sum() == pytest.approx(model._background.typical.sum(), abs=1e-4)
     assert grown.encoder.width == old.encoder.width + 4
-    assert_allclose(
-        *(m.mean_logits(sample.table, float)[:, :1000] for m in (old, grown)), atol=1e-9
-    )
+    assert_allclose(*(m.mean_logits(sample.table)[:, :1000] for m in (old, grown)), atol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")

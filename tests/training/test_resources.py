@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import torch
 from joblib import Parallel, delayed
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from sk_wbn._ensemble import Architecture, EnsembleMLP, MemberCrossEntropy
 from sk_wbn._training import _resources
-from sk_wbn._training._resources import training_conditions
+from tests.samples import orders
 
 
 def flushes_denormals():
@@ -57,13 +57,14 @@ def test_a_seed_gives_the_same_model_in_parallel(data, quick, backend):
     assert not np.allclose(first, other)
 
 
-def test_only_large_steps_on_the_main_thread_use_several_cores():
-    def threads(step_size):
-        with training_conditions(step_size):
-            return torch.get_num_threads()
-
-    with threadpool_limits(2), ThreadPoolExecutor() as pool:
-        assert (threads(10**9), threads(10), pool.submit(threads, 10**9).result()) == (2, 1, 1)
+@pytest.mark.parametrize("n_rows", [1, 7, 33, 100])
+def test_a_rows_probability_does_not_depend_on_its_batch(quick, n_rows):
+    X, score = orders(1500)
+    model = quick(early_stopping=False, hidden_layer_sizes=(64, 32)).fit(X, score > 5)
+    parts = [
+        model.predict_proba(X[start : start + n_rows]) for start in range(0, 5 * n_rows, n_rows)
+    ]
+    assert_allclose(np.vstack(parts), model.predict_proba(X)[: 5 * n_rows], rtol=0, atol=1e-6)
 
 
 def test_threads_may_predict_at_once(frame, quick):

@@ -1,0 +1,141 @@
+"""Use several cores only while they are free.
+
+The threads of OpenMP and BLAS wait for each other by spinning. If one of them has lost its core to
+another process or to a container's quota, each small operation takes a whole time slice. So all
+work runs on one thread, and only loops of equal steps, which can be timed, try more.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from statistics import median
+from time import perf_counter
+from typing import Any, TypeVar
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+Result = TypeVar("Result")
+
+_MOST_THREADS = 8
+_SECONDS_BEFORE_TRYING, _TIMED_STEPS = 0.05, 5
+# Threads must cut a step's time to this share. They start with a credit of a few steps' time,
+# can save up some more, and are stopped when it is spent.
+_WORTHWHILE, _FIRST_CREDIT, _MOST_CREDIT = 0.9, 3, 30
+# The next try comes after this many times the seconds that the last one lost.
+_BACK_OFF = 8
+
+
+class _Allowance(threading.local):
+    n_threads: int | None = None
+    """Inside `one_thread`, how many a `Pace` may use."""
+
+    mkl_is_pinned = False
+
+
+_allowance, _FIRST_PROCESS = _Allowance(), os.getpid()
+
+
+@cache
+def _libraries(api: str) -> ThreadpoolController:
+    return ThreadpoolController().select(user_api=api)
+
+
+@contextmanager
+def _torch_threads(n_threads: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    with _libraries("openmp").limit(limits=n_threads), ExitStack() as stack:
+        if _allowance.mkl_is_pinned:
+            torch.set_num_threads(n_threads)
+            stack.callback(torch.set_num_threads, before)
+        yield
+
+
+def _mkl_is_pinned() -> bool:
+    """Tell whether MKL has a count of its own, and so does not follow OpenMP.
+
+    `torch.set_num_threads` gives it one for good, so we call that only if the user has.
+    """
+    if not torch.backends.mkl.is_available():
+        return False
+    with _libraries("openmp").limit(limits=1):
+        return "mkl_get_max_threads() : 1\n" not in torch.__config__.parallel_info()
+
+
+@contextmanager
+def one_thread(*, strictly: bool = False) -> Iterator[None]:
+    """Run a block on one thread, but for the steps of a `Pace`, or ``strictly`` those too."""
+    if _allowance.n_threads is not None:
+        yield
+        return
+    usual = torch.get_num_threads()  # torch sets the count on first use, which would undo ours.
+    # A worker thread has siblings to share the cores with, and a forked child would hang in the
+    # thread pool of its parent.
+    alone = threading.current_thread() is threading.main_thread() and os.getpid() == _FIRST_PROCESS
+    _allowance.mkl_is_pinned = usual > 1 and _mkl_is_pinned()
+    _allowance.n_threads = min(usual, _MOST_THREADS) if alone and not strictly else 1
+    # Some have one limit for all threads. If that is 1 already, whoever set it will restore it.
+    blas = _libraries("blas")
+    unlimited = blas.select(filepath=[i["filepath"] for i in blas.info() if i["num_threads"] > 1])
+    try:
+        with unlimited.limit(limits=1), _torch_threads(1):
+            yield
+    finally:
+        _allowance.n_threads = None
+
+
+class Pace:
+    """Runs steps on several threads, for as long as that proves quicker than on one.
+
+    Threads may add numbers up in another order, and then results would depend on the machine's
+    load. So they are used only if ``rehearse``, which computes a step and changes nothing, gives
+    the same bits on both. Make a pace inside `one_thread`.
+    """
+
+    def __init__(self, rehearse: Callable[..., list[torch.Tensor]]) -> None:
+        self.n_threads = _allowance.n_threads or 1
+        self._rehearse: Any = rehearse
+        self._size: int | None = None
+        self._alone: deque[float] = deque(maxlen=_TIMED_STEPS)
+        self._wait = _SECONDS_BEFORE_TRYING
+        self._credit: float | None = None
+        """In steps on one thread. None while there is only that thread."""
+
+    def run(self, size: int, step: Callable[..., Result], *args: Any) -> Result:
+        """Return ``step(*args)``. A step of another ``size`` than the first gets one thread."""
+        self._size = self._size or size
+        if self.n_threads == 1 or size != self._size:
+            return step(*args)
+        start = perf_counter()
+        if self._credit is not None:
+            with _torch_threads(self.n_threads):
+                result = step(*args)
+            self._charge(perf_counter() - start)
+            return result
+        result = step(*args)
+        self._alone.append(perf_counter() - start)
+        self._wait -= self._alone[-1]
+        if self._wait <= 0 and len(self._alone) > 1:
+            self._try_threads(*args)
+        return result
+
+    def _try_threads(self, *args: Any) -> None:
+        self._credit = _FIRST_CREDIT
+        if self._rehearse:
+            start = perf_counter()
+            with _torch_threads(self.n_threads):
+                threaded = self._rehearse(*args)
+            self._charge(perf_counter() - start - median(self._alone))
+            if not all(map(torch.equal, threaded, self._rehearse(*args))):
+                self.n_threads = 1
+            self._rehearse = None
+
+    def _charge(self, seconds: float) -> None:
+        assert self._credit is not None
+        usual = median(self._alone)
+        self._credit = min(_MOST_CREDIT, self._credit + _WORTHWHILE - seconds / usual)
+        if self._credit < 0:
+            self._wait, self._credit = _BACK_OFF * (_FIRST_CREDIT - self._credit) * usual, None
