@@ -64,7 +64,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
 
     def __init__(
         self,
-        hidden_layer_sizes: Sequence[int] | int = (48, 32),
+        hidden_layer_sizes: Sequence[int] | int = (64, 32),
         activation: str = "relu",
         *,
         betas: int | Sequence[float] = 5,

@@ -38,7 +38,7 @@ class WBNMLPClassifier(BaseWBNMLP):
 
     Parameters
     ----------
-    hidden_layer_sizes : sequence of int, default=(48, 32)
+    hidden_layer_sizes : sequence of int, default=(64, 32)
         The number of units in each hidden layer.
     activation : {"relu", "tanh", "logistic", "identity"}, default="relu"
         The hidden layers' activation function.
@@ -180,7 +180,7 @@ class WBNMLPClassifier(BaseWBNMLP):
 
     def __init__(
         self,
-        hidden_layer_sizes: Sequence[int] | int = (48, 32),
+        hidden_layer_sizes: Sequence[int] | int = (64, 32),
         activation: str = "relu",
         *,
         class_weight: Scheme = "auto",
