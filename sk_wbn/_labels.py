@@ -1,4 +1,4 @@
-"""Check labels and sample weights, and count the classes."""
+"""Check labels, amounts and sample weights, and count the classes."""
 
 from collections.abc import Set
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import column_or_1d
+from sklearn.utils.validation import check_array, column_or_1d
 
 from sk_wbn._columns import is_missing
 
@@ -52,6 +52,24 @@ def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
     return labels
 
 
+def check_amounts(y: Any, name: str = "y") -> NDArray[np.float64]:
+    """Return ``y`` as a vector of finite numbers."""
+    if y is None:
+        raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
+    try:
+        numbers = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False)
+        amounts = column_or_1d(numbers, warn=True)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold one number for each row. {error}") from None
+    invalid = ~np.isfinite(amounts) | np.ravel(np.ma.getmask(y) if np.ma.is_masked(y) else False)
+    if invalid.any():
+        raise ValueError(
+            f"Input {name} contains NaN or infinity, first in row {invalid.argmax()}. Drop those "
+            "rows or, if a missing amount means none, fill it with 0."
+        )
+    return amounts
+
+
 def find_classes(labels: NDArray[Any]) -> NDArray[Any]:
     """Return the sorted classes, or explain why ``labels`` are not classes."""
     if labels.dtype.kind == "f" and np.isinf(labels).any():
@@ -59,7 +77,7 @@ def find_classes(labels: NDArray[Any]) -> NDArray[Any]:
     classes = np.array(sorted(set(labels)), object) if labels.dtype == object else np.unique(labels)
     if labels.dtype.kind == "f" and (classes % 1).any():
         raise ValueError(
-            "Unknown label type: y is continuous. Bin it into classes, or use a regressor."
+            "Unknown label type: y is continuous. Bin it into classes, or use WBNMLPRegressor."
         )
     if len(classes) > MAX_CLASSES or len(classes) > max(100, 0.9 * len(labels)):
         raise ValueError(

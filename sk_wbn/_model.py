@@ -94,8 +94,9 @@ class Model:
     @one_thread()
     def mean_logits(self, table: Table) -> Floats:
         """Return the members' mean logits (classes, rows)."""
-        folded, width = self.folded(np.float32), self.encoder.values_per_row(table)
-        like = folded.biases[0]
+        # Rounding to single precision could break a constraint by a hair.
+        folded = self.folded(np.float64 if table.schema.signs else np.float32)
+        like, width = folded.biases[0], self.encoder.values_per_row(table)
         dtype = np.float32 if like.dtype == torch.float32 else np.float64
         n_padded = table.n_rows + -table.n_rows % _TILE
         logits, pace = np.empty((len(self.shift), n_padded)), Pace(lambda x: [folded(x)])

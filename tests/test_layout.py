@@ -34,6 +34,8 @@ BOTTOM_UP = [
     "_training",
     "_persistence",
     "_estimators",
+    "_regression",
+    "_loading",
     "_own_network",
     "_comparison",
 ]

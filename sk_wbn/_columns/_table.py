@@ -55,6 +55,10 @@ class Schema:
     time: int | None = None
     """The column that says when a row happened."""
 
+    signs: dict[int, int] = field(default_factory=dict)
+    medians: dict[int, float] = field(default_factory=dict)
+    """By position, the columns in ``monotonic_cst``. One that is ignored has no median."""
+
     def kind(self, position: int) -> Kind:
         """Return how this column is read."""
         return self.kinds.get(position, _NUMBER)
@@ -180,6 +184,20 @@ class Table:
             grown[position] = codes.extended(values[rows])
             table.codes[position] = grown[position].codes(values)
         table.schema = replace(self.schema, codes=self.schema.codes | grown)
+        return table
+
+    def at_medians(self, columns: list[int]) -> "Table":
+        """Return a copy in which every row has the median in these constrained columns."""
+        table, medians = copy.copy(self), [self.schema.medians[i] for i in columns]
+        if (X := self._matrix) is not None:
+            X = X.astype(np.float32 if X.dtype == np.float32 else np.float64)
+            changed = X if isinstance(X, np.ndarray) else X.tolil()
+            changed[:, columns] = medians
+            table._matrix = X if isinstance(X, np.ndarray) else changed.tocsr()  # type: ignore[union-attr]
+        elif self.n_rows:
+            table._vectors = list(self._vectors)
+            for i, median in zip(self.schema.sources.searchsorted(columns), medians, strict=True):
+                table._vectors[i] = np.broadcast_to(median, self.n_rows)
         return table
 
     def column_name(self, position: int) -> Any:

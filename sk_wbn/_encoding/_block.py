@@ -57,6 +57,16 @@ class Origins(NamedTuple):
         """Keep only these inputs."""
         return Origins(self.columns[inputs], self.directions[inputs])
 
+    def signs(self, by_column: dict[int, int]) -> Floats:
+        """Return the sign that each input's effect must have, given those of some columns.
+
+        It is 0 for a free input, and NaN for one that could break a constraint whatever its sign.
+        """
+        wanted = np.zeros(self.columns.shape)
+        for column, sign in by_column.items():
+            wanted[self.columns == column] = sign * self.directions[self.columns == column]
+        return np.where(wanted.prod(axis=1) < 0, np.nan, np.sign(wanted.sum(axis=1)))
+
     def matrix(self, n_columns: int, of_pair: float) -> sparse.csr_array:
         """Return (inputs, columns): 1 for an input's only column, ``of_pair`` for one of two."""
         inputs, side = np.nonzero(self.columns >= 0)

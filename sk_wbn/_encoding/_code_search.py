@@ -36,6 +36,7 @@ def with_codes(sample: Sample) -> Sample:
         return sample
     schema, measures = table.schema, table.schema.measures
     numbers = measures[[schema.kind(i).content == "number" for i in schema.sources[measures]]]
+    numbers = numbers[~np.isin(schema.sources[numbers], list(schema.signs))]  # A code has no order.
     numbers = numbers[_whole_columns(table.some_numbers(sample.index[:_GLANCE], numbers))]
     if not len(numbers):
         return sample

@@ -93,8 +93,8 @@ class NonZeros(TargetEncoding):
 
 
 def split_sparse(sample: Sample, stream: bool) -> tuple[NDArray[np.intp], NonZeros]:
-    """Return the fullest columns of a sparse matrix, and the block for all the others."""
-    width = sample.table.n_numbers
+    """Return a sparse matrix's fullest and constrained columns, and the block for the others."""
+    width, schema = sample.table.n_numbers, sample.table.schema
     count, total = np.zeros((2, width))
     for rows in blocks(len(sample), sample.table.values_per_row):
         x = sample.table.numbers(sample.index[rows])
@@ -102,7 +102,8 @@ def split_sparse(sample: Sample, stream: bool) -> tuple[NDArray[np.intp], NonZer
         count += np.bincount(x.indices, magnitude > 0, width)
         total += np.bincount(x.indices, magnitude, width)
     fullest = np.argsort(-count, kind="stable")[:_MOST_KEPT]
-    kept = np.sort(fullest[count[fullest] >= max(FEWEST_ROWS, _SHARE_OF_KEPT * len(sample))])
+    fullest = fullest[count[fullest] >= max(FEWEST_ROWS, _SHARE_OF_KEPT * len(sample))]
+    kept = np.union1d(fullest, schema.sources.searchsorted(list(schema.medians)))
     unseen = np.full(width, float(stream))
     factor = np.divide(count, total, out=unseen, where=total > np.finfo(np.float64).tiny)
     factor[kept] = 0

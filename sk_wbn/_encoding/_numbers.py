@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from sk_wbn._columns import Index, Schema, Table, dense, unlearnable
 from sk_wbn._encoding._bins import Bins
-from sk_wbn._encoding._block import STAYS, Block, GraphTable, Origins, beside
+from sk_wbn._encoding._block import EITHER_WAY, STAYS, Block, GraphTable, Origins, beside
 from sk_wbn._encoding._contrasts import Contrasts
 from sk_wbn._encoding._scaling import Scaler, squash, squash_in_onnx
 from sk_wbn._graph import FLOAT, Graph
@@ -65,7 +65,9 @@ class Numbers(Block):
                 scaled.columns[pairs, 0], scaled.directions[pairs, 0] * self.contrasts.signs
             )
             scaled = Origins.joined(scaled, gaps)
-        indicators = Origins.of(scaled.columns[self.scaler.flagged], STAYS)
+        flagged = scaled.columns[self.scaler.flagged]
+        # A contrast goes missing for some values too, such as two infinite ones.
+        indicators = Origins.of(flagged, np.where(np.diff(flagged), EITHER_WAY, STAYS))
         return Origins.joined(scaled, indicators, scaled.take(self.bins.column))
 
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:

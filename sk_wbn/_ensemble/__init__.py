@@ -4,6 +4,7 @@ from sk_wbn._ensemble._folded import Folded
 from sk_wbn._ensemble._layer import grad_buffer
 from sk_wbn._ensemble._loss import MemberCrossEntropy
 from sk_wbn._ensemble._module import ACTIVATIONS, STATISTICS_HORIZON, Architecture, EnsembleMLP
+from sk_wbn._ensemble._monotone import SignBounds
 
 __all__ = [
     "ACTIVATIONS",
@@ -12,5 +13,6 @@ __all__ = [
     "EnsembleMLP",
     "Folded",
     "MemberCrossEntropy",
+    "SignBounds",
     "grad_buffer",
 ]

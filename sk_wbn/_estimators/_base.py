@@ -1,13 +1,11 @@
 """Fitting, shared by `WBNMLPClassifier` and `WBNMLPClassifierCV`."""
 
-import copy
 from dataclasses import fields, replace
-from typing import Any, ClassVar, Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import BaseEstimator
-from sklearn.utils import Tags
 
 from sk_wbn._calibration import fit_correction
 from sk_wbn._columns import Schema, Table, warn_of, with_time
@@ -24,6 +22,12 @@ from sk_wbn._estimators._cautions import (
 from sk_wbn._estimators._deployed import DeployedWBNMLP
 from sk_wbn._estimators._fitted import PREDICT_ONLY
 from sk_wbn._estimators._inputs import check_rows, check_table, declared_columns
+from sk_wbn._estimators._monotonic_cst import (
+    check_unchanged,
+    note_contrary_signs,
+    signs_of,
+    with_signs,
+)
 from sk_wbn._estimators._parameters import check_parameters, draw_seed
 from sk_wbn._estimators._sklearn_callbacks import CallbackSupportMixin, fit_task, with_callbacks
 from sk_wbn._estimators._suspects import note_suspects
@@ -53,17 +57,14 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
 
     n_estimators: int
     max_epochs: int
-    preprocess: bool
     categorical_features: Any
     text_features: Any
     time_feature: Any
+    monotonic_cst: Any
     max_rows: Any
-    callbacks: Any
     device: Any
     warm_start: bool
     random_state: Any
-    # So a search that routes groups to its splitter routes them here too, unasked.
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
     def _scheme(self) -> tuple[Scheme, float | None]:
         """Return the ``class_weight`` and ``beta`` that the parameters ask for."""
@@ -119,32 +120,10 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         self
             The fitted estimator.
         """
-        if (X_val is None) != (y_val is None):
-            raise ValueError("X_val and y_val go together: pass both, or neither.")
-        if X_val is None and sample_weight_val is not None:
-            raise ValueError(
-                "sample_weight_val weights X_val. Pass that too, or use sample_weight."
-            )
-        self._check_parameters()
-        if self.warm_start:
-            self._check_trainable()
-        data = draw(Data(X, y, sample_weight, groups), self.max_rows, self._draw_seed)
-        held = draw(Data(X_val, y_val, sample_weight_val), self.max_rows, self._draw_seed, "_val")
-        held = held.without(groups)
-        with fit_task(self, data) as observers, self._all_or_nothing():
-            task = self._task(data, held, observers)
-            if needs_rows(self.operating_point) and not task.validates:
-                raise ValueError(
-                    f"operating_point={self.operating_point!r} needs held-out rows, and this fit "
-                    "has none. Set early_stopping=True, pass X_val, or give a threshold or costs."
-                )
-            self._train(task, data.X if task.validation is None else held.X)
-            sample, cross_fit = task.sample, task.cross_fit
-            n_draws = self.n_iter_ * self._settings().rows_per_epoch(sample)
-            self._background = Background.of(self._model, sample, cross_fit, n_draws)
-            self._profile = Profile.of(self._model, self._background, sample, cross_fit)
-            if self.operating_point is not None:
-                self._rule()
+        given = Data(X, y, sample_weight, groups), Data(X_val, y_val, sample_weight_val)
+        data, held = self._drawn(*given)
+        with fit_task(self, data) as observers:
+            self._fit(data, held, observers)
         return self
 
     def partial_fit(
@@ -232,6 +211,38 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
             )
         return self
 
+    def _drawn(self, data: Data, held: Data, *, amounts: bool = False) -> tuple[Data, Data]:
+        """Check the parameters and the arguments of ``fit``, and bring the rows into memory."""
+        if (held.X is None) != (held.y is None):
+            raise ValueError("X_val and y_val go together: pass both, or neither.")
+        if held.X is None and held.sample_weight is not None:
+            raise ValueError(
+                "sample_weight_val weights X_val. Pass that too, or use sample_weight."
+            )
+        self._check_parameters()
+        if self.warm_start:
+            self._check_trainable()
+        load = partial(draw, max_rows=self.max_rows, seed=self._draw_seed, amounts=amounts)
+        return load(data), load(held, suffix="_val").without(data.groups)
+
+    def _fit(self, data: Data, held: Data, observers: list[Observer]) -> Task:
+        """Train, and summarize the training rows for `explain` and `drift`."""
+        with self._all_or_nothing():
+            task = self._task(data, held, observers)
+            if needs_rows(self.operating_point) and not task.validates:
+                raise ValueError(
+                    f"operating_point={self.operating_point!r} needs held-out rows, and this fit "
+                    "has none. Set early_stopping=True, pass X_val, or give a threshold or costs."
+                )
+            self._train(task, data.X if task.validation is None else held.X)
+            sample, cross_fit = task.sample, task.cross_fit
+            n_draws = self.n_iter_ * self._settings().rows_per_epoch(sample)
+            self._background = Background.of(self._model, sample, cross_fit, n_draws)
+            self._profile = Profile.of(self._model, self._background, sample, cross_fit)
+            if self.operating_point is not None:
+                self._rule()
+        return task
+
     def _task(self, data: Data, held: Data, observers: list[Observer]) -> Task:
         """Read the columns, count the classes, deal the folds and fit the encoder."""
         fresh = not (self.warm_start and self.__sklearn_is_fitted__())
@@ -301,7 +312,9 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
                 named = [] if self.time_feature == "auto" else [self.time_feature]
                 position = min(declared_columns("time_feature", named, X), default=None)
                 table = with_time(table, index, position)
+            table = with_signs(table, index, signs_of(self.monotonic_cst, X), len(self.classes_))
         else:
+            check_unchanged(signs_of(self.monotonic_cst, X), self._schema)
             table = Table.extend(X, index, self._schema)
         self._schema = table.schema
         if not isinstance(self.prior, str):
@@ -316,6 +329,7 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
     def _examined(self, sample: Sample) -> Sample:
         """Look at the first rows with their labels: find codes, and note what looks wrong."""
         warn_of_odd_labels(self.classes_)
+        note_contrary_signs(sample, self.classes_)
         if self.preprocess:
             note_suspects(sample)
             sample = with_codes(sample)
@@ -383,17 +397,3 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         self.class_weight_, self.beta_ = weights_from_counts(
             self.classes_, self.class_count_, scheme, beta
         )
-
-    def __sklearn_clone__(self) -> Self:
-        """Share the callbacks, which fit never changes, as their handles cannot be copied."""
-        bare = object.__new__(type(self))
-        bare.__dict__ = {**vars(self), "callbacks": None}
-        twin = BaseEstimator.__sklearn_clone__(bare)
-        twin.callbacks = copy.copy(self.callbacks)
-        return twin
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = bool(self.preprocess)
-        return tags

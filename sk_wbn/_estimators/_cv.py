@@ -92,6 +92,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         random_state: int | np.random.RandomState | None = None,
         text_features: Any = None,
         time_feature: str | int | None = "auto",
+        monotonic_cst: Any = None,
         max_rows: int | str = "auto",
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
@@ -121,6 +122,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         self.random_state = random_state
         self.text_features = text_features
         self.time_feature = time_feature
+        self.monotonic_cst = monotonic_cst
         self.max_rows = max_rows
 
     def _scheme(self) -> tuple[Scheme, float | None]:

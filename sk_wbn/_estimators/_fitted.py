@@ -30,13 +30,14 @@ from sk_wbn._decision import (
 from sk_wbn._display import optional
 from sk_wbn._estimators._inputs import check_table
 from sk_wbn._estimators._parameters import check_parameters
-from sk_wbn._explaining import Background, Explanation, contributions
+from sk_wbn._estimators._protocols import TableEstimatorMixin
+from sk_wbn._explaining import Background, Explanation, Secant, contributions
 from sk_wbn._lazy import batches_of, is_dask, on_workers
 from sk_wbn._ledger import Ledger
 from sk_wbn._model import Model
 from sk_wbn._monitoring import Profile
-from sk_wbn._persistence._public_name import PickledByPublicName
-from sk_wbn._persistence._state import pickled_state, restore_pickled, save
+from sk_wbn._persistence._fitted import from_plain, to_plain
+from sk_wbn._persistence._state import save
 from sk_wbn._training._setup import epochs_run
 from sk_wbn._warnings import warn
 from sk_wbn._weighting import Floats
@@ -53,7 +54,7 @@ def _labels(classes: NDArray[Any], rule: DecisionRule, logits: Floats) -> NDArra
     return classes[rule.decide(logits)]
 
 
-class FittedWBNMLP(PickledByPublicName, LogitClassifier):
+class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
     """Everything that needs no training: predicting, deciding, explaining, storing, exporting."""
 
     prior: Any
@@ -110,18 +111,12 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         Explanation
             The contributions, which print and plot.
         """
-        X, table = self._read_new(X)
-        warn_of(table.notes)
-        values, base, words = contributions(self._model, table, self._background)
-        base = base + self._offset()
+        values, base, cells = self._contributions(X)
         if len(base) == 2:
             values, bases = values[:, :, 0], np.full(len(values), base[1] - base[0])
         else:
             bases = np.tile(base, (len(values), 1))
-        names = self._column_names or [f"x{i}" for i in range(self._schema.n_columns)]
-        named = {names[column]: found for column, found in words.items()}
-        classes = self.classes_.tolist()
-        return Explanation(values, bases, cells_of(X), [*names], classes, self._rare, named)
+        return Explanation(values, bases, classes=self.classes_.tolist(), rare=self._rare, **cells)
 
     def save(self, path: str | os.PathLike[str], *, predict_only: bool = False) -> None:
         """Write the fitted model to one file, which `sk_wbn.load` reads without running code.
@@ -138,10 +133,7 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
             predicts, decides and explains as before. It cannot train on, show its
             `operating_curve`, or take another target or metric as its ``operating_point``.
         """
-        model = self._fitted_model()
-        if predict_only:
-            self._rule()  # Find it while the rows are still there.
-        save(self, path, model.for_prediction() if predict_only else model)
+        save(self, path, self._to_tree(predict_only))
 
     def to_onnx(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Export one ONNX graph, from raw columns to the outputs ``label`` and ``probabilities``.
@@ -162,11 +154,8 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         onnx.ModelProto
             The model.
         """
-        onnx = optional("onnx", "to_onnx", extra="onnx")
-        proto = self._export().to_model()
-        if path is not None:
-            onnx.save_model(proto, os.fspath(path), format="protobuf")
-        return proto
+        optional("onnx", "to_onnx", extra="onnx")
+        return self._export().to_model(path)
 
     @property
     def threshold_(self) -> float:
@@ -246,13 +235,26 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
             self._profile.magnitudes.note_changes(table)
         return X, table
 
-    def _answer(self, X: Any, finish: Finish) -> Any:
+    def _contributions(
+        self, X: Any, secant: Secant | None = None
+    ) -> tuple[Floats, Floats, dict[str, Any]]:
+        """Return the contributions, a typical row's logits, and what shows the cells."""
+        X, table = self._read_new(X)
+        warn_of(table.notes)
+        values, base, words = contributions(self._model, table, self._background, secant)
+        names = self._column_names or [f"x{i}" for i in range(self._schema.n_columns)]
+        named = {names[column]: found for column, found in words.items()}
+        cells = {"data": cells_of(X), "feature_names": [*names], "words": named}
+        return values, base + self._offset(), cells
+
+    def _answer(self, X: Any, finish: Finish, columns: list[Any] | None = None) -> Any:
+        """Dask labels the ``columns`` of the answer, by default with the classes."""
         model, offset = self._fitted_model(), self._offset()[:, None]
         if is_dask(X):
             lean = copy.copy(self)  # Whatever happens to the estimator before they compute.
             vars(lean).update(_model=lean._model.for_prediction(), callbacks=None)
             answer = partial(lean._answer, finish=finish)
-            return on_workers(X, self._column_names, answer, self.classes_.tolist())
+            return on_workers(X, self._column_names, answer, columns or self.classes_.tolist())
         answers: list[NDArray[Any]] = []
         notes: dict[Any, list[tuple[Any, str]]] = {}
         for batch in batches_of(X, self._column_names, self._schema.n_columns):
@@ -329,11 +331,14 @@ class FittedWBNMLP(PickledByPublicName, LogitClassifier):
         if len(self.classes_) != 2:
             raise Unavailable(f"{purpose} needs two classes, but there are {len(self.classes_)}.")
 
+    def _to_tree(self, predict_only: bool = False) -> dict[str, Any]:
+        model = self._fitted_model()
+        if predict_only:
+            self._rule()  # Find it while the rows are still there.
+        return to_plain(self, model.for_prediction() if predict_only else model)
+
+    def _from_tree(self, tree: dict[str, Any]) -> None:
+        from_plain(self, tree)
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
-
-    def __getstate__(self) -> dict[str, Any]:
-        return pickled_state(self)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        restore_pickled(self, state)

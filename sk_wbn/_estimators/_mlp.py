@@ -129,6 +129,10 @@ class WBNMLPClassifier(BaseWBNMLP):
         The internal folds then hold out whole periods, so that stopping, calibration and
         thresholds speak for the future, and the networks learn no trend. ``"auto"`` takes a date
         column by which the rows are sorted, if there is one. None takes no column.
+    monotonic_cst : array-like of shape (n_features,) or dict, default=None
+        For each column, or for some by name: 1 if a higher value must never make ``classes_[1]``
+        less likely, -1 if never more likely, and 0 for no constraint. It holds for every row and
+        value, but missing values stay free. It needs two classes, and numbers, dates or durations.
     max_rows : int or "auto", default="auto"
         The most rows that ``fit`` draws from a lazy frame: all that fit of each rare class, and a
         random share of the others. ``"auto"`` is a million, and fewer beyond 50 columns. It has
@@ -210,6 +214,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         random_state: int | np.random.RandomState | None = None,
         text_features: Any = None,
         time_feature: str | int | None = "auto",
+        monotonic_cst: Any = None,
         max_rows: int | str = "auto",
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
@@ -241,6 +246,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         self.random_state = random_state
         self.text_features = text_features
         self.time_feature = time_feature
+        self.monotonic_cst = monotonic_cst
         self.max_rows = max_rows
 
     @classmethod

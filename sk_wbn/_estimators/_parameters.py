@@ -67,6 +67,17 @@ def _names_columns(value: Any) -> bool:
     )
 
 
+def _is_sign(value: Any) -> bool:
+    return isinstance(value, Real) and value in (-1, 0, 1)
+
+
+def _maps_to_signs(value: Any) -> bool:
+    return isinstance(value, Mapping) and all(
+        _names_columns([key]) and not isinstance(key, bool) and _is_sign(sign)
+        for key, sign in value.items()
+    )
+
+
 _BOOLEAN = _instance("True or False", bool, np.bool_)
 _COLUMNS = Constraint("a list of names, of positions or of booleans", _names_columns)
 _POSITION = Constraint("its position", lambda v: _integer(0).accepts(v) and not isinstance(v, bool))
@@ -86,6 +97,9 @@ CONSTRAINTS = {
     "categorical_features": _COLUMNS | _one_of("from_dtype", None),
     "text_features": _COLUMNS | _NONE,
     "time_feature": _instance("'auto' or a column's name", str) | _POSITION | _NONE,
+    "monotonic_cst": _sequence("a list with 1, 0 or -1 for each column", _is_sign)
+    | Constraint("a dict of those by name", _maps_to_signs)
+    | _NONE,
     "max_rows": _integer(2) | _AUTO,
     "normalization": _one_of("weighted", "batch", None),
     "n_estimators": _integer(1),

@@ -4,6 +4,7 @@ A row's inputs are compared with those of a few typical rows. The difference in 
 shared out among the inputs, and each input's share goes to the columns that it was made from.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from sk_wbn._columns import BLOCK_VALUES, Table, blocks, dense
 from sk_wbn._encoding import CrossFit, TextScore
+from sk_wbn._explaining._constrained import walk_to_medians
 from sk_wbn._explaining._importance import Swaps
 from sk_wbn._explaining._words import top_words
 from sk_wbn._folds import bounded_sample
@@ -19,6 +21,9 @@ from sk_wbn._model import Model
 from sk_wbn._sample import Sample
 from sk_wbn._threads import one_thread
 from sk_wbn._weighting import Floats
+
+# Maps logits z (rows, classes) and z0 (classes,) to s with sum(s * (z - z0)) = f(z) - f(z0).
+Secant = Callable[[Floats, Floats], Floats]
 
 _N_TYPICAL = 8
 _FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 32, 2000, 2**24
@@ -112,38 +117,50 @@ class Background:
 
 @one_thread()
 def contributions(
-    model: Model, table: Table, background: Background | None
+    model: Model, table: Table, background: Background | None, secant: Secant | None = None
 ) -> tuple[Floats, Floats, dict[int, list[dict[str, Any]]]]:
-    """Return (rows, columns, outputs), a typical row's outputs (classes,), and the `top_words`.
+    """Return (rows, columns, outputs), a typical row's logits (classes,), and the `top_words`.
 
-    With two classes the one output is the log-odds. A model that was stored without a
-    ``background`` compares rows with one whose inputs are all zero.
+    The outputs are the logits, the log-odds of two classes, or the function with this ``secant``.
+    A model that was stored without a ``background`` compares rows with one of all-zero inputs.
     """
-    encoder, n_classes = model.encoder, len(model.shift)
+    encoder, folded, logits = model.encoder, model.folded(np.float64), model.mean_logits(table).T
     typical = background.typical if background else np.zeros((1, encoder.width))
-    folded = model.folded(np.float64)
+    # The constrained columns are explained apart, so here they stand at their medians.
+    constrained, rest = list(table.schema.medians), table
+    n_constrained = np.isin(encoder.origins(table.schema).columns, constrained).sum(axis=1)
+    if constrained and table.n_rows:
+        rest = table.at_medians(constrained)
+        first = dense(encoder.encode(rest, slice(1), np.float64))
+        typical = np.where(n_constrained == 2, first, typical)
     references = folded.tensor(typical)
-    directions = folded.tensor(np.array([[-1.0, 1.0]]) if n_classes == 2 else np.eye(n_classes))
-    values = np.empty((table.n_rows, table.schema.n_columns, len(directions)))
+    base = folded(references).mean(0).numpy(force=True).astype(np.float64)
+    outputs = np.array([[-1.0, 1.0]]) if len(base) == 2 else np.eye(len(base))
+    outputs = secant(logits, base)[None] if secant else outputs[:, None]
+    outputs = np.broadcast_to(outputs, (len(outputs), *logits.shape))
+
+    values = np.empty((table.n_rows, table.schema.n_columns, len(outputs)))
     width = max(encoder.width, table.schema.n_columns, model.widest)
     texts = [(b, inputs[1:]) for b, inputs in encoder.placed() if isinstance(b, TextScore)]
     words: dict[int, list[dict[str, Any]]] = {block.column: [] for block, _ in texts}
-    for rows in blocks(table.n_rows, 4 * width * len(directions)):
-        x = folded.tensor(dense(encoder.encode(table, rows, np.float64)))
-        by_input, slopes = x.new_zeros(2, len(directions), *x.shape)
+    for rows in blocks(table.n_rows, 4 * width * len(outputs)):
+        x = folded.tensor(dense(encoder.encode(rest, rows, np.float64)))
+        directions = folded.tensor(outputs[:, rows] / len(references))
+        by_input, slopes = x.new_zeros(2, len(outputs), *x.shape)
         for reference in references.split(1):
-            multipliers = folded.multipliers(x, reference, directions[:, None] / len(references))
+            multipliers = folded.multipliers(x, reference, directions)
             by_input.addcmul_(multipliers, x - reference)
             slopes += multipliers
-        for output, shares in enumerate(by_input.numpy(force=True)):
-            values[rows, :, output] = encoder.by_column(shares, table, rows, of_pair=0.5)
+        # Of a pair with a constrained column, the other one takes both halves.
+        for output, shares in enumerate(by_input.numpy(force=True) * (1 + n_constrained)):
+            values[rows, :, output] = encoder.by_column(shares, rest, rows, of_pair=0.5)
         for block, scores in texts:
             of_scores = slopes.numpy(force=True)[:, :, scores].transpose(1, 2, 0)
             words[block.column] += top_words(block, table, rows, of_scores)
-    base = folded(references).mean(0).numpy(force=True).astype(np.float64)
+    if constrained:
+        values[:, constrained, 0] = walk_to_medians(model, table)
     # Prediction rounds to single precision. The contributions share that, so that they add up.
-    wanted = (model.mean_logits(table).T - base) @ directions.numpy(force=True).T
-    size = np.abs(values)
+    wanted, size = np.einsum("rc,orc->ro", logits - base, outputs), np.abs(values)
     size *= ((wanted - values.sum(axis=1)) / size.sum(axis=1).clip(min=1e-300))[:, None]
     return values + size, base, words
 

@@ -22,7 +22,8 @@ class Explanation(Tabular):
     ----------
     values : ndarray of shape (n_samples, n_features) or (n_samples, n_features, n_classes)
         The contributions. With ``base_values`` they add up to the log-odds of ``classes_[1]``,
-        as ``decision_function`` gives them, or with more classes to the logits.
+        as ``decision_function`` gives them, or with more classes to the logits. For a regressor
+        they add up to the expected amount.
     base_values : ndarray of shape (n_samples,) or (n_samples, n_classes)
         The score of a typical training row.
     data : ndarray of shape (n_samples, n_features)
@@ -72,7 +73,7 @@ class Explanation(Tabular):
         """
         size = np.abs(np.atleast_3d(self.values)).mean(axis=(0, 2))
         ax = _bars(ax, size, lambda column: _short(self.feature_names[column]), signed=False)
-        unit = "log-odds" if self.values.ndim == 2 else "logits"
+        unit = self._unit + "s" * (self.values.ndim == 3)
         ax.set(
             xlabel=f"mean absolute contribution to the {unit}", title=f"{len(self.values):,} rows"
         )
@@ -95,14 +96,26 @@ class Explanation(Tabular):
         """
         label, values, base = self._reasons(row)
         ax = _bars(ax, values, lambda column: self._cell_of(row, column), signed=True)
-        unit = "log-odds" if self.values.ndim == 2 else "logit"
-        title = f"Row {row}: {base + values.sum():+.2f}, from a typical {base:+.2f}"
-        ax.set(xlabel=literal(f"contribution to the {unit} of {label!r}"), title=title)
+        score, typical = (self._number(value, 2) for value in (base + values.sum(), base))
+        unit = self._unit + f" of {label!r}" * bool(self._classes)
+        title = f"Row {row}: {score}, from a typical {typical}"
+        ax.set(xlabel=literal(f"contribution to the {unit}"), title=title)
         return ax.figure
+
+    @property
+    def _unit(self) -> str:
+        return {0: "expected amount", 2: "log-odds"}.get(len(self._classes), "logit")
+
+    def _number(self, value: float, digits: int = 1) -> str:
+        if self._classes:
+            return f"{value:+.{digits}f}"
+        return f"{value:+,.0f}" if abs(value) >= 100 else f"{value:+.3g}"
 
     def _reasons(self, row: int) -> tuple[Any, Floats, float]:
         """Return the class that the row is explained for, the contributions to it, and the base."""
         values, base = self.values[row], self.base_values[row]
+        if not self._classes:
+            return None, values, base
         if values.ndim == 1:
             sign = 1 if self._rare else -1
             return self._classes[self._rare], sign * values, sign * base
@@ -137,9 +150,10 @@ class Explanation(Tabular):
         for row in range(min(len(self.values), _SHOWN_ROWS)):
             label, values, base = self._reasons(row)
             top = np.argsort(-np.abs(values), kind="stable")[:_REASONS]
-            reasons = ", ".join(f"{self._cell_of(row, i)} ({values[i]:+.1f})" for i in top)
-            score = f"{base + values.sum():+.1f}"
-            records.append({"row": row, "towards": label, "score": score, "top reasons": reasons})
+            reasons = ", ".join(f"{self._cell_of(row, i)} ({self._number(values[i])})" for i in top)
+            score = self._number(base + values.sum())
+            result = {"towards": label, "score": score} if self._classes else {"amount": score}
+            records.append({"row": row, **result, "top reasons": reasons})
         return records
 
     def _notes(self) -> list[str]:

@@ -1,6 +1,7 @@
 """The whole graph: the user's columns, the folded networks, and the decision."""
 
 import json
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from onnx import TensorProto, helper, numpy_helper
+from onnx import TensorProto, helper, numpy_helper, save_model
 from scipy.special import logit
 
 from sk_wbn._columns import Ignored, Schema, warn_of
@@ -21,7 +22,6 @@ from sk_wbn._model import Model
 from sk_wbn._version import __version__
 from sk_wbn._weighting import Floats
 
-_OUTPUTS = ("label", "probabilities")
 _ACTIVATIONS = {"identity": "Identity", "logistic": "Sigmoid", "tanh": "Tanh", "relu": "Relu"}
 
 
@@ -36,6 +36,9 @@ class Export:
     rule: DecisionRule
     names: list[str] | None
     """Those of the columns, if they had any."""
+
+    means: Floats | None = None
+    """For a regressor, the mean amount of each class."""
 
     @cached_property
     def text(self) -> set[int]:
@@ -57,18 +60,23 @@ class Export:
             return self.classes.astype(dtype)
         return np.array([str(label) for label in self.classes], dtype=object)
 
-    def to_model(self) -> Any:
-        """Return the model, with an input for each named column, or else the one input X."""
+    def to_model(self, path: str | os.PathLike[str] | None) -> Any:
+        """Write and return the model. It has an input for each named column, or else only X."""
+        outputs = self._outputs()
         if self.names:
-            names = _input_names(self.names)
+            names = _input_names(self.names, [output.name for output in outputs])
             feeds = [Feed(name, [i], i in self.text) for i, name in enumerate(names)]
         else:
             feeds = [Feed("X", list(range(self.schema.n_columns)), bool(self.text))]
         prefix = "_" * (1 + max(len(feed.name) - len(feed.name.lstrip("_")) for feed in feeds))
         graph = Graph(map(f"{prefix}{{}}".format, count()).__next__)
-        label, logits = self.build(graph, feeds)
-        graph("Identity", label, output=_OUTPUTS[0])
-        graph("Softmax", logits, axis=1, output=_OUTPUTS[1])
+        if self.means is None:
+            label, logits = self.build(graph, feeds)
+            graph("Identity", label, output="label")
+            graph("Softmax", logits, axis=1, output="probabilities")
+        else:
+            proba = graph("Softmax", graph("Cast", self._logits(graph, feeds), to=DOUBLE), axis=1)
+            graph("MatMul", proba, self.means, output="prediction")
         # An input that has a constant of the same name may be left out.
         optional = [feed.name for feed in feeds if self.needed.isdisjoint(feed.columns)]
         graph.constants |= dict.fromkeys(optional, np.full((1, 1), np.nan))
@@ -78,10 +86,6 @@ class Export:
             describe(f.name, TensorProto.STRING if f.is_text else DOUBLE, ["rows", len(f.columns)])
             for f in feeds
         ]
-        outputs = [
-            describe("label", helper.np_dtype_to_tensor_dtype(self.labels.dtype), ["rows"]),
-            describe("probabilities", FLOAT, ["rows", len(self.classes)]),
-        ]
         proto, notes = _as_model(graph, inputs, outputs), self.limits(feeds)
         notes += [
             (column, f"an input cannot have this name, so feed it as {feed.name!r}.")
@@ -90,21 +94,18 @@ class Export:
         ]
         metadata = {
             "inputs": [self._describe(column, feed) for feed in feeds for column in feed.columns],
-            "classes": self.labels.tolist(),
+            **({"classes": self.labels.tolist()} if self.means is None else {}),
             "limits": [*GENERAL_LIMITS, *(f"Column {name!r}: {note}" for name, note in notes)],
         }
         helper.set_model_props(proto, {key: json.dumps(value) for key, value in metadata.items()})
         warn_of(notes)
+        if path is not None:
+            save_model(proto, os.fspath(path), format="protobuf")
         return proto
 
     def build(self, graph: Graph, feeds: list[Feed]) -> tuple[str, str]:
         """Add the nodes from the ``feeds`` to labels (rows,) and logits (rows, classes)."""
-        encoder, table = self.model.encoder, read_table(graph, self.schema, self._keys, feeds)
-        if encoder.blocks:
-            x = encoder.to_onnx(graph, table)
-        else:
-            x = graph.zeros(next(f.name for f in feeds if self.needed & {*f.columns}), 1)
-        logits = self._networks(graph, x)
+        logits = self._logits(graph, feeds)
         return graph("Gather", self.labels, self._decision(graph, logits)), logits
 
     def limits(self, feeds: list[Feed]) -> list[tuple[Any, str]]:
@@ -124,7 +125,21 @@ class Export:
     def _keys(self) -> dict[int, LevelKeys]:
         return {i: LevelKeys.of(kind) for i, kind in self.schema.categories.items()}
 
-    def _networks(self, graph: Graph, x: str) -> str:
+    def _outputs(self) -> list[Any]:
+        describe = helper.make_tensor_value_info
+        if self.means is not None:
+            return [describe("prediction", DOUBLE, ["rows"])]
+        return [
+            describe("label", helper.np_dtype_to_tensor_dtype(self.labels.dtype), ["rows"]),
+            describe("probabilities", FLOAT, ["rows", len(self.classes)]),
+        ]
+
+    def _logits(self, graph: Graph, feeds: list[Feed]) -> str:
+        encoder, table = self.model.encoder, read_table(graph, self.schema, self._keys, feeds)
+        if encoder.blocks:
+            x = encoder.to_onnx(graph, table)
+        else:
+            x = graph.zeros(next(f.name for f in feeds if self.needed & {*f.columns}), 1)
         folded = self.model.folded(np.float64)
         weights, biases = (
             [t.numpy(force=True) for t in ts] for ts in (folded.weights, folded.biases)
@@ -183,11 +198,11 @@ def _as_model(graph: Graph, inputs: list[Any], outputs: list[Any]) -> Any:
     )
 
 
-def _input_names(columns: list[str]) -> list[str]:
+def _input_names(columns: list[str], outputs: list[str]) -> list[str]:
     """Add underscores to the names that ONNX or the outputs rule out."""
     names = list(columns)
     for position, name in enumerate(columns):
-        if name in ("", *_OUTPUTS):
+        if name in ("", *outputs):
             while name in names:
                 name += "_"
             names[position] = name

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from sk_wbn._model import Model
 from sk_wbn._persistence._file import (
     NewerFormat,
     check_version,
@@ -17,7 +16,7 @@ from sk_wbn._persistence._file import (
     stamp,
     write,
 )
-from sk_wbn._persistence._fitted import FITTED_ATTRIBUTES, from_plain, to_plain
+from sk_wbn._persistence._fitted import FITTED_ATTRIBUTES
 from sk_wbn._persistence._migrations import migrate
 from sk_wbn._persistence._public_name import is_public
 from sk_wbn._training._resources import check_device
@@ -30,9 +29,7 @@ def pickled_state(estimator: Any) -> dict[str, Any]:
     return {
         **stamp(),
         "attributes": {k: v for k, v in vars(estimator).items() if k not in FITTED_ATTRIBUTES},
-        "fitted": to_plain(estimator, estimator._model)
-        if estimator.__sklearn_is_fitted__()
-        else None,
+        "fitted": estimator._to_tree() if estimator.__sklearn_is_fitted__() else None,
     }
 
 
@@ -47,8 +44,8 @@ def restore_pickled(estimator: Any, state: dict[str, Any]) -> None:
         _restore_fitted(estimator, migrate(state["fitted"], state["version"]))
 
 
-def save(estimator: Any, path: str | os.PathLike[str], model: Model) -> None:
-    """Write an estimator and its ``model``. A subclass is stored as the class that it extends."""
+def save(estimator: Any, path: str | os.PathLike[str], fitted: dict[str, Any]) -> None:
+    """Write an estimator and its state. A subclass is stored as the class that it extends."""
     stored_class = next(cls for cls in type(estimator).__mro__ if is_public(cls))
     parameters = estimator.get_params(deep=False)
     parameters["device"] = str(parameters["device"])
@@ -56,7 +53,7 @@ def save(estimator: Any, path: str | os.PathLike[str], model: Model) -> None:
         features = parameters.get(name)
         if isinstance(features, Collection) and not is_storable(features):  # As a pandas Index.
             parameters[name] = list(features)
-    point = parameters["operating_point"]
+    point = parameters.get("operating_point")
     if isinstance(point, Mapping) and not is_storable(point):  # Such as costs in a DataFrame.
         parameters["operating_point"] = {key: np.asarray(value) for key, value in point.items()}
     optimizer = parameters["optimizer"]
@@ -69,10 +66,7 @@ def save(estimator: Any, path: str | os.PathLike[str], model: Model) -> None:
             "Predictions do not depend on them; set them again before you train further.",
         )
     kept = {name: value for name, value in parameters.items() if name not in lost}
-    write(
-        {"class": stored_class.__name__, "parameters": kept, "fitted": to_plain(estimator, model)},
-        path,
-    )
+    write({"class": stored_class.__name__, "parameters": kept, "fitted": fitted}, path)
 
 
 def load_one_of(classes: Iterable[type], path: str | os.PathLike[str]) -> Any:
@@ -98,4 +92,4 @@ def _restore_fitted(estimator: Any, tree: dict[str, Any]) -> None:
             f"device={estimator.device!r} is not available, so the model now has device='cpu'.",
         )
         estimator.device = "cpu"
-    from_plain(estimator, tree)
+    estimator._from_tree(tree)

@@ -10,7 +10,7 @@ import torch
 from skorch.callbacks import EpochTimer, PrintLog
 from torch import Tensor
 
-from sk_wbn._ensemble import EnsembleMLP, MemberCrossEntropy, grad_buffer
+from sk_wbn._ensemble import EnsembleMLP, MemberCrossEntropy, SignBounds, grad_buffer
 from sk_wbn._model import rows_per_pass
 from sk_wbn._threads import Pace
 from sk_wbn._training._batches import Batch, Epoch, Rows
@@ -45,6 +45,9 @@ class EnsembleNet(InterruptibleNet):
 
     schedule_ = ""
     """Describes the schedule that has set the learning rate, if one has."""
+
+    bounds_: SignBounds | None = None
+    """What the parameters are projected into after each step, for ``monotonic_cst``."""
 
     def __init__(self, *args: Any, stopper: MemberEarlyStopping | None = None, **kwargs: Any):
         super().__init__(*args, **kwargs)
@@ -123,7 +126,13 @@ class EnsembleNet(InterruptibleNet):
         rate, group["lr"] = group["lr"], group["lr"] * self.step_factor_
         self.optimizer_.step(closure)
         group["lr"] = rate
+        self.project()
         return step
+
+    def project(self) -> None:
+        """Bring the parameters within their bounds, if they have any."""
+        if self.bounds_:
+            self.bounds_.project()
 
     @torch.no_grad()
     def validation_step(self, batch: Batch, **_: Any) -> dict[str, Tensor]:

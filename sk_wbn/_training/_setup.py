@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from sk_wbn._ensemble import EnsembleMLP
+from sk_wbn._ensemble import EnsembleMLP, SignBounds
 from sk_wbn._model import Model
 from sk_wbn._training._batches import OVERSAMPLING_POWER, Rows, Sampler
 from sk_wbn._training._callbacks import schedule_of, unnamed, working_copies
@@ -67,6 +67,9 @@ def prepare_net(
     net.schedule_ = schedule_of(unnamed(net.callbacks))
     if previous:
         go_on(net, previous.net)
+    if (schema := rows.sample.table.schema).signs:
+        net.bounds_ = SignBounds(module, rows.encoder.origins(schema).signs(schema.signs))
+        net.project()
     # The biases cancel a new shift, so that training starts undecided or from where it was.
     change = shift - previous.shift if previous else shift
     module.bias.detach().sub_(torch.tensor(change, device="cpu").to(module.bias)[:, None])
@@ -90,6 +93,7 @@ def guarded(model: Model, rows: Rows, observers: Sequence[Observer]) -> Iterator
     with without_denormals(), torch.autocast(module.weight.device.type, enabled=False):
         yield
         net.callbacks_ = callbacks
+        net.project()  # A callback may have changed the weights since the last step.
         module.eval().zero_grad()
         X, _ = next(iter(rows.subset(np.arange(net.batch_size)).in_order(len(rows), net.device)))
         with torch.no_grad():

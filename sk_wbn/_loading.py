@@ -5,9 +5,10 @@ import os
 from sk_wbn._estimators._cv import WBNMLPClassifierCV
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 from sk_wbn._persistence._state import load_one_of
+from sk_wbn._regression._regressor import WBNMLPRegressor
 
 
-def load(path: str | os.PathLike[str]) -> WBNMLPClassifier | WBNMLPClassifierCV:
+def load(path: str | os.PathLike[str]) -> WBNMLPClassifier | WBNMLPClassifierCV | WBNMLPRegressor:
     """Read a model that ``estimator.save(path)`` wrote. No code from the file is run.
 
     Parameters
@@ -17,7 +18,7 @@ def load(path: str | os.PathLike[str]) -> WBNMLPClassifier | WBNMLPClassifierCV:
 
     Returns
     -------
-    WBNMLPClassifier or WBNMLPClassifierCV
+    WBNMLPClassifier, WBNMLPClassifierCV or WBNMLPRegressor
         The fitted estimator, on the CPU if its own device is absent.
 
     Raises
@@ -33,4 +34,4 @@ def load(path: str | os.PathLike[str]) -> WBNMLPClassifier | WBNMLPClassifierCV:
     >>> sk_wbn.load("model.wbn").classes_.tolist()
     ['a', 'b']
     """
-    return load_one_of((WBNMLPClassifier, WBNMLPClassifierCV), path)
+    return load_one_of((WBNMLPClassifier, WBNMLPClassifierCV, WBNMLPRegressor), path)

@@ -1,0 +1,39 @@
+"""How the estimators for tables are cloned, tagged and pickled."""
+
+import copy
+from typing import Any, ClassVar, Self
+
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+
+from sk_wbn._persistence._public_name import PickledByPublicName
+from sk_wbn._persistence._state import pickled_state, restore_pickled
+
+
+class TableEstimatorMixin(PickledByPublicName):
+    """The estimator gives its fitted state by ``_to_tree``, and takes it by ``_from_tree``."""
+
+    preprocess: bool
+    callbacks: Any
+    # So a search that routes groups to its splitter routes them here too, unasked.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+
+    def __sklearn_clone__(self) -> Self:
+        """Share the callbacks, which fit never changes, as their handles cannot be copied."""
+        bare = object.__new__(type(self))
+        bare.__dict__ = {**vars(self), "callbacks": None}
+        twin = BaseEstimator.__sklearn_clone__(bare)
+        twin.callbacks = copy.copy(self.callbacks)
+        return twin
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()  # type: ignore[misc]
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = bool(self.preprocess)
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickled_state(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_pickled(self, state)

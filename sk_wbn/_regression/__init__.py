@@ -1,0 +1,1 @@
+"""`WBNMLPRegressor`: the classifier, on a target that is cut into ordered classes."""

@@ -1,0 +1,266 @@
+"""The estimator, which holds a classifier and the amounts that its classes stand for."""
+
+import inspect
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import partial
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError
+
+from sk_wbn._display import optional
+from sk_wbn._estimators._mlp import WBNMLPClassifier
+from sk_wbn._estimators._parameters import check_parameters
+from sk_wbn._estimators._protocols import TableEstimatorMixin
+from sk_wbn._explaining import Explanation
+from sk_wbn._labels import check_amounts, check_sample_weight
+from sk_wbn._lazy import Data
+from sk_wbn._persistence._state import save
+from sk_wbn._regression._amounts import Amounts
+from sk_wbn._regression._importance import sway_of
+from sk_wbn._threads import one_thread
+from sk_wbn._weighting import Floats
+
+
+def _of_classifier(name: str) -> Any:
+    return property(lambda self: getattr(self._fitted(), name))
+
+
+class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
+    """A regressor for amounts that are mostly small or zero, with a rare, costly tail.
+
+    It cuts the target into ordered classes, and fits a `WBNMLPClassifier` to them. So one fit gives
+    each row a whole distribution: its mean, its quantiles, and the chance of exceeding an amount.
+    All of these stay within the range of the training target.
+
+    The parameters are those of `WBNMLPClassifier`, with the same defaults. ``class_weight`` and
+    ``beta`` change what the networks attend to, but predictions are always calibrated to the
+    observed amounts. ``class_weight`` cannot be a dict.
+
+    Attributes
+    ----------
+    feature_importances_ : ndarray of shape (n_features_in_,)
+        Each column's share of the squared change in the expected amount that shuffling a column
+        causes, estimated on training rows.
+    columns_ : ColumnReport
+        How each column was read. ``net_``, ``n_iter_``, ``n_samples_fit_``, ``n_features_in_`` and
+        ``feature_names_in_`` are as on the classifier too.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sk_wbn import WBNMLPRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.random((2000, 2))
+    >>> y = (rng.random(2000) < X[:, 0] / 5) * rng.lognormal(7, 1, 2000)
+    >>> model = WBNMLPRegressor(random_state=0).fit(X, y)
+    >>> model.predict_quantiles([[0.9, 0.5]], [0.5, 0.99]) > 0
+    array([[False,  True]])
+    """
+
+    columns_ = _of_classifier("columns_")
+    feature_importances_ = _of_classifier("feature_importances_")
+    feature_names_in_ = _of_classifier("feature_names_in_")
+    n_features_in_ = _of_classifier("n_features_in_")
+    n_iter_ = _of_classifier("n_iter_")
+    n_samples_fit_ = _of_classifier("n_samples_fit_")
+    net_ = _of_classifier("net_")
+
+    def __init__(
+        self,
+        hidden_layer_sizes: Sequence[int] | int = (64, 32),
+        activation: str = "relu",
+        *,
+        class_weight: str | None = "auto",
+        beta: float | None = None,
+        weight_power: float | str = "auto",
+        categorical_features: Any = None,
+        normalization: str | None = "weighted",
+        n_estimators: int = 8,
+        early_stopping: bool = True,
+        n_iter_no_change: int | str = "auto",
+        max_epochs: int = 200,
+        batch_size: int | str = "auto",
+        learning_rate: float = 0.02,
+        optimizer: str | type[torch.optim.Optimizer] = "adamw",
+        weight_decay: float | str = "auto",
+        dropout: float = 0.0,
+        oversample: bool = True,
+        correct_intercept: bool = True,
+        learn_input_scale: bool = True,
+        preprocess: bool = True,
+        callbacks: Sequence[Any] | None = None,
+        device: str | torch.device = "cpu",
+        verbose: int = 0,
+        random_state: int | np.random.RandomState | None = None,
+        text_features: Any = None,
+        time_feature: str | int | None = "auto",
+        max_rows: int | str = "auto",
+    ) -> None:
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.activation = activation
+        self.class_weight = class_weight
+        self.beta = beta
+        self.weight_power = weight_power
+        self.categorical_features = categorical_features
+        self.normalization = normalization
+        self.n_estimators = n_estimators
+        self.early_stopping = early_stopping
+        self.n_iter_no_change = n_iter_no_change
+        self.max_epochs = max_epochs
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.optimizer = optimizer
+        self.weight_decay = weight_decay
+        self.dropout = dropout
+        self.oversample = oversample
+        self.correct_intercept = correct_intercept
+        self.learn_input_scale = learn_input_scale
+        self.preprocess = preprocess
+        self.callbacks = callbacks
+        self.device = device
+        self.verbose = verbose
+        self.random_state = random_state
+        self.text_features = text_features
+        self.time_feature = time_feature
+        self.max_rows = max_rows
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        X_val: Any = None,
+        y_val: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        sample_weight_val: ArrayLike | None = None,
+    ) -> Self:
+        """Cut ``y`` into classes and train the networks.
+
+        The arguments are those of `WBNMLPClassifier.fit`, but ``y`` and ``y_val`` are any finite
+        numbers. For a rate, divide the amount by the exposure, and pass that as ``sample_weight``.
+        Of a lazy frame, the rows whose amount is zero count as one class, and all others as one.
+        """
+        check_parameters(type(self).__name__, self.get_params(deep=False))
+        if not isinstance(self.class_weight, str | None):
+            raise ValueError(
+                "class_weight must be 'auto', 'icf', 'cbl' or None, as a regressor makes its own "
+                "classes. To weight rows, pass sample_weight."
+            )
+        classifier = self._new_classifier()
+        given = Data(X, y, sample_weight, groups), Data(X_val, y_val, sample_weight_val)
+        data, held = classifier._drawn(*given, amounts=True)
+        target = check_amounts(data.y)
+        weight = check_sample_weight(data.sample_weight, len(target))
+        if np.count_nonzero(weight) < 2:
+            raise ValueError("y has only 1 sample of positive weight. A fit needs two at least.")
+        amounts = Amounts.of(target, weight)
+        # The engine has counted zeros and others, which are not these classes.
+        data = replace(data, y=amounts.labels(target, weight), source=None)
+        if held.y is not None:
+            target = check_amounts(held.y, "y_val")
+            held = replace(held, y=amounts.labels(target, np.ones_like(target)))
+        with one_thread():
+            task = classifier._fit(data, held, [])
+            background, secant = (
+                classifier._background,
+                partial(amounts.secant, classifier._offset()),
+            )
+            assert background is not None
+            sway = sway_of(classifier._model, task, background.typical.mean(0)[None], secant)
+        classifier._background = replace(background, sway=sway)
+        self._classifier, self._amounts = classifier, amounts
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Return each row's expected amount, of shape (n_samples,)."""
+        return self._fitted()._answer(X, self._amounts.mean)
+
+    def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> Floats:
+        """Estimate quantiles of each row's amount. They never cross.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
+            The rows, with the columns seen in ``fit``.
+        quantiles : float or array-like of shape (n_quantiles,)
+            Levels in [0, 1].
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_quantiles)
+            For each level, the least amount that is not exceeded with that probability.
+        """
+        classifier, levels = self._fitted(), np.atleast_1d(quantiles)
+        if levels.ndim > 1 or not all(isinstance(q, Real) and 0 <= q <= 1 for q in levels.tolist()):
+            raise ValueError(
+                f"quantiles must be numbers in [0, 1], such as [0.5, 0.99]. Got {quantiles!r}."
+            )
+        return classifier._answer(X, partial(self._amounts.quantiles, levels), levels.tolist())
+
+    def predict_exceedance(self, X: Any, amount: float) -> Floats:
+        """Estimate the probability that each row's target is above ``amount``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
+            The rows, with the columns seen in ``fit``.
+        amount : float
+            One amount for all rows. With 0, the result is the chance of any claim.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The probabilities.
+        """
+        classifier = self._fitted()
+        if not isinstance(amount, Real) or amount != amount:
+            raise ValueError(f"amount must be one number, not {amount!r}. Call once for each.")
+        return classifier._answer(X, partial(self._amounts.exceedance, float(amount)))
+
+    def explain(self, X: Any) -> Explanation:
+        """Share each row's expected amount out among its columns, in the target's own unit."""
+        classifier = self._fitted()
+        values, base, cells = classifier._contributions(
+            X, partial(self._amounts.secant, classifier._offset())
+        )
+        bases = self._amounts.mean(base[:, None]).repeat(len(values))
+        return Explanation(values[:, :, 0], bases, classes=[], rare=0, **cells)
+
+    def save(self, path: str | os.PathLike[str], *, predict_only: bool = False) -> None:
+        """Write the fitted model to one file for `sk_wbn.load`, as `WBNMLPClassifier.save` does."""
+        save(self, path, self._to_tree(predict_only))
+
+    def to_onnx(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Export an ONNX graph whose one output, ``prediction``, is the expected amount.
+
+        The output is doubles of shape (rows,). The inputs are as in `WBNMLPClassifier.to_onnx`.
+        """
+        optional("onnx", "to_onnx", extra="onnx")
+        return replace(self._fitted()._export(), means=self._amounts.means).to_model(path)
+
+    def _new_classifier(self) -> WBNMLPClassifier:
+        names = inspect.signature(WBNMLPRegressor).parameters  # A subclass may have others.
+        return WBNMLPClassifier(prior="observed", **{name: getattr(self, name) for name in names})
+
+    def _fitted(self) -> WBNMLPClassifier:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._classifier
+
+    def _to_tree(self, predict_only: bool = False) -> dict[str, Any]:
+        return self._fitted()._to_tree(predict_only) | {"amounts": asdict(self._amounts)}
+
+    def _from_tree(self, tree: dict[str, Any]) -> None:
+        self._classifier, self._amounts = self._new_classifier(), Amounts(**tree["amounts"])
+        self._classifier._from_tree(tree)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_classifier")
