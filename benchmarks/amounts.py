@@ -60,7 +60,11 @@ class Boosting:
             )
             self.model.fit(X, y, levels, eval_set=(X_val, y_val), early_stopping_rounds=50)
         else:
-            options = {"objective": "tweedie", "tweedie_variance_power": POWER, "verbose": -1}
+            options: dict[str, Any] = {
+                "objective": "tweedie",
+                "tweedie_variance_power": POWER,
+                "verbose": -1,
+            }
             self.model = LGBMRegressor(
                 n_estimators=3000, random_state=self.seed, n_jobs=1, **options
             )

@@ -110,7 +110,9 @@ def main() -> None:
         parser.error("give --data-dir, --scratch or both")
     if args.scratch:
         cases = [("polars", True), ("dask", True), ("polars", False)]
-        jobs = [{"engine": e, "millions": n, "counted": c} for e, c in cases for n in (10, 100)]
+        jobs: list[dict[str, Any]] = [
+            {"engine": e, "millions": n, "counted": c} for e, c in cases for n in (10, 100)
+        ]
         runs = run_all(args.results / "lazy.log", jobs, partial(measure, folder=args.scratch))
         show("Fits on Parquet", runs.set_index("engine"))
     if args.data_dir:

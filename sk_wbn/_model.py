@@ -13,6 +13,7 @@ from sk_wbn._columns import BLOCK_VALUES, Index, Matrix, Table
 from sk_wbn._decision import HeldOut, Tuned
 from sk_wbn._encoding import Encoder
 from sk_wbn._ensemble import EnsembleMLP, Folded
+from sk_wbn._lookup import Lookup
 from sk_wbn._threads import Pace, one_thread
 from sk_wbn._weighting import Floats
 
@@ -63,7 +64,7 @@ class Model:
     """What recalibration has set: a factor on the members' mean logits, the observed class
     shares, and the rows that operating points are found on in place of the held-out ones."""
 
-    _folded: dict[torch.dtype, tuple[Any, Folded]] = field(default_factory=dict, init=False)
+    _folded: dict[torch.dtype, tuple[Any, Lookup]] = field(default_factory=dict, init=False)
 
     @property
     def intercept(self) -> Floats:
@@ -82,24 +83,29 @@ class Model:
 
     def folded(self, dtype: DTypeLike) -> Folded:
         """Return the networks, folded once unless someone has changed them through ``net_``."""
+        return self._lookup(dtype).folded
+
+    def _lookup(self, dtype: DTypeLike) -> Lookup:
         module = self.net.module_
         device = module.weight.device
         single = dtype == np.float32 or device.type == "mps"  # Which has no float64.
         precision = torch.float32 if single else torch.float64
         state = device, module.checksums()
         if precision not in self._folded or self._folded[precision][0] != state:
-            self._folded[precision] = state, Folded.of(module, precision, self.slope)
+            with torch.autocast(device.type, enabled=False):
+                folded = Folded.of(module, precision, self.slope)
+                self._folded[precision] = state, Lookup(self.encoder, folded)
         return self._folded[precision][1]
 
     @one_thread()
     def mean_logits(self, table: Table) -> Floats:
         """Return the members' mean logits (classes, rows)."""
         # Rounding to single precision could break a constraint by a hair.
-        folded = self.folded(np.float64 if table.schema.signs else np.float32)
-        like, width = folded.biases[0], self.encoder.values_per_row(table)
+        lookup = self._lookup(np.float64 if table.schema.signs else np.float32)
+        like, width = lookup.folded.biases[0], self.encoder.values_per_row(table)
         dtype = np.float32 if like.dtype == torch.float32 else np.float64
         n_padded = table.n_rows + -table.n_rows % _TILE
-        logits, pace = np.empty((len(self.shift), n_padded)), Pace(lambda x: [folded(x)])
+        logits, pace = np.empty((len(self.shift), n_padded)), Pace(lambda *x: [lookup(*x)])
         size = rows_per_pass(self.net.module_, width)
         per_block = size * max(1, BLOCK_VALUES // (size * width))
         for first in range(0, table.n_rows, per_block):
@@ -107,10 +113,11 @@ class Model:
             index: Index = rows
             if rows.stop > table.n_rows:
                 index = np.arange(*rows.indices(n_padded)).clip(max=table.n_rows - 1)
-            encoded, out = self.encoder.encode(table, index, dtype), logits[:, rows]
-            for start in range(0, encoded.shape[0], size):
-                x = to_torch(encoded[start : start + size], like.device)
-                out[:, start : start + size] = pace.run(x.shape[0], folded, x).numpy(force=True).T
+            inputs = lookup.encoder.encode(table, index, dtype), lookup.keys(table, index)
+            for start in range(0, inputs[0].shape[0], size):
+                x, keys = (to_torch(part[start : start + size], like.device) for part in inputs)
+                found = pace.run(len(x), lookup, x, keys)
+                logits[:, rows][:, start : start + size] = found.numpy(force=True).T
         logits = logits[:, : table.n_rows]
         if not np.isfinite(logits).all():
             raise ValueError(

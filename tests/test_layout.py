@@ -27,6 +27,7 @@ BOTTOM_UP = [
     "_decision",
     "nn",
     "_ensemble",
+    "_lookup",
     "_model",
     "_explaining",
     "_monitoring",

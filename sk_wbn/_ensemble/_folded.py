@@ -85,6 +85,8 @@ class Folded:
 
     def _linear(self, x: Tensor, depth: int) -> Tensor:
         weight, bias = self.weights[depth], self.biases[depth]
+        if depth and weight.dim() == 2:  # With so few outputs, this way round is quicker.
+            return torch.addmm(bias[:, None], weight.T.contiguous(), _arranged(x, weight).T).T
         add = torch.addmm if weight.dim() == 2 else torch.baddbmm
         return add(bias, _arranged(x, weight), weight)
 

@@ -252,7 +252,7 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
         model, offset = self._fitted_model(), self._offset()[:, None]
         if is_dask(X):
             lean = copy.copy(self)  # Whatever happens to the estimator before they compute.
-            vars(lean).update(_model=lean._model.for_prediction(), callbacks=None)
+            lean.__dict__.update(_model=lean._model.for_prediction(), callbacks=None)
             answer = partial(lean._answer, finish=finish)
             return on_workers(X, self._column_names, answer, columns or self.classes_.tolist())
         answers: list[NDArray[Any]] = []

@@ -199,7 +199,7 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
             For each level, the least amount that is not exceeded with that probability.
         """
         classifier, levels = self._fitted(), np.atleast_1d(quantiles)
-        if levels.ndim > 1 or not all(isinstance(q, Real) and 0 <= q <= 1 for q in levels.tolist()):
+        if levels.ndim > 1 or levels.dtype.kind not in "iuf" or (levels != levels.clip(0, 1)).any():
             raise ValueError(
                 f"quantiles must be numbers in [0, 1], such as [0.5, 0.99]. Got {quantiles!r}."
             )

@@ -70,3 +70,17 @@ def test_the_folded_weights_follow_the_module(data, quick, normalization):
         wanted = module(torch.tensor(X)).mean(0).softmax(0).T.detach()
         assert_allclose(model.predict_proba(X), wanted, atol=1e-6)
         module.hidden[1].bias.data += 1
+
+
+@pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
+@pytest.mark.parametrize("layers", [(), (6, 4)])
+@pytest.mark.parametrize("sizes", [[3], [2, 3, 4, 20, 5], [30, 2, 18]])
+def test_looking_levels_up_is_multiplying_by_their_inputs(quick, sizes, layers):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.integers(size, size=600) for size in sizes])
+    model = quick(hidden_layer_sizes=layers, categorical_features=range(len(sizes)))
+    model.fit(X, rng.integers(3, size=600))
+    table = model._read_new(np.where(rng.random(X.shape) < 0.2, 99, X))[1]
+    inputs = torch.from_numpy(model._model.encoder.encode(table, slice(None)))
+    wanted = model.net_.module_(inputs).mean(0).detach()
+    assert_allclose(model._model.mean_logits(table), wanted, atol=1e-5)
