@@ -33,7 +33,7 @@ def score(table: str, method: str, seed: int, data_dir: Path) -> dict[str, float
     if method == "constrained boosting":  # It takes at most 255 levels.
         model: Any = HistGradientBoostingClassifier(monotonic_cst=signs, random_state=seed)
         for name in X.select_dtypes("category"):
-            kept = X[name].value_counts().index[:255]
+            kept = X[name].value_counts().index[:255].tolist()
             X[name], X_test[name] = (x[name].cat.set_categories(kept) for x in (X, X_test))
     else:
         X, y, X_test, y_test = split(data_dir, table, seed, as_read_csv)

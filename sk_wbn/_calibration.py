@@ -32,18 +32,27 @@ def prior_shift(prior: Any, classes: NDArray[Any], counts: Floats, class_weight:
 
 
 def fit_correction(
-    logits: NDArray[np.float32], sample: Sample, shift: Floats, sizes: Floats, seed: int
+    logits: NDArray[np.float32],
+    sample: Sample,
+    shift: Floats,
+    sizes: Floats,
+    seed: int,
+    n_further: int = 0,
 ) -> Floats:
     """Undo the networks' lean towards the classes that they cannot overfit.
 
     Returns what to add to ``logits`` (classes, rows of the table), beyond ``shift``, so that the
-    rows of ``sample`` give these class ``sizes``. Rows that no member held out have NaN.
+    rows of ``sample`` give these class ``sizes``. Rows that no member held out have NaN. About
+    as many rows are used of each class, so very unequal sizes need ``n_further`` drawn from all.
     """
     held_out, rng = np.flatnonzero(~np.isnan(logits[0, sample.index])), np.random.default_rng(seed)
     if not len(held_out):
         return np.zeros(len(sizes))
     limit = max(_FEWEST_ROWS, _INTERCEPT_VALUES // len(sizes))
-    part = sample.subset(held_out[bounded_sample(sample.y[held_out], limit, rng)])
+    chosen = held_out[bounded_sample(sample.y[held_out], limit, rng)]
+    if n_further:
+        chosen = np.union1d(chosen, rng.permutation(held_out)[:n_further])
+    part = sample.subset(chosen)
     shifted = logits[:, part.index] + shift[:, None]
     return corrected_intercept(shifted, part.y, part.row_weights(sizes))
 

@@ -1,7 +1,9 @@
 """How much the scores depend on each column: estimated for all, and measured for the first."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,17 +67,22 @@ class Swaps:
         def auc(logits: Floats) -> float:
             return _mean_auc(log_softmax(logits, axis=0)[present], truth)
 
-        def swapped(inputs: NDArray[np.bool_]) -> Floats:
-            own = np.flatnonzero(inputs)  # The first layer is linear, so only these need a product.
-            change = folded.tensor(self.others[:, own] - self.x[:, own]) @ folded.weights[0][own]
-            return (folded.after_first(first + change).numpy(force=True) + model.intercept).T
+        swapped = after_swaps(model, part, self.x, self.others, columns)
+        after = np.array([auc(logits + model.intercept[:, None]) for logits in swapped])
+        return (auc(self.logits) - after).clip(min=0)
 
-        folded = self.folded
-        first = folded.first(folded.tensor(self.x))
-        schema = part.table.schema
-        owners = model.encoder.origins(schema).matrix(schema.n_columns, of_pair=1.0)
-        owned = owners[:, columns].toarray().T > 0
-        return (auc(self.logits) - np.array([auc(swapped(each)) for each in owned])).clip(min=0)
+
+def after_swaps(
+    model: Model, part: Sample, x: NDArray[Any], others: NDArray[Any], columns: NDArray[np.intp]
+) -> Iterator[Floats]:
+    """Yield the mean logits (classes, rows) with each column's inputs taken from ``others``."""
+    folded, schema = model.folded(np.float32), part.table.schema
+    first = folded.first(folded.tensor(x))
+    owners = model.encoder.origins(schema).matrix(schema.n_columns, of_pair=1.0)
+    for inputs in owners[:, columns].toarray().T:
+        own = np.flatnonzero(inputs)  # The first layer is linear, so only these need a product.
+        change = folded.tensor(others[:, own] - x[:, own]) @ folded.weights[0][own]
+        yield folded.after_first(first + change).numpy(force=True).T
 
 
 def _divergence(log_proba: Floats, moves: Floats) -> Floats:

@@ -10,7 +10,7 @@ from scipy.special import exprel, log_softmax
 from sk_wbn._decision import softmax
 from sk_wbn._weighting import Floats
 
-_MOST_CLASSES, _ENOUGH_ROWS, _STEPS = 32, 20, 128
+_MOST_CLASSES, _ENOUGH_ROWS, _STEPS = 16, 20, 128
 
 
 @dataclass(frozen=True)

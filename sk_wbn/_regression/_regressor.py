@@ -22,8 +22,8 @@ from sk_wbn._explaining import Explanation
 from sk_wbn._labels import check_amounts, check_sample_weight
 from sk_wbn._lazy import Data
 from sk_wbn._persistence._state import save
+from sk_wbn._regression._adapting import adapt_to_amounts
 from sk_wbn._regression._amounts import Amounts
-from sk_wbn._regression._importance import sway_of
 from sk_wbn._threads import one_thread
 from sk_wbn._weighting import Floats
 
@@ -168,14 +168,7 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
             target = check_amounts(held.y, "y_val")
             held = replace(held, y=amounts.labels(target, np.ones_like(target)))
         with one_thread():
-            task = classifier._fit(data, held, [])
-            background, secant = (
-                classifier._background,
-                partial(amounts.secant, classifier._offset()),
-            )
-            assert background is not None
-            sway = sway_of(classifier._model, task, background.typical.mean(0)[None], secant)
-        classifier._background = replace(background, sway=sway)
+            adapt_to_amounts(classifier, classifier._fit(data, held, []), amounts)
         self._classifier, self._amounts = classifier, amounts
         return self
 

@@ -31,7 +31,7 @@ def table(n=1500):
     gap, (torque, speed) = rng.normal(size=n), rng.lognormal(0, 0.5, (2, n))
     X = X.assign(estimate=X["noise"] + 0.1 * gap, torque=torque, speed=speed)
     X.loc[::20, ["noise", "price"]] = np.nan
-    score = score + 2 * gap + 12 * (abs(np.log(torque * speed)) > 0.7)
+    score = score + 5 * (X["shop"] % 2) + 2 * gap + 12 * (abs(np.log(torque * speed)) > 0.7)
     return X, labels(rng, score, 0.3)
 
 
