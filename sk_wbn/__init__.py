@@ -5,10 +5,10 @@ from sk_wbn._comparison._compare import compare_resamplers
 from sk_wbn._comparison._result import Comparison
 from sk_wbn._decision import OperatingCurve
 from sk_wbn._estimators._cv import WBNMLPClassifierCV
+from sk_wbn._estimators._loading import load
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 from sk_wbn._estimators._skl2onnx import register_skl2onnx
 from sk_wbn._explaining import Explanation
-from sk_wbn._loading import load
 from sk_wbn._monitoring import Drift
 from sk_wbn._own_network._net import WBNNetClassifier
 from sk_wbn._persistence._public_name import _blank as _blank

@@ -56,6 +56,8 @@ def check_amounts(y: Any, name: str = "y") -> NDArray[np.float64]:
     """Return ``y`` as a vector of finite numbers."""
     if y is None:
         raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
+    if np.asarray(y).dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
     try:
         numbers = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False)
         amounts = column_or_1d(numbers, warn=True)

@@ -15,6 +15,7 @@ from statistics import median
 from time import perf_counter
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
@@ -36,7 +37,13 @@ class _Allowance(threading.local):
     mkl_is_pinned = False
 
 
-_allowance, _FIRST_PROCESS = _Allowance(), os.getpid()
+_allowance, _blas_lock, _FIRST_PROCESS = _Allowance(), threading.Lock(), os.getpid()
+if hasattr(os, "register_at_fork"):  # So that no child starts with the lock taken.
+    os.register_at_fork(
+        before=_blas_lock.acquire,
+        after_in_parent=_blas_lock.release,
+        after_in_child=_blas_lock.release,
+    )
 
 
 @cache
@@ -52,6 +59,34 @@ def _torch_threads(n_threads: int) -> Iterator[None]:
             torch.set_num_threads(n_threads)
             stack.callback(torch.set_num_threads, before)
         yield
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Limit BLAS. All threads may share its limit, so leave one of 1 to whoever has set it."""
+    with _blas_lock:
+        blas = _libraries("blas")
+        paths = [found["filepath"] for found in blas.info() if found["num_threads"] > 1]
+        limit = blas.select(filepath=paths).limit(limits=1)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit.restore_original_limits()
+
+
+@contextmanager
+def flush_denormals(flush: bool) -> Iterator[None]:
+    """Set for the calling thread whether denormal numbers become zero.
+
+    They build up in the optimizer's moments, and are slow on many processors.
+    """
+    before = not np.array(1, dtype=np.int32).view(np.float32) > 0
+    torch.set_flush_denormal(flush)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(before)
 
 
 def _mkl_is_pinned() -> bool:
@@ -77,11 +112,8 @@ def one_thread(*, strictly: bool = False) -> Iterator[None]:
     alone = threading.current_thread() is threading.main_thread() and os.getpid() == _FIRST_PROCESS
     _allowance.mkl_is_pinned = usual > 1 and _mkl_is_pinned()
     _allowance.n_threads = min(usual, _MOST_THREADS) if alone and not strictly else 1
-    # Some have one limit for all threads. If that is 1 already, whoever set it will restore it.
-    blas = _libraries("blas")
-    unlimited = blas.select(filepath=[i["filepath"] for i in blas.info() if i["num_threads"] > 1])
     try:
-        with unlimited.limit(limits=1), _torch_threads(1):
+        with _one_blas_thread(), _torch_threads(1):
             yield
     finally:
         _allowance.n_threads = None
@@ -127,6 +159,8 @@ class Pace:
         if self._rehearse:
             start = perf_counter()
             with _torch_threads(self.n_threads):
+                with flush_denormals(False):  # New threads would keep the setting for life.
+                    torch.ones(2**17).sum()
                 threaded = self._rehearse(*args)
             self._charge(perf_counter() - start - median(self._alone))
             if not all(map(torch.equal, threaded, self._rehearse(*args))):

@@ -36,7 +36,6 @@ BOTTOM_UP = [
     "_persistence",
     "_estimators",
     "_regression",
-    "_loading",
     "_own_network",
     "_comparison",
 ]

@@ -1,5 +1,6 @@
 """The use of threads, on a clock that the tests set."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -136,3 +137,15 @@ if not os.fork():
 """
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
     assert output.split() == [b"1", b"2", b"2", b"1"]
+
+
+def test_the_threads_that_a_fit_starts_keep_their_denormals():
+    script = """
+import numpy as np, torch
+from sk_wbn import WBNMLPClassifier
+X = np.random.default_rng(0).normal(size=(4000, 200))
+WBNMLPClassifier(early_stopping=False, max_epochs=2).fit(X, X[:, 0] > 1)
+print(int((torch.from_numpy(np.full(2**20, 1e-40, "f4")) * 2 == 0).sum()))
+"""
+    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    assert int(subprocess.check_output([sys.executable, "-c", script], env=environment)) == 0

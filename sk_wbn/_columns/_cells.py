@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sk_wbn._columns._containers import Records
-from sk_wbn._columns._spellings import EPOCH, is_marker, read_offset, since_epoch, tidy
+from sk_wbn._columns._spellings import DAY, EPOCH, YEAR, is_marker, read_offset, since_epoch, tidy
 
 Content = Literal["number", "date", "duration", "text", "category"]
 Reader = Callable[[str], Sequence[float]]
@@ -197,6 +197,9 @@ def _from_array(name: Any, values: NDArray[Any], as_levels: bool) -> Column:
     types = set(map(type, values))
     if str in types and types <= {str, type(None)}:  # The usual case needs no look at each cell.
         return Column(name, "text", *_factorize(values))
+    if any(kind.__name__ == "MonthDayNano" for kind in types):  # An interval from DuckDB or Arrow.
+        parts = np.array([cell or [np.nan] * 3 for cell in values], dtype=np.float64)
+        return Column(name, "duration", parts @ [YEAR / 12, DAY, 1e-9])
     if types <= {int, float, type(None)} and not as_levels:
         with suppress(OverflowError):
             return Column(name, "number", values.astype(np.float64))

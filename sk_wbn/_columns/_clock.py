@@ -36,7 +36,8 @@ def with_time(table: Table, rows: NDArray[np.intp], column: int | None) -> Table
 def unlearnable(table: Table, rows: NDArray[np.intp], stream: bool) -> list[int]:
     """Return the positions in `Table.numbers` of trends, and of cycles seen less than twice.
 
-    A ``stream`` will soon have seen the shorter cycles often.
+    A ``stream`` will soon have seen the shorter cycles often. A trend that ``monotonic_cst``
+    declares is learned.
     """
     schema, rows = table.schema, rows[:: 1 + len(rows) // _GLANCE]
     if schema.time is None:
@@ -52,7 +53,7 @@ def unlearnable(table: Table, rows: NDArray[np.intp], stream: bool) -> list[int]
             found += (
                 schema.sources.searchsorted(column) + np.flatnonzero(span < 2 * np.array(periods))
             ).tolist()
-    return found
+    return [i for i in found if schema.sources[i] not in schema.signs]
 
 
 def _is_sorted(values: NDArray[np.float64]) -> bool:

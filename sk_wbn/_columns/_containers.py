@@ -70,7 +70,7 @@ def _check_in_memory(X: Any, frame: Any) -> None:
     ):
         raise TypeError(
             "X is a lazy frame. Only fit and the predict methods take one, from polars, DuckDB, "
-            "Dask or Spark. Load it or a sample of it first, as with X.collect() or X.compute()."
+            "Dask or Spark. Load it or a sample first, with X.collect(), X.df() or X.compute()."
         )
     if isinstance(X, Iterator):
         raise TypeError(

@@ -188,16 +188,17 @@ class Table:
 
     def at_medians(self, columns: list[int]) -> "Table":
         """Return a copy in which every row has the median in these constrained columns."""
-        table, medians = copy.copy(self), [self.schema.medians[i] for i in columns]
+        table, medians = copy.copy(self), self.schema.medians
         if (X := self._matrix) is not None:
             X = X.astype(np.float32 if X.dtype == np.float32 else np.float64)
-            changed = X if isinstance(X, np.ndarray) else X.tolil()
-            changed[:, columns] = medians
-            table._matrix = X if isinstance(X, np.ndarray) else changed.tocsr()  # type: ignore[union-attr]
-        elif self.n_rows:
-            table._vectors = list(self._vectors)
-            for i, median in zip(self.schema.sources.searchsorted(columns), medians, strict=True):
-                table._vectors[i] = np.broadcast_to(median, self.n_rows)
+            changed: Any = X if isinstance(X, np.ndarray) else X.tolil()
+            changed[:, columns] = [medians[column] for column in columns]
+            table._matrix = X if isinstance(X, np.ndarray) else changed.tocsr()
+        else:  # A date's phases get it too. They have no effect, unless they are missing.
+            table._vectors = [
+                np.broadcast_to(medians[column], self.n_rows) if column in columns else vector
+                for column, vector in zip(self.schema.sources, self._vectors, strict=False)
+            ]
         return table
 
     def column_name(self, position: int) -> Any:

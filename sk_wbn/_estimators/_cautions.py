@@ -71,8 +71,8 @@ def has_classes(validation: Sample, classes: NDArray[Any]) -> bool:
             else "One class cannot show when to stop, so X_val is ignored and folds of X are used"
         )
         warn(
-            f"y_val lacks the classes {classes[~present].tolist()}. {effect}. Split the rows so "
-            "that X_val has every class, for example with stratify=y.",
+            f"y_val lacks the classes {classes[~present].tolist()}. {effect}. Give X_val more "
+            "rows or, if y holds labels, split with stratify=y.",
         )
     return bool(present.sum() > 1)
 

@@ -36,7 +36,7 @@ from sk_wbn._lazy import batches_of, is_dask, on_workers
 from sk_wbn._ledger import Ledger
 from sk_wbn._model import Model
 from sk_wbn._monitoring import Profile
-from sk_wbn._persistence._fitted import from_plain, to_plain
+from sk_wbn._persistence._fitted import FITTED_ATTRIBUTES, from_plain, to_plain
 from sk_wbn._persistence._state import save
 from sk_wbn._training._setup import epochs_run
 from sk_wbn._warnings import warn
@@ -56,6 +56,8 @@ def _labels(classes: NDArray[Any], rule: DecisionRule, logits: Floats) -> NDArra
 
 class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
     """Everything that needs no training: predicting, deciding, explaining, storing, exporting."""
+
+    _in_tree = FITTED_ATTRIBUTES
 
     prior: Any
     operating_point: Any

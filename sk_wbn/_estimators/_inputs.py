@@ -89,9 +89,10 @@ def declared_columns(parameter: str, features: Any, table: Any) -> set[int]:
     names = list(table.columns) if is_frame(table) else []
     for item in items:
         if isinstance(item, str) and item not in names:
+            unnamed = "X has no names, so give positions, or call set_output on the Pipeline."
             raise ValueError(
                 f"{parameter} names {item!r}, which is not a column of X. "
-                + (f"Choose among {names}." if names else "X has no names, so give positions.")
+                + (f"Choose among {names}." if names else unnamed)
             )
         if not isinstance(item, str) and not 0 <= item < width:
             raise ValueError(

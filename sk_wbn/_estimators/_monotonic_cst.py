@@ -53,8 +53,9 @@ def with_signs(
         elif not isinstance(kind, Ignored):
             raise ValueError(
                 f"monotonic_cst constrains {table.column_name(column)!r}, which is read as "
-                f"{kind.content} and so has no order. Give it 0, or map its levels to numbers "
-                "(cat.codes, for an ordered categorical) and keep it out of categorical_features."
+                f"{kind.content} and so has no order. Give it 0, or make it a column of numbers: "
+                "convert digits with pandas.to_numeric, map levels to numbers in their order, and "
+                "do not declare it as a category or as text."
             )
     table.schema = replace(table.schema, signs=signs, medians=medians)
     return table
@@ -83,7 +84,7 @@ def note_contrary_signs(sample: Sample, classes: NDArray[Any]) -> None:
             continue
         pairs, chance = mannwhitneyu(second, first, alternative="less", method="asymptotic")
         if pairs < _CONTRARY_AUC * len(first) * len(second) and chance < _CHANCE:
-            said, seen = ("more", "less")[::sign]
+            said, seen = ("more", "less") if sign > 0 else ("less", "more")
             note = (
                 f"monotonic_cst says that higher values make {classes.tolist()[1]!r} {said} "
                 f"likely, but in the data they make it {seen} likely. The sign is that of the "

@@ -68,7 +68,7 @@ def _names_columns(value: Any) -> bool:
 
 
 def _is_sign(value: Any) -> bool:
-    return isinstance(value, Real) and value in (-1, 0, 1)
+    return isinstance(value, Real) and not isinstance(value, bool) and value in (-1, 0, 1)
 
 
 def _maps_to_signs(value: Any) -> bool:

@@ -13,6 +13,9 @@ from sk_wbn._persistence._state import pickled_state, restore_pickled
 class TableEstimatorMixin(PickledByPublicName):
     """The estimator gives its fitted state by ``_to_tree``, and takes it by ``_from_tree``."""
 
+    _in_tree: ClassVar[tuple[str, ...]]
+    """The attributes that hold that state."""
+
     preprocess: bool
     callbacks: Any
     # So a search that routes groups to its splitter routes them here too, unasked.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sk_wbn._columns import BLOCK_VALUES, Table, blocks, dense
 from sk_wbn._encoding import CrossFit, TextScore
-from sk_wbn._explaining._constrained import walk_to_medians
+from sk_wbn._explaining._constrained import walk_to_medians, without_constrained
 from sk_wbn._explaining._importance import Swaps
 from sk_wbn._explaining._words import top_words
 from sk_wbn._folds import bounded_sample
@@ -126,13 +126,7 @@ def contributions(
     """
     encoder, folded, logits = model.encoder, model.folded(np.float64), model.mean_logits(table).T
     typical = background.typical if background else np.zeros((1, encoder.width))
-    # The constrained columns are explained apart, so here they stand at their medians.
-    constrained, rest = list(table.schema.medians), table
-    n_constrained = np.isin(encoder.origins(table.schema).columns, constrained).sum(axis=1)
-    if constrained and table.n_rows:
-        rest = table.at_medians(constrained)
-        first = dense(encoder.encode(rest, slice(1), np.float64))
-        typical = np.where(n_constrained == 2, first, typical)
+    rest, typical, factor = without_constrained(model, table, typical)
     references = folded.tensor(typical)
     base = folded(references).mean(0).numpy(force=True).astype(np.float64)
     outputs = np.array([[-1.0, 1.0]]) if len(base) == 2 else np.eye(len(base))
@@ -151,13 +145,12 @@ def contributions(
             multipliers = folded.multipliers(x, reference, directions)
             by_input.addcmul_(multipliers, x - reference)
             slopes += multipliers
-        # Of a pair with a constrained column, the other one takes both halves.
-        for output, shares in enumerate(by_input.numpy(force=True) * (1 + n_constrained)):
+        for output, shares in enumerate(by_input.numpy(force=True) * factor):
             values[rows, :, output] = encoder.by_column(shares, rest, rows, of_pair=0.5)
         for block, scores in texts:
             of_scores = slopes.numpy(force=True)[:, :, scores].transpose(1, 2, 0)
             words[block.column] += top_words(block, table, rows, of_scores)
-    if constrained:
+    if constrained := list(table.schema.medians):
         values[:, constrained, 0] = walk_to_medians(model, table)
     # Prediction rounds to single precision. The contributions share that, so that they add up.
     wanted, size = np.einsum("rc,orc->ro", logits - base, outputs), np.abs(values)

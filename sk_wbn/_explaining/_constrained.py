@@ -5,12 +5,28 @@ are set to their medians one after another, and each is credited with the change
 """
 
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
-from sk_wbn._columns import Table
+from sk_wbn._columns import Table, dense
 from sk_wbn._model import Model
 from sk_wbn._weighting import Floats
+
+
+def without_constrained(model: Model, table: Table, typical: Any) -> tuple[Table, Any, Any]:
+    """Return the table and the typical inputs with those columns at their medians.
+
+    The third result is a factor on each input's share. It is 2 for a pair with one constrained
+    column, so that the other column's half is the whole.
+    """
+    columns = list(table.schema.medians)
+    if not (columns and table.n_rows):
+        return table, typical, 1
+    table, sides = table.at_medians(columns), model.encoder.origins(table.schema).columns
+    constrained = np.isin(sides, columns)
+    any_row = dense(model.encoder.encode(table, slice(1), np.float64))
+    return table, np.where(constrained.all(axis=1), any_row, typical), 1 + constrained.any(axis=1)
 
 
 def walk_to_medians(model: Model, table: Table) -> Floats:

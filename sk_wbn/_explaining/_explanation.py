@@ -73,7 +73,7 @@ class Explanation(Tabular):
         """
         size = np.abs(np.atleast_3d(self.values)).mean(axis=(0, 2))
         ax = _bars(ax, size, lambda column: _short(self.feature_names[column]), signed=False)
-        unit = self._unit + "s" * (self.values.ndim == 3)
+        unit = "logits" if self.values.ndim == 3 else self._unit
         ax.set(
             xlabel=f"mean absolute contribution to the {unit}", title=f"{len(self.values):,} rows"
         )
@@ -97,7 +97,7 @@ class Explanation(Tabular):
         label, values, base = self._reasons(row)
         ax = _bars(ax, values, lambda column: self._cell_of(row, column), signed=True)
         score, typical = (self._number(value, 2) for value in (base + values.sum(), base))
-        unit = self._unit + f" of {label!r}" * bool(self._classes)
+        unit = f"{self._unit} of {label!r}" if self._classes else self._unit
         title = f"Row {row}: {score}, from a typical {typical}"
         ax.set(xlabel=literal(f"contribution to the {unit}"), title=title)
         return ax.figure

@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from sk_wbn._lazy._engines import as_lazy
+from sk_wbn._warnings import warn
 
 _BATCH_CELLS = 2**21
 
@@ -13,7 +14,7 @@ _BATCH_CELLS = 2**21
 def batches_of(X: Any, names: list[str] | None, n_columns: int) -> Iterable[Any]:
     """Return the batches of a reader or a lazy frame, or else ``X`` as the only one."""
     if isinstance(X, Iterator):
-        return map(_checked, X)
+        return _checked(X)
     if (lazy := as_lazy(X)) is None:
         return [X]
     engine, frame = lazy
@@ -60,16 +61,20 @@ def _labelled(partition: Any, answer: Callable[[Any], NDArray[Any]], classes: li
 
 def _selected(frame: Any, names: list[str] | None) -> Any:
     """Keep the columns of these ``names``, so that a lazy frame may hold the label and others."""
-    columns = frame.collect_schema().names()
+    columns = [str(name) for name in frame.collect_schema().names()]
     if absent := [name for name in names or [] if name not in columns]:
         raise ValueError(f"X lacks the columns {absent}, which fit saw. It has {columns}.")
-    return (frame.select(*names) if names else frame).to_native()
+    return (frame.select(*names) if names and names != columns else frame).to_native()
 
 
-def _checked(batch: Any) -> Any:
-    if len(getattr(batch, "shape", ())) != 2:
-        raise TypeError(
-            "X is an iterator, so it must yield frames or matrices, but it gave a "
-            f"{type(batch).__name__}. Put single rows in a list."
-        )
-    return batch
+def _checked(batches: Iterator[Any]) -> Iterator[Any]:
+    batch = None
+    for batch in batches:
+        if len(getattr(batch, "shape", ())) != 2:
+            raise TypeError(
+                "X is an iterator, so it must yield frames or matrices, but it gave a "
+                f"{type(batch).__name__}. Put single rows in a list."
+            )
+        yield batch
+    if batch is None:
+        warn("X gave no batch. A reader can be read only once, so open it again for each call.")

@@ -55,7 +55,7 @@ def draw(
 ) -> Data:
     """Load what was ``given`` with names in place of vectors. Anything else is left as it is.
 
-    For a target of ``amounts``, the two classes are zero and all else.
+    For a target of ``amounts``, the classes are their sizes.
     """
     lazy = as_lazy(given.X)
     if lazy is None and not isinstance(given.y, str):
@@ -75,7 +75,7 @@ def draw(
     y, weight, groups = (None if n is None else frame[n].to_numpy() for n in roles.values())
     if factor is not None:
         weight = factor * frame[WEIGHT].to_numpy()
-    X = frame.select(*(name for name in columns if name not in roles.values()))
+    X = frame.drop([name for name in (*roles.values(), CLASS, WEIGHT, LOT) if name], strict=False)
     return Data(X.to_native(), y, weight, groups, source)
 
 
@@ -96,7 +96,7 @@ def _thinned(
     """Return the drawn rows in their order and, unless they are all, a factor on each weight."""
     label, weighted = nw.col(given.y), given.sample_weight is not None
     added = {
-        CLASS: (label != 0).cast(nw.Float64) + label * 0 if amounts else label,  # NaN stays.
+        CLASS: _size(label.cast(nw.Float64)) if amounts else label,
         WEIGHT: nw.col(given.sample_weight).cast(nw.Float64) if weighted else nw.lit(1.0),
     }
     classes, n_rows, total = _count_classes(engine, whole.with_columns(**added), given)
@@ -123,6 +123,11 @@ def _thinned(
     rows, y = rows[kept], y[kept]
     factor = total / np.bincount(y, rows[WEIGHT].to_numpy(), len(classes))
     return rows, Source(engine, counting(whole), n_rows, factor), factor[y]
+
+
+def _size(amount: Any) -> Any:
+    """Round a magnitude to a power of four, and return the exponent. Zero is the least of all."""
+    return (amount.abs() + 1e-300).log(4).round(0) + 0.0  # Which turns -0 into 0.
 
 
 def _count_classes(

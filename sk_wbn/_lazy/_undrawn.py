@@ -13,8 +13,9 @@ from sk_wbn._columns import FEW_LEVELS, Codes, Schema, Table, as_table
 from sk_wbn._lazy._draw import CLASS, WEIGHT, Source
 from sk_wbn._sample import Sample, Undrawn
 
-# If a larger share of the drawn rows is alone in its level, the table has too many levels to count.
-_MOST_ALONE = 0.5
+# The share of the drawn rows that is alone in its level is about that of the rows whose level was
+# not drawn. Those get no counts, and beside counted levels the networks would misjudge them.
+_MOST_ALONE = 0.05
 _MOST_COUNTS = 2**22
 
 

@@ -59,7 +59,7 @@ class Magnitudes:
             table.notes.append((
                 table.names[self.numbers[i]],
                 f"its values are about {factor:,g} times those in training. If its unit "
-                "has changed, convert it back. drift(X) shows the effect.",
+                "has changed, convert it back. A classifier's drift(X) shows the effect.",
             ))  # fmt: skip
         for i in np.flatnonzero(
             self.seldom_zero & (x == 0).any(axis=0) & ~np.nan_to_num(x).any(axis=0)

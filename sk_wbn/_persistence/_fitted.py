@@ -29,9 +29,7 @@ _PLAIN = (
     "classes_", "class_count_", "class_weight_", "beta_", "betas_", "scores_", "n_features_in_",
     "feature_names_in_", "_column_names", "n_samples_fit_",
 )  # fmt: skip
-FITTED_ATTRIBUTES = (
-    *_PLAIN, "_ledger", "_schema", "_model", "_background", "_profile", "_classifier", "_amounts",
-)  # fmt: skip
+FITTED_ATTRIBUTES = (*_PLAIN, "_ledger", "_schema", "_model", "_background", "_profile")
 
 _RECORDS: dict[str, type] = {
     "schema": Schema, "encoder": Encoder, "scaler": Scaler, "bins": Bins, "contrasts": Contrasts,

@@ -4,14 +4,19 @@ import sys
 from typing import Any, SupportsIndex
 
 
+def public(name: str) -> Any:
+    """Return what ``sk_wbn`` exports under this name."""
+    return getattr(sys.modules["sk_wbn"], name, None)
+
+
 def is_public(cls: type) -> bool:
     """Tell whether ``cls`` is one that ``sk_wbn`` exports."""
-    return getattr(sys.modules["sk_wbn"], cls.__name__, None) is cls
+    return public(cls.__name__) is cls
 
 
 def _blank(name: str) -> Any:
     """Make an empty instance of a public class. Pickles call this, as ``sk_wbn._blank``."""
-    return object.__new__(getattr(sys.modules["sk_wbn"], name))
+    return object.__new__(public(name))
 
 
 _blank.__module__ = "sk_wbn"

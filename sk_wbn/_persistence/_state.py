@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,8 @@ from sk_wbn._persistence._file import (
     stamp,
     write,
 )
-from sk_wbn._persistence._fitted import FITTED_ATTRIBUTES
 from sk_wbn._persistence._migrations import migrate
-from sk_wbn._persistence._public_name import is_public
+from sk_wbn._persistence._public_name import is_public, public
 from sk_wbn._training._resources import check_device
 from sk_wbn._training._settings import torch_optimizer
 from sk_wbn._warnings import warn
@@ -28,7 +27,7 @@ def pickled_state(estimator: Any) -> dict[str, Any]:
     """Return the state for pickle. Parameters, and what others attached, stay as they are."""
     return {
         **stamp(),
-        "attributes": {k: v for k, v in vars(estimator).items() if k not in FITTED_ATTRIBUTES},
+        "attributes": {k: v for k, v in vars(estimator).items() if k not in estimator._in_tree},
         "fitted": estimator._to_tree() if estimator.__sklearn_is_fitted__() else None,
     }
 
@@ -36,9 +35,10 @@ def pickled_state(estimator: Any) -> dict[str, Any]:
 def restore_pickled(estimator: Any, state: dict[str, Any]) -> None:
     """Undo `pickled_state`. A parameter that is newer than the pickle gets its default."""
     check_version(state, "This pickle")
-    for name, parameter in inspect.signature(type(estimator)).parameters.items():
-        if parameter.default is not parameter.empty:
-            setattr(estimator, name, parameter.default)
+    for cls in (*filter(is_public, type(estimator).__mro__), type(estimator)):
+        for name, parameter in inspect.signature(cls).parameters.items():
+            if parameter.default is not parameter.empty:
+                setattr(estimator, name, parameter.default)
     vars(estimator).update(state["attributes"])
     if state["fitted"] is not None:
         _restore_fitted(estimator, migrate(state["fitted"], state["version"]))
@@ -69,14 +69,15 @@ def save(estimator: Any, path: str | os.PathLike[str], fitted: dict[str, Any]) -
     write({"class": stored_class.__name__, "parameters": kept, "fitted": fitted}, path)
 
 
-def load_one_of(classes: Iterable[type], path: str | os.PathLike[str]) -> Any:
-    """Undo `save`, for a file that holds one of ``classes``."""
+def load_kind_of(base: type, path: str | os.PathLike[str]) -> Any:
+    """Undo `save`, for a file that holds a public subclass of ``base``."""
     tree, version = read(path)
     with reading(os.fspath(path)):
         parameters = tree["parameters"]
         if isinstance(parameters.get("optimizer"), dict):
             parameters["optimizer"] = torch_optimizer(parameters["optimizer"]["torch.optim"])
-        cls = {cls.__name__: cls for cls in classes}[tree["class"]]
+        if not issubclass(cls := public(tree["class"]), base):
+            raise TypeError(f"{tree['class']} is no estimator")
         if unknown := sorted(parameters.keys() - inspect.signature(cls).parameters.keys()):
             raise NewerFormat(f"The parameters {unknown} are of a newer sk_wbn. Upgrade sk_wbn.")
         estimator = cls(**parameters)

@@ -22,7 +22,7 @@ from sk_wbn._explaining import Explanation
 from sk_wbn._labels import check_amounts, check_sample_weight
 from sk_wbn._lazy import Data
 from sk_wbn._persistence._state import save
-from sk_wbn._regression._adapting import adapt_to_amounts
+from sk_wbn._regression._adapting import adapt
 from sk_wbn._regression._amounts import Amounts
 from sk_wbn._threads import one_thread
 from sk_wbn._weighting import Floats
@@ -40,8 +40,9 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
     All of these stay within the range of the training target.
 
     The parameters are those of `WBNMLPClassifier`, with the same defaults. ``class_weight`` and
-    ``beta`` change what the networks attend to, but predictions are always calibrated to the
-    observed amounts. ``class_weight`` cannot be a dict.
+    ``beta`` change what the networks attend to, and are undone in the predictions.
+    ``class_weight`` cannot be a dict. The predicted total is calibrated on held-out rows: without
+    those or ``correct_intercept``, it can be a fifth too low.
 
     Attributes
     ----------
@@ -63,6 +64,8 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
     >>> model.predict_quantiles([[0.9, 0.5]], [0.5, 0.99]) > 0
     array([[False,  True]])
     """
+
+    _in_tree = ("_classifier", "_amounts")
 
     columns_ = _of_classifier("columns_")
     feature_importances_ = _of_classifier("feature_importances_")
@@ -146,7 +149,7 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
 
         The arguments are those of `WBNMLPClassifier.fit`, but ``y`` and ``y_val`` are any finite
         numbers. For a rate, divide the amount by the exposure, and pass that as ``sample_weight``.
-        Of a lazy frame, the rows whose amount is zero count as one class, and all others as one.
+        From a lazy frame, rows are drawn by the size of their amounts, so the rare sizes are kept.
         """
         check_parameters(type(self).__name__, self.get_params(deep=False))
         if not isinstance(self.class_weight, str | None):
@@ -162,13 +165,13 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
         if np.count_nonzero(weight) < 2:
             raise ValueError("y has only 1 sample of positive weight. A fit needs two at least.")
         amounts = Amounts.of(target, weight)
-        # The engine has counted zeros and others, which are not these classes.
+        # The engine has counted sizes, which are not these classes.
         data = replace(data, y=amounts.labels(target, weight), source=None)
         if held.y is not None:
             target = check_amounts(held.y, "y_val")
             held = replace(held, y=amounts.labels(target, np.ones_like(target)))
         with one_thread():
-            adapt_to_amounts(classifier, classifier._fit(data, held, []), amounts)
+            adapt(classifier, classifier._fit(data, held, []), amounts)
         self._classifier, self._amounts = classifier, amounts
         return self
 

@@ -1,12 +1,9 @@
 """Fit the work to the machine: its devices, its memory and its arithmetic."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from sk_wbn._ensemble import Architecture
@@ -68,17 +65,3 @@ def _text(path: Path) -> str:
         return path.read_text().strip()
     except OSError:
         return ""
-
-
-@contextmanager
-def without_denormals() -> Iterator[None]:
-    """Flush denormal numbers to zero in the calling thread.
-
-    They build up in the optimizer's moments, and are slow on many processors.
-    """
-    was_flushing = not np.array(1, dtype=np.int32).view(np.float32) > 0
-    torch.set_flush_denormal(True)
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(was_flushing)

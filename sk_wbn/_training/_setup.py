@@ -10,12 +10,13 @@ import torch
 
 from sk_wbn._ensemble import EnsembleMLP, SignBounds
 from sk_wbn._model import Model
+from sk_wbn._threads import flush_denormals
 from sk_wbn._training._batches import OVERSAMPLING_POWER, Rows, Sampler
 from sk_wbn._training._callbacks import schedule_of, unnamed, working_copies
 from sk_wbn._training._net import EnsembleNet, divergence_error, make_net
 from sk_wbn._training._progress import go_on
 from sk_wbn._training._report import Observer
-from sk_wbn._training._resources import check_memory, without_denormals
+from sk_wbn._training._resources import check_memory
 from sk_wbn._training._settings import Settings
 from sk_wbn._weighting import Floats
 
@@ -90,7 +91,7 @@ def guarded(model: Model, rows: Rows, observers: Sequence[Observer]) -> Iterator
     for observer in observers:
         observer.model = model
     callbacks, net.callbacks_ = net.callbacks_, [*net.callbacks_, *(("", o) for o in observers)]
-    with without_denormals(), torch.autocast(module.weight.device.type, enabled=False):
+    with flush_denormals(True), torch.autocast(module.weight.device.type, enabled=False):
         yield
         net.callbacks_ = callbacks
         net.project()  # A callback may have changed the weights since the last step.

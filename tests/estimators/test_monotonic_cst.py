@@ -140,6 +140,24 @@ def test_a_contribution_follows_its_sign(fitted, name):
     assert values[~above].max() < 1e-9
 
 
+def test_missing_dates_do_not_reach_other_contributions(quick):
+    x = X.assign(opened=X["opened"].mask((Y == 1) & (X.index % 2 == 0)))
+    model = quick(monotonic_cst={"opened": 1, "torque": 1}).fit(x, Y)
+    reasons, first = model.explain(x), x["opened"].isna().argmax()
+    alone = model.explain(x[first : first + 1])
+    assert_allclose(alone.values[0], reasons.values[first], atol=1e-6)
+    side = np.sign(x["torque"] - x["torque"].median())
+    assert (side * reasons.values[:, list(x).index("torque")]).min() > -1e-9
+
+
+def test_a_declared_trend_is_learned_in_the_time_column(quick):
+    x = pd.DataFrame({"day": pd.date_range("2020", periods=2000)})
+    y = np.random.default_rng(0).random(2000) < np.linspace(0.02, 0.5, 2000)
+    model = quick(monotonic_cst=[1], prior="observed").fit(x, y)
+    assert model.columns_["day"]["format"] == "the time_feature"
+    assert_allclose(model.predict_proba(x[200::1500])[:, 1], [0.07, 0.43], atol=0.07)
+
+
 def test_the_contributions_of_a_linear_model_are_its_terms(quick):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(401, 3))
@@ -214,6 +232,7 @@ def test_a_backward_sign_is_pointed_out(quick):
         ({"price": 2}, "1, 0 or -1"),
         ({"price": "up"}, "1, 0 or -1"),
         ([[1] * 10], "1, 0 or -1"),
+        ({"price": False}, "1, 0 or -1"),
         (1, "1, 0 or -1"),
     ],
 )

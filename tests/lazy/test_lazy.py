@@ -229,3 +229,24 @@ def test_a_cluster_draws_from_parquet_and_scores_on_its_workers(plain, quick, tm
             frame.assign(risk=proba["fraud"]).compute()["risk"], wanted[:, 0], atol=1e-6
         )
         assert cluster.scheduler.n_tasks > before
+
+
+def test_intervals_are_durations(quick):
+    rows = duckdb.sql("SELECT to_hours(nullif(i % 90, 7)) wait, i % 90 > 80 y FROM range(900) t(i)")
+    model = quick().fit(rows, "y")
+    assert model.columns_["wait"]["kind"] == "duration"
+    assert_allclose(model.predict_proba(rows), model.predict_proba(rows.df()[["wait"]]), atol=1e-6)
+
+
+def test_columns_that_are_numbered(data, quick):
+    X = pd.DataFrame(data[0])
+    model = quick().fit(X.assign(label=data[1]), "label")
+    found = model.predict(dd.from_pandas(X, 2)).compute(scheduler="sync")
+    assert_array_equal(found, model.predict(X))
+
+
+def test_a_reader_that_is_used_up_draws_a_warning(model, plain):
+    reader = pa.table(plain[["amount", "channel"]][:9]).to_reader()
+    assert len(model.predict(reader)) == 9
+    with pytest.warns(UserWarning, match="read only once"):
+        model.predict(reader)

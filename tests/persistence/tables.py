@@ -51,6 +51,12 @@ def orders():
     return X, 3 * (shop % 2) + 2 * markup + (words == "Refund").any(axis=1) > 2.5
 
 
+def costs():
+    """Return amounts that are mostly zero."""
+    X, y = payments()
+    return X[["price", "estimate", "plan", "shop"]], y * X["price"].to_numpy()
+
+
 def wide():
     """Return a wide sparse matrix whose first column is a category, and three classes."""
     rng = np.random.RandomState(0)
@@ -62,11 +68,16 @@ def wide():
 def answers(model, X, y, trains):
     """Ask a model all that it can answer. If it ``trains``, it is changed."""
     found = {
-        "proba": model.predict_proba(X[NEW]),
         "labels": model.predict(X[NEW]),
         "contributions": model.explain(X[N - 2 :]).values[:, :20],
         "importances": model.feature_importances_[:20],
     }
+    if hasattr(model, "predict_proba"):
+        found["proba"] = model.predict_proba(X[NEW])
+    else:  # In thousands, so that one tolerance suits all.
+        found["quantiles"] = model.predict_quantiles(X[NEW], [0.5, 0.9])
+        found = {name: v if name == "importances" else v / 1000 for name, v in found.items()}
+        found["exceedance"] = model.predict_exceedance(X[NEW], 300)
     if hasattr(model, "oob_decision_function_"):
         found["out of fold"] = np.nanmean(model.oob_decision_function_, axis=0)
     if "out of fold" in found and len(model.classes_) == 2:

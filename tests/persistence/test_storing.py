@@ -220,3 +220,15 @@ def test_a_streams_history_is_bounded_and_its_count_goes_on(data, quick, tmp_pat
     model.save(tmp_path / "m")
     model = sk_wbn.load(tmp_path / "m").partial_fit(*data)
     assert (model.n_iter_, model.net_.history[:, "epoch"]) == (6, [4, 5, 6])
+
+
+class Narrow(sk_wbn.WBNMLPClassifier):
+    def __init__(self, width=4):
+        super().__init__(width)
+        self.width = width
+
+
+def test_a_subclass_from_before_a_parameter_gets_its_default(data):
+    old = Narrow(6)
+    del old.max_rows, old.monotonic_cst
+    assert pickle.loads(pickle.dumps(old)).fit(*data).hidden_layer_sizes == 6

@@ -21,6 +21,7 @@ import sk_wbn
 from sk_wbn import WBNMLPClassifier, WBNMLPRegressor
 from tests.estimators.test_common import EXPECTED_FAILURES
 from tests.exporting.test_onnx import feed_of, run
+from tests.lazy.test_lazy import LAZY
 from tests.samples import sentences
 
 
@@ -178,11 +179,25 @@ def test_groups_and_validation_rows_reach_the_classifier(quick):
 def test_lazy_frames(quick, model):
     frame = pl.from_pandas(X.drop(columns="prediction").assign(claim=Y)).lazy()
     drawn = quick(WBNMLPRegressor, max_rows=4000).fit(frame, "claim")
-    assert drawn.n_samples_fit_ == 4000
+    assert 3990 < drawn.n_samples_fit_ <= 4000
     assert_allclose(drawn.predict(frame).sum(), Y.sum(), rtol=0.07)
     lazy = model.predict_quantiles(dd.from_pandas(NEW, 2), [0.9, 0.99])
     assert list(lazy.columns) == [0.9, 0.99]
     assert_array_equal(lazy.compute(scheduler="sync"), model.predict_quantiles(NEW, [0.9, 0.99]))
+
+
+@pytest.mark.parametrize("lazy", LAZY.values(), ids=LAZY)
+def test_a_draw_keeps_the_tail(quick, lazy):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=20_000)
+    y = rng.lognormal(1 + x / 2, 2) * (rng.random(len(x)) < 0.7)
+    frame = pd.DataFrame({"x": x, "y": y})
+    model = quick(WBNMLPRegressor, max_rows=2000).fit(lazy(frame.astype({"y": str})), "y")
+    assert model.predict_quantiles(frame[["x"]], 1).max() == y.max()
+    assert_allclose(model.predict(frame[["x"]]).sum(), y.sum(), rtol=0.07)
+    for bad in (np.nan, np.inf):
+        with pytest.raises(ValueError, match=r"missing or infinite|NaN or infinity"):
+            model.fit(lazy(frame.assign(y=np.append(bad, y[1:]))), "y")
 
 
 @pytest.mark.parametrize(
@@ -194,6 +209,7 @@ def test_lazy_frames(quick, model):
         (pd.Series([1, None, 2], dtype="Int64"), "NaN or infinity, first in row 1"),
         (np.ma.masked_equal([1, 9, 2], 9), "NaN or infinity, first in row 1"),
         (["a", "b", "c"], "one number for each row"),
+        (pd.to_timedelta([1, 2, 3], "D"), "dates or durations"),
         (np.ones((3, 2)), "one number for each row"),
         ([1, 2, 3, 4], "inconsistent numbers of samples"),
     ],

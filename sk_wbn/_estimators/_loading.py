@@ -1,14 +1,13 @@
 """Open a stored estimator."""
 
 import os
+from typing import Any
 
-from sk_wbn._estimators._cv import WBNMLPClassifierCV
-from sk_wbn._estimators._mlp import WBNMLPClassifier
-from sk_wbn._persistence._state import load_one_of
-from sk_wbn._regression._regressor import WBNMLPRegressor
+from sk_wbn._estimators._protocols import TableEstimatorMixin
+from sk_wbn._persistence._state import load_kind_of
 
 
-def load(path: str | os.PathLike[str]) -> WBNMLPClassifier | WBNMLPClassifierCV | WBNMLPRegressor:
+def load(path: str | os.PathLike[str]) -> Any:
     """Read a model that ``estimator.save(path)`` wrote. No code from the file is run.
 
     Parameters
@@ -34,4 +33,4 @@ def load(path: str | os.PathLike[str]) -> WBNMLPClassifier | WBNMLPClassifierCV 
     >>> sk_wbn.load("model.wbn").classes_.tolist()
     ['a', 'b']
     """
-    return load_one_of((WBNMLPClassifier, WBNMLPClassifierCV, WBNMLPRegressor), path)
+    return load_kind_of(TableEstimatorMixin, path)
