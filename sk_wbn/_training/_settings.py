@@ -25,8 +25,6 @@ _MIN_STEPS = 8
 _TOLERANCE = 1.5e-3
 _SLACK, _MOST_SLACK = 0.6, 0.03
 _EPOCH_SCALE = 64
-# In a large table, common rows beyond this many for each rare one have little more to teach.
-_LARGE_TABLE, _ROWS_PER_RARE_ROW = 30_000, 128
 # By the rows of a rare class. The more there are, the less often a stall in the loss is noise.
 _PATIENCE = ((2000, 3), (500, 4), (0, 8))
 _AUTO_POWER = 0.3
@@ -114,8 +112,7 @@ class Settings:
         if not self.early_stopping:
             return len(sample)
         batch, n_distinct = self.rows_per_batch(len(sample)), len(sample.distinct)
-        telling = min(n_distinct, max(_LARGE_TABLE, _ROWS_PER_RARE_ROW * sample.n_rare))
-        n_draws = min(n_distinct, _EPOCH_SCALE * math.sqrt(telling))
+        n_draws = min(n_distinct, _EPOCH_SCALE * math.sqrt(n_distinct))
         return batch * max(_MIN_STEPS, math.ceil(n_draws / batch))
 
     def stopper(self, class_sizes: Floats, n_rare: int) -> MemberEarlyStopping | None:
