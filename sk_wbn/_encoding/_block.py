@@ -21,8 +21,10 @@ RISES, FALLS, STAYS, EITHER_WAY = 1.0, -1.0, 0.0, np.nan
 
 def beside(parts: Sequence[Any], dtype: DTypeLike) -> NDArray[Any]:
     """Join matrices side by side. They are made and kept column by column, which is quicker."""
-    joined = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)), dtype, order="F")
-    return np.concatenate(parts, axis=1, out=joined)
+    n_rows, width = len(parts[0]), sum(part.shape[1] for part in parts)
+    # Columns that lie a multiple of 256 rows apart would compete for the same lines of the cache.
+    joined = np.empty((n_rows + 16 * (n_rows % 256 == 0), width), dtype, order="F")
+    return np.concatenate(parts, axis=1, out=joined[:n_rows])
 
 
 class Origins(NamedTuple):

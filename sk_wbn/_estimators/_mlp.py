@@ -69,7 +69,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         network trains on all rows for exactly ``max_epochs`` passes.
     n_iter_no_change : int or "auto", default="auto"
         Stop once most networks have gone this many epochs without improving. Twice on the way
-        there, the steps are halved. ``"auto"`` is 8, then 4 from 500 rows for each class but the
+        there, the steps are halved. ``"auto"`` is 7, then 4 from 500 rows for each class but the
         largest, and 3 from 2,000, as the validation loss is then steadier.
     max_epochs : int, default=200
         The most epochs to run.

@@ -26,7 +26,7 @@ _TOLERANCE = 1.5e-3
 _SLACK, _MOST_SLACK = 0.6, 0.03
 _EPOCH_SCALE = 64
 # By the rows of a rare class. The more there are, the less often a stall in the loss is noise.
-_PATIENCE = ((2000, 3), (500, 4), (0, 8))
+_PATIENCE = ((2000, 3), (500, 4), (0, 7))
 _AUTO_POWER = 0.3
 _TINY_CLASS = 5
 _DECAY_ROWS = 100_000
