@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +64,7 @@ def busy_process() -> Iterator[None]:
 
 
 def time_beside_a_busy_process() -> None:
-    """Time a large fit, a large prediction and the demo."""
+    """Time a large fit, a large prediction and the demo, three times each."""
     X, y = make_classification(200_000, 200, n_informative=20, weights=[0.95], random_state=0)
     model = WBNMLPClassifier(random_state=0).fit(X[:1000], y[:1000])
 
@@ -78,14 +79,13 @@ def time_beside_a_busy_process() -> None:
         "the demo": demo,
     }
     settings = {"idle": (False, None), "busy, one thread": (True, 1), "busy": (True, None)}
-    seconds: dict[str, dict[str, float]] = {name: {} for name in work}
-    for name, call in work.items():
-        for setting, (busy, threads) in settings.items():
-            with busy_process() if busy else nullcontext(), threadpool_limits(threads):
-                start = time.perf_counter()
-                call(threads)
-                seconds[name][setting] = time.perf_counter() - start
-    table = pd.DataFrame(seconds).T
+    runs = []
+    for name, _, (setting, (busy, threads)) in product(work, range(3), settings.items()):
+        with busy_process() if busy else nullcontext(), threadpool_limits(threads):
+            start = time.perf_counter()
+            work[name](threads)
+            runs.append({"work": name, "setting": setting, "seconds": time.perf_counter() - start})
+    table = pd.DataFrame(runs).pivot_table("seconds", "work", "setting", "median")
     show("Seconds", table.assign(ratio=table["busy"] / table["busy, one thread"]), 2)
 
 

@@ -35,6 +35,8 @@ class Sample:
     """A number that is the same for rows that must share a fold."""
 
     undrawn: Undrawn | None = None
+    stands_for: Floats | float = 1.0
+    """By class, the rows of a lazy frame for each one that was drawn."""
 
     def __len__(self) -> int:
         return len(self.y)

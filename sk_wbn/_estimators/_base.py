@@ -260,6 +260,8 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         warn_of_small_counts(sample, *self._scheme())
 
         sample = replace(sample, group=self._groups(sample, data.groups))
+        if class_rows is not None:
+            sample = replace(sample, stands_for=class_rows / sample.class_rows())
         if fresh:
             sample = self._examined(sample)
         validation = self._read_validation(held, sample)

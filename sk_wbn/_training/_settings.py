@@ -24,7 +24,7 @@ OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
 _MIN_STEPS = 8
 _TOLERANCE = 1.5e-3
 _SLACK, _MOST_SLACK = 0.6, 0.03
-_EPOCH_SCALE = 64
+_EPOCH_SCALE, _WHOLE_ROWS = 64, 1_000_000
 # By the rows of a rare class. The more there are, the less often a stall in the loss is noise.
 _PATIENCE = ((2000, 3), (500, 4), (0, 7))
 _AUTO_POWER = 0.3
@@ -94,7 +94,7 @@ class Settings:
             rows = sample.distinct.class_rows()
             # Under mild weights, the border between two tiny classes hardly counts in the loss.
             power = np.clip(_TINY_CLASS / np.sort(rows)[1], _AUTO_POWER, 1)
-            weight = class_weight * sample.class_counts() / rows
+            weight = class_weight * sample.class_counts() / (rows * sample.stands_for)
         shift, seen = np.zeros(len(weight)), weight > 0
         shift[seen] = (1 - power) * (np.log(weight[seen]) - np.log(weight[seen]).mean())
         return shift
@@ -112,7 +112,9 @@ class Settings:
         if not self.early_stopping:
             return len(sample)
         batch, n_distinct = self.rows_per_batch(len(sample)), len(sample.distinct)
-        n_draws = min(n_distinct, _EPOCH_SCALE * math.sqrt(n_distinct))
+        # A draw has the rare rows of its whole table, and needs as many steps to learn from them.
+        n_whole = min(_WHOLE_ROWS, (sample.distinct.class_rows() * sample.stands_for).sum())
+        n_draws = min(n_distinct, _EPOCH_SCALE * math.sqrt(max(n_distinct, n_whole)))
         return batch * max(_MIN_STEPS, math.ceil(n_draws / batch))
 
     def stopper(self, class_sizes: Floats, n_rare: int) -> MemberEarlyStopping | None:

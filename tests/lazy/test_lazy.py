@@ -105,6 +105,13 @@ def test_a_fit_on_a_sample_speaks_for_the_whole_table(plain, lazy, quick, tmp_pa
     assert sk_wbn.load(tmp_path / "model.wbn").n_samples_fit_ == 1600
 
 
+def test_a_draw_trains_with_the_class_weights_and_epochs_of_its_table(plain, quick):
+    whole = quick(batch_size=256).fit(plain, "label")
+    drawn = quick(batch_size=256, max_rows=15_000).fit(LAZY["polars"](plain), "label")
+    assert_allclose(drawn._model.shift, whole._model.shift)
+    assert len({model.net_.history[0, "train_batch_count"] for model in (whole, drawn)}) == 1
+
+
 def test_a_frame_that_fits_gives_the_model_that_it_would_in_memory(plain, lazy, quick, model):
     X = plain.drop(columns="label")[:100]
     wanted = quick(max_rows=2).fit(plain[["amount", "channel"]][:2000], plain["label"][:2000])
