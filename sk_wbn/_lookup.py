@@ -27,15 +27,16 @@ class Lookup:
         (block, inputs), weight = found[0], folded.weights[0]
         self.encoder = replace(encoder, blocks=[b for b in encoder.blocks if b is not block])
         self._sizes, self._weight = block.sizes, weight[np.delete(np.arange(len(weight)), inputs)]
-        tables, strides = [folded.biases[0][None]], np.zeros((len(block.sizes),) * 2, np.int64)
+        tables, strides, self._first_columns = [folded.biases[0][None]], [], [0]
         for i, (column, span) in enumerate(zip(block.sizes, block.spans(inputs[0]), strict=True)):
             other = folded.tensor(block.typical.get(column, np.zeros(block.sizes[column])))
             by_level = torch.vstack([weight[span], other @ weight[span]])
             if i and len(tables[-1]) * len(by_level) > _MOST_KEYS:
                 tables.append(torch.zeros_like(tables[0][:1]))
-            strides[len(tables) - 1, i] = len(tables[-1])
+                self._first_columns.append(i)
+            strides.append(len(tables[-1]))
             tables[-1] = (by_level[:, None] + tables[-1]).flatten(0, 1)
-        self._table, self._strides = torch.vstack(tables), strides[: len(tables)]
+        self._table, self._strides = torch.vstack(tables), np.array(strides, np.int64)
         self._starts = np.cumsum([0, *map(len, tables[:-1])])
 
     def keys(self, table: Table, index: Index) -> NDArray[np.int64]:
@@ -44,7 +45,9 @@ class Lookup:
             return np.empty((0, 0), np.int64)
         codes = np.array([table.codes[column][index] for column in self._sizes]).T
         sizes = np.array([*self._sizes.values()])
-        return np.where(codes < 0, sizes, codes.clip(max=sizes)) @ self._strides.T + self._starts
+        digits = np.where(codes < 0, sizes, codes.clip(max=sizes)) * self._strides
+        keys = np.add.reduceat(digits, self._first_columns, axis=1) + self._starts
+        return np.ascontiguousarray(keys)
 
     def __call__(self, x: Tensor, keys: Tensor) -> Tensor:
         """Return the mean logits (rows, classes)."""

@@ -64,7 +64,8 @@ class Model:
     """What recalibration has set: a factor on the members' mean logits, the observed class
     shares, and the rows that operating points are found on in place of the held-out ones."""
 
-    _folded: dict[torch.dtype, tuple[Any, Lookup]] = field(default_factory=dict, init=False)
+    _folded: dict[torch.dtype, tuple[Any, Folded]] = field(default_factory=dict, init=False)
+    _lookup: Lookup | None = field(default=None, init=False)
 
     @property
     def intercept(self) -> Floats:
@@ -83,26 +84,24 @@ class Model:
 
     def folded(self, dtype: DTypeLike) -> Folded:
         """Return the networks, folded once unless someone has changed them through ``net_``."""
-        return self._lookup(dtype).folded
-
-    def _lookup(self, dtype: DTypeLike) -> Lookup:
         module = self.net.module_
         device = module.weight.device
         single = dtype == np.float32 or device.type == "mps"  # Which has no float64.
         precision = torch.float32 if single else torch.float64
         state = device, module.checksums()
         if precision not in self._folded or self._folded[precision][0] != state:
-            with torch.autocast(device.type, enabled=False):
-                folded = Folded.of(module, precision, self.slope)
-                self._folded[precision] = state, Lookup(self.encoder, folded)
+            self._folded[precision] = state, Folded.of(module, precision, self.slope)
         return self._folded[precision][1]
 
     @one_thread()
     def mean_logits(self, table: Table) -> Floats:
         """Return the members' mean logits (classes, rows)."""
         # Rounding to single precision could break a constraint by a hair.
-        lookup = self._lookup(np.float64 if table.schema.signs else np.float32)
-        like, width = lookup.folded.biases[0], self.encoder.values_per_row(table)
+        folded, lookup = self.folded(np.float64 if table.schema.signs else np.float32), self._lookup
+        like, width = folded.biases[0], self.encoder.values_per_row(table)
+        if lookup is None or lookup.folded is not folded:
+            with torch.autocast(like.device.type, enabled=False):
+                lookup = self._lookup = Lookup(self.encoder, folded)
         dtype = np.float32 if like.dtype == torch.float32 else np.float64
         n_padded = table.n_rows + -table.n_rows % _TILE
         logits, pace = np.empty((len(self.shift), n_padded)), Pace(lambda *x: [lookup(*x)])
