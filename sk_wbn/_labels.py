@@ -13,10 +13,14 @@ from sk_wbn._columns import is_missing
 MAX_CLASSES = 10_000
 
 
-def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
-    """Return ``y`` as a vector of class labels."""
+def _require(y: Any, name: str) -> None:
     if y is None:
         raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
+
+
+def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
+    """Return ``y`` as a vector of class labels."""
+    _require(y, name)
     if isinstance(getattr(y, "name", None), str) and y.name:
         name = f"{name} (column {y.name!r})"
     if isinstance(y, Set):
@@ -54,8 +58,7 @@ def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
 
 def check_amounts(y: Any, name: str = "y") -> NDArray[np.float64]:
     """Return ``y`` as a vector of finite numbers."""
-    if y is None:
-        raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
+    _require(y, name)
     if np.asarray(y).dtype.kind in "mM":
         raise ValueError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
     try:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.exceptions import NotFittedError
 from skorch import NeuralNetClassifier
 
 from sk_wbn._calibration import prior_shift
@@ -156,7 +155,6 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
         onnx.ModelProto
             The model.
         """
-        optional("onnx", "to_onnx", extra="onnx")
         return self._export().to_model(path)
 
     @property
@@ -213,12 +211,12 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
         return softmax(model.slope * model.held_out.logits + self._offset()[:, None])
 
     def _fitted_model(self) -> Model:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        self._check_fitted()
         return self._model
 
     def _export(self) -> Any:
-        from sk_wbn._exporting import Export  # It needs onnx.
+        optional("onnx", "to_onnx", extra="onnx")
+        from sk_wbn._exporting import Export
 
         rule = self._rule()
         return Export(

@@ -1,9 +1,10 @@
-"""How the estimators for tables are cloned, tagged and pickled."""
+"""How the estimators for tables are cloned, tagged, pickled and found to be fitted."""
 
 import copy
 from typing import Any, ClassVar, Self
 
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
 from sk_wbn._persistence._public_name import PickledByPublicName
@@ -20,6 +21,13 @@ class TableEstimatorMixin(PickledByPublicName):
     callbacks: Any
     # So a search that routes groups to its splitter routes them here too, unasked.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+
+    def __sklearn_is_fitted__(self) -> bool:
+        raise NotImplementedError
+
+    def _check_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
 
     def __sklearn_clone__(self) -> Self:
         """Share the callbacks, which fit never changes, as their handles cannot be copied."""

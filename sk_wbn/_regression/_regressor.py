@@ -12,9 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import NotFittedError
 
-from sk_wbn._display import optional
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._estimators._protocols import TableEstimatorMixin
@@ -239,7 +237,6 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
 
         The output is doubles of shape (rows,). The inputs are as in `WBNMLPClassifier.to_onnx`.
         """
-        optional("onnx", "to_onnx", extra="onnx")
         return replace(self._fitted()._export(), means=self._amounts.means).to_model(path)
 
     def _new_classifier(self) -> WBNMLPClassifier:
@@ -247,8 +244,7 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
         return WBNMLPClassifier(prior="observed", **{name: getattr(self, name) for name in names})
 
     def _fitted(self) -> WBNMLPClassifier:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        self._check_fitted()
         return self._classifier
 
     def _to_tree(self, predict_only: bool = False) -> dict[str, Any]:
