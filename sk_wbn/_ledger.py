@@ -28,6 +28,12 @@ class Ledger:
     most_rows: int = 0
     """The most that ``n_rows`` has been before it was restarted."""
 
+    rare: int | None = None
+    """The class that ``pos_label=None`` stands for. None in stored models that went by rows."""
+
+    doubt: str = ""
+    """Why that class may not be the rare one in production."""
+
     def restarted(self, n_classes: int) -> "Ledger":
         """Forget the rows."""
         none, most = np.zeros(n_classes, dtype=np.intp), max(self.most_rows, self.n_rows)

@@ -14,6 +14,7 @@ from sk_wbn._comparison._metrics import named_scorers
 from sk_wbn._comparison._plots import Ranking
 from sk_wbn._comparison._result import Comparison
 from sk_wbn._comparison._trials import Trial, run_all
+from sk_wbn._decision import by_rarity
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._estimators._parameters import draw_seed
 from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
@@ -95,7 +96,7 @@ def compare_resamplers(
         raise ValueError("cv gives no splits. If it is a generator, it may have been used up.")
 
     trial = Trial(
-        X, codes, classes, int(np.bincount(codes).argmin()), named_scorers(scoring), groups
+        X, codes, classes, int(by_rarity(np.bincount(codes))[0]), named_scorers(scoring), groups
     )
     outcomes = run_all(trial, [(m, *split) for m in methods.values() for split in splits], n_jobs)
 

@@ -17,7 +17,7 @@ class OperatingCurve(Tabular):
     Attributes
     ----------
     threshold : ndarray of shape (n_points,)
-        Cuts on the rarer class's ``predict_proba``, from the highest down. The one in force is
+        Cuts on the positive class's ``predict_proba``, from the highest down. The one in force is
         among them, unless it flags nothing.
     precision, recall, fpr, flagged : ndarray of shape (n_points,)
         The rates at each; ``flagged`` is the share of all rows.

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from sk_wbn._decision._positive import is_nearly_even
 from sk_wbn._weighting import Floats
 
 _N_KNOTS, _ROWS_BEYOND_KNOTS = 25, 5
@@ -89,6 +90,7 @@ class Cuts:
         is_rare = y == rare
         hits, false_alarms = flagged(weight * is_rare), flagged(weight * ~is_rare)
         total = hits + false_alarms
+        self.nearly_even = is_nearly_even(np.array([hits[-1], false_alarms[-1]]))
         self.n_hits, self.n_flagged = flagged(is_rare), flagged(np.ones(len(y)))
         with np.errstate(invalid="ignore"):
             self.rates = {

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from sk_wbn._decision._logits import softmax
+from sk_wbn._decision._positive import ONE_SIDED_METRICS
 from sk_wbn._decision._tuning import label_scorer
 from sk_wbn._weighting import Floats
 
@@ -19,6 +20,13 @@ _TARGETS = ("precision", "recall", "fpr", "flagged")
 def needs_rows(point: Any) -> bool:
     """Tell whether a valid operating point is found on held-out rows."""
     return isinstance(point, str) or (isinstance(point, Mapping) and "cost" not in point)
+
+
+def is_one_sided(point: Any) -> bool:
+    """Tell whether a valid operating point depends on which of two classes is the positive one."""
+    if isinstance(point, str):
+        return point in ONE_SIDED_METRICS
+    return isinstance(point, Real) or needs_rows(point)
 
 
 def check_operating_point(point: Any, n_classes: int) -> None:

@@ -65,6 +65,12 @@ def tune(point: Any, held_out: HeldOut, rare: int, starts: list[Floats]) -> Tune
             f"{cuts.n_hits[position]:.0f} of the {cuts.n_hits[-1]:.0f} rare ones. It may be far "
             "off on new rows. See operating_curve(), and add rows or choose a milder target."
         )
+    if rate in ("precision", "flagged") and held_out.is_training and cuts.nearly_even:
+        caution = (
+            "was met on training rows whose classes are nearly even. If they were resampled, it "
+            "cannot hold in production. Drop the sampler, or give real rows to recalibrate or "
+            "as X_val."
+        )
     return Tuned(np.where(np.arange(2) == rare, -cuts.cut[position], 0.0), caution)
 
 

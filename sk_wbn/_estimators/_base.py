@@ -9,7 +9,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from sk_wbn._calibration import fit_correction
 from sk_wbn._columns import Schema, Table, warn_of, with_time
-from sk_wbn._decision import check_operating_point, needs_rows
+from sk_wbn._decision import (
+    by_rarity,
+    check_operating_point,
+    doubt_of_rarer,
+    needs_rows,
+    position_of,
+)
 from sk_wbn._encoding import Encoder, full_encoder, raw_encoder, screen, with_codes
 from sk_wbn._estimators._cautions import (
     has_classes,
@@ -190,6 +196,7 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
             elif not ledger.counts_given:
                 self.class_count_ = self.class_count_ + sample.class_counts()
 
+            self._choose_rare_class()
             warn_of(sample.table.notes)
             self._set_weights(*self._scheme())
             n_rows, total = ledger.n_rows, ledger.total_weight
@@ -257,6 +264,7 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         self._ledger = ledger = self._ledger.restarted(sample.n_classes).with_rows(
             sample, class_rows
         )
+        self._choose_rare_class()
         warn_of_small_counts(sample, *self._scheme())
 
         sample = replace(sample, group=self._groups(sample, data.groups))
@@ -273,11 +281,17 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         encoder, cross_fit = self._encoder_for(sample, stream=False).learn(sample, folds)
         if validation is not None:
             encoder.check(validation)
+            self._settle_rare_class(validation)
         task = Task(sample, validation, folds, encoder, cross_fit, ledger.seed, observers)
         task.share_of_earlier = ledger.n_rows / max(1, ledger.most_rows)
         if fresh and self.preprocess:
             task.inputs_used = screen(encoder, sample, folds, cross_fit)
         return task
+
+    def _choose_rare_class(self) -> None:
+        counts = self._class_rows, self.class_count_
+        rare = int(by_rarity(*counts)[0])
+        self._ledger = replace(self._ledger, rare=rare, doubt=doubt_of_rarer(*counts))
 
     def _draw_seed(self) -> int:
         warm = self.warm_start and self.__sklearn_is_fitted__()
@@ -322,6 +336,8 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         if not isinstance(self.prior, str):
             by_class(self.prior, self.classes_, "prior")
         check_operating_point(self.operating_point, len(self.classes_))
+        if self.pos_label is not None:
+            position_of(self.pos_label, self.classes_)
         codes = encode_labels(labels, self.classes_).astype(np.int16)
         sample = Sample(table, index, codes, weight, len(self.classes_))
         if not fresh:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import logit
 
 from sk_wbn._columns import dense, tidy
+from sk_wbn._decision import is_nearly_even
 from sk_wbn._folds import Folds
 from sk_wbn._sample import Sample
 from sk_wbn._warnings import warn
@@ -80,6 +81,8 @@ def has_classes(validation: Sample, classes: NDArray[Any]) -> bool:
 def warn_of_other_shares(sample: Sample, validation: Sample, classes: NDArray[Any]) -> None:
     """Warn if a class has over twice or under half its share in ``validation``, beyond chance."""
     then, now = (rows.class_counts() / rows.class_counts().sum() for rows in (sample, validation))
+    if is_nearly_even(then):  # A sampler has evened them, and X_val shows the real shares.
+        return
     present = np.flatnonzero(now > 0)
     gap = np.abs(logit(now[present]) - logit(then[present]))
     noise = np.sqrt(1 / sample.class_rows()[present] + 1 / validation.class_rows()[present])

@@ -9,7 +9,7 @@ import torch
 from sklearn.metrics import check_scoring
 
 from sk_wbn._columns import take_rows
-from sk_wbn._decision import Recorded
+from sk_wbn._decision import ONE_SIDED_METRICS, Recorded
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._sample import Sample
 from sk_wbn._training._whole_table import Task
@@ -36,8 +36,8 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         smallest and the largest count.
     scoring : str, callable or None, default="balanced_accuracy"
         Any scikit-learn scorer, applied under ``prior`` and ``operating_point``, and with
-        ``sample_weight`` if the weights differ. None is accuracy. If neither of two labels is 1,
-        a name such as ``"f1"`` scores the rarer class.
+        ``sample_weight`` if the weights differ. None is accuracy. With two classes, a name such
+        as ``"f1"`` scores ``pos_label``.
 
     Attributes
     ----------
@@ -94,6 +94,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         time_feature: str | int | None = "auto",
         monotonic_cst: Any = None,
         max_rows: int | str = "auto",
+        pos_label: Any = None,
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
         self.activation = activation
@@ -124,6 +125,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         self.time_feature = time_feature
         self.monotonic_cst = monotonic_cst
         self.max_rows = max_rows
+        self.pos_label = pos_label
 
     def _scheme(self) -> tuple[Scheme, float | None]:
         largest = 1.0 if isinstance(self.betas, Integral) else float(np.max(self.betas))
@@ -135,6 +137,8 @@ class WBNMLPClassifierCV(BaseWBNMLP):
 
     def _train(self, task: Task, X: Any) -> None:
         scorer = check_scoring(self, self.scoring)
+        if self.scoring in ONE_SIDED_METRICS:
+            self._warn_if_in_doubt(f"scoring={self.scoring!r}")
         self.betas_ = _beta_grid(self.betas, self.class_count_)
         self.scores_ = np.full(len(self.betas_), np.nan)
         best = None
@@ -158,9 +162,9 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         if not len(scored.y):
             raise ValueError("No class has a second row to score beta on. Use WBNMLPClassifier.")
         classes, order = self.classes_, np.arange(len(self.classes_))
-        # A named scorer takes the label 1 for positive. Where there is none, the rarer class is.
-        if isinstance(self.scoring, str) and len(classes) == 2 and 1 not in classes.tolist():
-            classes, order = order, order if self._rare else order[::-1]
+        # A named scorer takes the label 1 for positive.
+        if isinstance(self.scoring, str) and len(classes) == 2:
+            classes, order = order, order if self._positive else order[::-1]
         rule = self._rule(quiet=True)
         shifted = (logits[:, scored.index] + self._offset()[:, None])[order]
         recorded = Recorded(classes, shifted, lambda logits: order[rule.decide(logits[order])])

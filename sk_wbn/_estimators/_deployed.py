@@ -9,8 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sk_wbn._columns import Table, warn_of
-from sk_wbn._decision import Tuned, Unavailable, check_operating_point, needs_rows, softmax
-from sk_wbn._estimators._fitted import FittedWBNMLP, point_key
+from sk_wbn._decision import (
+    Tuned,
+    Unavailable,
+    check_operating_point,
+    is_plainly_rarer,
+    needs_rows,
+    softmax,
+)
+from sk_wbn._estimators._fitted import FittedWBNMLP
 from sk_wbn._estimators._inputs import check_rows
 from sk_wbn._labels import check_sample_weight, encode_labels
 from sk_wbn._monitoring import (
@@ -52,9 +59,13 @@ class DeployedWBNMLP(FittedWBNMLP):
         then = model.slope * profile.logits.astype(np.float64)
         for bare in (then, model.mean_logits(table)):
             logits = bare + self._offset()[:, None]
-            risk, flagged = softmax(logits)[:, self._rare], rule.decide(logits) == self._rare
+            risk, flagged = (
+                softmax(logits)[:, self._positive],
+                rule.decide(logits) == self._positive,
+            )
             rates.append((float(risk.mean()), float(flagged.mean())))
-        label = self.classes_.tolist()[self._rare]
+        label = self.classes_.tolist()[self._positive]
+        profile = profile.towards(self._positive)
         return Drift(profile, model, self._background, table, list(self.columns_), label, rates)
 
     def recalibrate(
@@ -65,7 +76,8 @@ class DeployedWBNMLP(FittedWBNMLP):
         The logits get a new slope and intercepts, so the ranking of two classes stays as it is.
         ``prior="observed"`` then means the class shares of these rows, and targets and
         `operating_curve` rest on them. A class with fewer than 30 rows leans on the old
-        calibration, with a warning. A failure leaves the model as it was.
+        calibration, with a warning. If a sampler had left the rare class in doubt, these rows
+        settle it. A failure leaves the model as it was.
 
         Parameters
         ----------
@@ -97,12 +109,13 @@ class DeployedWBNMLP(FittedWBNMLP):
                 index, labels, weight = check_rows(table.n_rows, y, sample_weight)
                 codes = encode_labels(labels, self.classes_).astype(np.int16)
                 rows = Sample(table, index, codes, weight, len(self.classes_))
+                self._settle_rare_class(rows)
                 logits = logits * self._calibrate_on(rows, logits[:, index], not is_budget)
             if is_budget:
                 weight = check_sample_weight(sample_weight, table.n_rows)
                 used = weight > 0
                 self._set_tuned(
-                    with_flagged_share(point, logits[:, used], weight[used], self._rare)
+                    with_flagged_share(point, logits[:, used], weight[used], self._positive)
                 )
             self._rule()
         return self
@@ -113,7 +126,7 @@ class DeployedWBNMLP(FittedWBNMLP):
         if leans and needs_rows(point) and rows.n_rare < ENOUGH_ROWS:
             with suppress(Unavailable):
                 self._rule(quiet=True)
-                earlier = old.tuned[point_key(point)].shift
+                earlier = old.tuned[self._point_key()].shift
         new, trust = recalibrate(old, rows, logits, self._offset("observed"))
         if trust:  # The new intercept is for the observed shares, and the model's is not.
             self._model = new
@@ -122,10 +135,18 @@ class DeployedWBNMLP(FittedWBNMLP):
         factor = new.slope / old.slope
         if earlier is not None:
             self._rule(quiet=True)
-            shift = self._model.tuned[point_key(point)].shift
+            shift = self._model.tuned[self._point_key()].shift
             self._set_tuned(Tuned(trust * shift + (1 - trust) * factor * earlier))
         warn_of_weak_evidence(rows, logits, self.classes_.tolist())
         return factor
+
+    def _settle_rare_class(self, real: Sample) -> None:
+        """Let rows that no sampler has touched end a doubt about which class is the rare one."""
+        rows, weights = real.class_rows(), real.class_counts()
+        if self._ledger.doubt and is_plainly_rarer(rows, weights):
+            self._ledger = replace(self._ledger, rare=int(rows.argmin()), doubt="")
+            if self.__sklearn_is_fitted__():
+                self._model = replace(self._model, tuned={})
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -146,5 +167,5 @@ class DeployedWBNMLP(FittedWBNMLP):
         return table
 
     def _set_tuned(self, found: Tuned) -> None:
-        tuned = self._model.tuned | {point_key(self.operating_point): found}
+        tuned = self._model.tuned | {self._point_key(): found}
         self._model = replace(self._model, tuned=tuned)

@@ -21,8 +21,11 @@ from sk_wbn._decision import (
     LogitClassifier,
     OperatingCurve,
     Unavailable,
+    by_rarity,
     check_operating_point,
+    is_one_sided,
     needs_rows,
+    position_of,
     softmax,
     tune,
 )
@@ -44,11 +47,6 @@ from sk_wbn._weighting import Floats
 PREDICT_ONLY = "it was saved with predict_only=True. Use a full copy of the model, or fit it again"
 
 
-def point_key(point: Any) -> str:
-    """Name an operating point that is found on held-out rows, as `Model.tuned` does."""
-    return point if isinstance(point, str) else repr({k: float(v) for k, v in point.items()})
-
-
 def _labels(classes: NDArray[Any], rule: DecisionRule, logits: Floats) -> NDArray[Any]:
     return classes[rule.decide(logits)]
 
@@ -60,6 +58,7 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
 
     prior: Any
     operating_point: Any
+    pos_label: Any
     class_count_: Floats
     class_weight_: Floats
     _column_names: list[str] | None
@@ -95,9 +94,13 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
             Precision, recall, false-positive rate and flagged share, by threshold.
         """
         self._require_two_classes("operating_curve()")
-        rare, cuts = self._rare, Cuts(self._held_out("operating_curve()"), self._rare)
-        offset, label = self._offset(), self.classes_.tolist()[rare]
-        return OperatingCurve(cuts, offset[rare] - offset[1 - rare], self.threshold_, label)
+        positive = self._positive
+        cuts = Cuts(self._held_out("operating_curve()"), positive)
+        if not is_one_sided(self.operating_point):  # Or threshold_ warns.
+            self._warn_if_in_doubt("operating_curve()")
+        offset = self._offset()
+        odds = offset[positive] - offset[1 - positive]
+        return OperatingCurve(cuts, odds, self.threshold_, self.pos_label_)
 
     def explain(self, X: Any) -> Explanation:
         """Share each row's score out among its columns, with approximate Shapley values.
@@ -117,7 +120,9 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
             values, bases = values[:, :, 0], np.full(len(values), base[1] - base[0])
         else:
             bases = np.tile(base, (len(values), 1))
-        return Explanation(values, bases, classes=self.classes_.tolist(), rare=self._rare, **cells)
+        return Explanation(
+            values, bases, classes=self.classes_.tolist(), rare=self._positive, **cells
+        )
 
     def save(self, path: str | os.PathLike[str], *, predict_only: bool = False) -> None:
         """Write the fitted model to one file, which `sk_wbn.load` reads without running code.
@@ -158,8 +163,14 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
         return self._export().to_model(path)
 
     @property
+    def pos_label_(self) -> Any:
+        """The one of two classes that targets, thresholds, reasons and `drift` refer to."""
+        self._require_two_classes("pos_label_")
+        return self.classes_.tolist()[self._positive]
+
+    @property
     def threshold_(self) -> float:
-        """The cut on the rarer of two classes' `predict_proba` that `predict` applies."""
+        """The cut on the probability of `pos_label_` that `predict` applies."""
         self._require_two_classes("threshold_")
         threshold = self._rule().threshold
         return 0.5 if threshold is None else threshold
@@ -275,16 +286,44 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
         return self._model.intercept + shift
 
     @property
-    def _rare(self) -> int:
-        """The position of the class with the fewest rows. A tie goes to the last."""
+    def _class_rows(self) -> NDArray[Any]:
+        """The rows of each class in the whole table or stream, or else their weights."""
         rows = self._ledger.class_rows
-        sizes = self.class_count_ if rows is None else rows
-        return len(sizes) - 1 - int(sizes[::-1].argmin())
+        return self.class_count_ if rows is None else rows
+
+    @property
+    def _rarest(self) -> int:
+        """The position of the class that ``pos_label=None`` stands for."""
+        rare = self._ledger.rare
+        return int(by_rarity(self._class_rows)[0]) if rare is None else rare
+
+    @property
+    def _positive(self) -> int:
+        """The position of `pos_label_`, or of the rarest of more than two classes."""
+        if self.pos_label is None:
+            return self._rarest
+        return position_of(self.pos_label, self.classes_)
+
+    def _warn_if_in_doubt(self, what: str) -> None:
+        if self.pos_label is None and self._ledger.doubt:
+            label = self.classes_.tolist()[self._rarest]
+            warn(
+                f"{what} takes {label!r} for the rare class, but {self._ledger.doubt}. "
+                "Name the class that you mean in pos_label."
+            )
+
+    def _point_key(self) -> str:
+        """Name the operating point, which is found on held-out rows, as `Model.tuned` does."""
+        point = self.operating_point
+        key = point if isinstance(point, str) else repr({k: float(v) for k, v in point.items()})
+        return key if self._positive == self._rarest else f"{key} of the common class"
 
     def _rule(self, *, quiet: bool = False) -> DecisionRule:
         """Resolve ``operating_point``, and unless ``quiet``, warn if it is shaky."""
         model, point = self._fitted_model(), self.operating_point
         check_operating_point(point, len(self.classes_))
+        if is_one_sided(point) and not quiet:
+            self._warn_if_in_doubt(f"operating_point={point!r}")
         named_prior = self.prior if isinstance(self.prior, str) else None
         if point is None:
             if named_prior == "observed" and isinstance(getattr(self, "class_weight", 0), Mapping):
@@ -292,21 +331,21 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
                     "prior='observed' undoes class_weight in predict. If the weights are costs, "
                     "keep the prior and give them as operating_point={'cost': matrix}.",
                 )
-            return DecisionRule(self._rare)
+            return DecisionRule(self._positive)
         if not isinstance(point, str | Mapping):
-            return DecisionRule(self._rare, float(point))
+            return DecisionRule(self._positive, float(point))
         if not needs_rows(point):
             calibration = self._offset(named_prior and "observed") - self._offset()
-            return DecisionRule.cheapest(point["cost"], calibration, self._rare)  # type: ignore[index]
+            return DecisionRule.cheapest(point["cost"], calibration, self._positive)  # type: ignore[index]
 
-        key = point_key(point)
+        key = self._point_key()
         if key not in model.tuned:
             held_out = self._held_out(f"operating_point={point!r}")
             starts = np.linspace(self._offset("weighted"), self._offset("observed"), 9)
-            model.tuned[key] = tune(point, held_out, self._rare, list(starts))
+            model.tuned[key] = tune(point, held_out, self._positive, list(starts))
         if model.tuned[key].caution and not quiet:
             warn(f"operating_point={point!r} {model.tuned[key].caution}")
-        return DecisionRule.shifted(model.tuned[key].shift - self._offset(), self._rare)
+        return DecisionRule.shifted(model.tuned[key].shift - self._offset(), self._positive)
 
     def _held_out(self, purpose: str) -> HeldOut:
         held_out = self._model.recent or self._model.held_out

@@ -100,8 +100,8 @@ class WBNMLPClassifier(BaseWBNMLP):
         given ones. It is read when predicting, so changing it needs no refit.
     operating_point : float, str, dict or None, default=None
         What `predict` aims at. It never changes the probabilities, and needs no refit. None is
-        the most probable class. With two classes, a number is a threshold on the rarer one's
-        probability, and ``{"precision": 0.5}``, ``{"recall": 0.9}``, ``{"fpr": 0.01}`` or
+        the most probable class. With two classes, a number is a threshold on the probability of
+        ``pos_label``, and ``{"precision": 0.5}``, ``{"recall": 0.9}``, ``{"fpr": 0.01}`` or
         ``{"flagged": 0.02}`` is the best threshold that meets this on held-out rows. The name of
         a label metric, such as ``"f1_macro"``, maximizes it there. ``{"cost": matrix}``, with
         true classes as rows, gives the cheapest class under calibrated probabilities.
@@ -137,6 +137,10 @@ class WBNMLPClassifier(BaseWBNMLP):
         The most rows that ``fit`` draws from a lazy frame: all that fit of each rare class, and a
         random share of the others. ``"auto"`` is a million, and fewer beyond 50 columns. It has
         no effect on a table in memory.
+    pos_label : label, default=None
+        With two classes, the one that targets, thresholds, ``"f1"``, printed reasons and `drift`
+        refer to. None is the one with fewer rows, or in a tie with less weight. It needs no refit,
+        and changes neither the probabilities, `decision_function` nor ``monotonic_cst``.
 
     Attributes
     ----------
@@ -150,8 +154,10 @@ class WBNMLPClassifier(BaseWBNMLP):
         ``class_count_ * class_weight_``.
     beta_ : float or None
         The beta in force, or None if the weights are not CBL.
+    pos_label_ : label
+        With two classes, the positive one.
     threshold_ : float
-        With two classes, the cut on the rarer one's probability that `predict` applies.
+        With two classes, the cut on its probability that `predict` applies.
     feature_importances_ : ndarray of shape (n_features_in_,)
         Each column's share of the AUC that shuffling a column loses, estimated on training rows.
     columns_ : ColumnReport
@@ -216,6 +222,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         time_feature: str | int | None = "auto",
         monotonic_cst: Any = None,
         max_rows: int | str = "auto",
+        pos_label: Any = None,
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
         self.activation = activation
@@ -248,6 +255,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         self.time_feature = time_feature
         self.monotonic_cst = monotonic_cst
         self.max_rows = max_rows
+        self.pos_label = pos_label
 
     @classmethod
     def from_paper(cls, **overrides: Any) -> Self:

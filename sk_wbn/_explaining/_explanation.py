@@ -80,7 +80,7 @@ class Explanation(Tabular):
         return ax.figure
 
     def plot_row(self, row: int = 0, ax: Any = None) -> Any:
-        """Plot one row's reasons for the rarer class or, with more classes, for its likeliest.
+        """Plot one row's reasons for ``pos_label_`` or, with more classes, for its likeliest.
 
         Parameters
         ----------

@@ -36,9 +36,10 @@ class Drift(Tabular):
         How far its contributions to the log-odds have moved on average, up or down. It is zero
         for a column that has not drifted. Of several rare classes, the most affected counts.
     mean_change : ndarray of shape (n_features,)
-        The change in its mean contribution to the log-odds of the rarest class.
+        The change in its mean contribution to the log-odds of ``pos_label_``, or of the rarest
+        of more than two classes.
     risk_then, risk_now : float
-        The mean probability of the rarest class under ``prior``, in training and in these rows.
+        The mean probability of that class under ``prior``, in training and in these rows.
     flagged_then, flagged_now : float
         The share of rows for which ``predict`` gives that class.
     """

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sk_wbn._columns import BLOCK_VALUES, Table, blocks
+from sk_wbn._decision import by_rarity
 from sk_wbn._encoding import CrossFit
 from sk_wbn._explaining import Background
 from sk_wbn._model import Model
@@ -46,8 +47,10 @@ class Profile:
         part = sample.subset(np.sort(np.random.default_rng(0).choice(len(sample), n_rows, False)))
         cells = Cells.of(part.table, columns, part.index, part.sample_weight)
         histograms = Histogram.all_of(cells, sample)
-        by_size, none = np.argsort(sample.class_rows()[::-1], kind="stable"), np.empty(0, "f4")
-        classes = sample.n_classes - 1 - np.append(by_size[:-1][:_MOST_CLASSES], by_size[-1])
+        whole_rows = np.round(sample.class_rows() * sample.stands_for)
+        order = by_rarity(whole_rows, sample.class_counts())
+        classes = np.append(order[:-1][:_MOST_CLASSES], order[-1])
+        none = np.empty(0, "f4")
         magnitudes = Magnitudes.of(part, background.importances)
         profile = cls(columns, histograms, magnitudes, len(sample), classes, none, none)
         return profile._with_scores(model, background, sample, cross_fit)
@@ -65,6 +68,14 @@ class Profile:
         if len(chunk) >= FEWEST_ROWS and (earlier is None or len(chunk) > earlier.n_rows):
             return cls.of(model, background, chunk, cross_fit)
         return earlier and earlier._including(model, background, chunk, cross_fit)
+
+    def towards(self, positive: int) -> "Profile":
+        """Put this class first among the `classes`, if it is one of them."""
+        if positive == self.classes[-1] and len(self.classes) == 2:
+            return replace(self, classes=self.classes[::-1], effects=-self.effects[::-1])
+        order = np.argsort(self.classes[:-1] != positive, kind="stable")
+        classes = np.append(self.classes[order], self.classes[-1])
+        return replace(self, classes=classes, effects=self.effects[:, order])
 
     def _including(
         self, model: Model, background: Background, chunk: Sample, cross_fit: CrossFit | None
