@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d
 
-from sk_wbn._columns import is_missing
+from sk_wbn._columns import as_array, is_missing
 
 MAX_CLASSES = 10_000
 
@@ -16,6 +16,8 @@ MAX_CLASSES = 10_000
 def _require(y: Any, name: str) -> None:
     if y is None:
         raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
+    if isinstance(y, str):
+        raise TypeError(f"{name} cannot be a column's name here. Pass that column, not {y!r}.")
 
 
 def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
@@ -27,14 +29,15 @@ def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
         y = list(y)
     elif isinstance(y, np.ndarray) and y.dtype.kind == "T":
         y = y.astype(object)
-    shape = getattr(y, "shape", None) or np.asarray(y).shape
+    array = as_array(y)
+    shape = getattr(y, "shape", None) or array.shape
     if len(shape) > 1 and shape[1] != 1:
         raise ValueError(
             f"{name} should be a 1d array with one label a row, got shape {tuple(shape)}. For "
             "one-hot labels pass their argmax; for multi-label data use MultiOutputClassifier."
         )
     # NumPy would turn a NaN in a list of strings into the string "nan".
-    values = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None).ravel()
+    values = (np.array(y, dtype=object) if isinstance(y, list | tuple) else array).ravel()
     missing = list(map(is_missing, values)) if values.dtype == object else values != values
     if np.ma.is_masked(y):
         missing = np.ma.getmaskarray(y).ravel()
@@ -45,7 +48,7 @@ def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
         )
     if values.dtype == object and len({isinstance(label, str) for label in values}) > 1:
         raise ValueError(f"{name} mixes strings with other labels. Convert them to one type.")
-    labels = column_or_1d(np.asarray(y), warn=True)
+    labels = column_or_1d(array, warn=True)
     if labels.dtype == object and len(labels) and not isinstance(labels[0], str):
         labels = np.array(labels.tolist())
         if labels.dtype == object:
@@ -59,7 +62,7 @@ def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
 def check_amounts(y: Any, name: str = "y") -> NDArray[np.float64]:
     """Return ``y`` as a vector of finite numbers."""
     _require(y, name)
-    if np.asarray(y).dtype.kind in "mM":
+    if as_array(y).dtype.kind in "mM":
         raise ValueError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
     try:
         numbers = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False)
@@ -143,3 +146,13 @@ def check_sample_weight(
         if np.isinf(weight.sum()):
             raise ValueError(f"The sum of {name} overflows. Divide it by its maximum.")
     return weight
+
+
+def portable_labels(labels: NDArray[Any]) -> NDArray[Any]:
+    """Give labels a type that ONNX and SQL have: a boolean, a number of 64 bits, or text."""
+    kind = labels.dtype.kind
+    if kind == "u" and labels.max(initial=0) > np.iinfo(np.int64).max:
+        return labels
+    if dtype := {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}.get(kind):
+        return labels.astype(dtype, copy=False)
+    return np.array([str(label) for label in labels], dtype=object)

@@ -38,6 +38,9 @@ class Sample:
     stands_for: Floats | float = 1.0
     """By class, the rows of a lazy frame for each one that was drawn."""
 
+    typical: NDArray[np.intp] | None = None
+    """If rows were drawn by class, those of them that are a plain random sample of the frame."""
+
     def __len__(self) -> int:
         return len(self.y)
 
@@ -45,6 +48,11 @@ class Sample:
     def n_rare(self) -> int:
         """The number of `distinct` rows outside the largest class."""
         return len(self.distinct) - int(self.distinct.class_rows().max())
+
+    @property
+    def unbiased(self) -> "Sample":
+        """The rows that look like new ones: all, or the `typical` ones of a draw."""
+        return self if self.typical is None else self.subset(self.typical)
 
     @property
     def distinct(self) -> "Sample":

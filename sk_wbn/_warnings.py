@@ -4,6 +4,13 @@ import inspect
 import warnings
 
 _BETWEEN = ("sk_wbn", "sklearn", "imblearn")
+_LONGEST_MESSAGE = 1500
+
+
+def shortened(text: str) -> str:
+    """Cut out the middle of a message that quotes a huge cell."""
+    half = _LONGEST_MESSAGE // 2
+    return text if len(text) <= _LONGEST_MESSAGE else f"{text[:half]} ... {text[-half:]}"
 
 
 def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:

@@ -6,6 +6,7 @@ from sk_wbn._columns._clock import unlearnable, with_time
 from sk_wbn._columns._codes import Codes, is_whole
 from sk_wbn._columns._containers import (
     Records,
+    as_array,
     as_indexable,
     as_table,
     cells_of,
@@ -14,10 +15,12 @@ from sk_wbn._columns._containers import (
 )
 from sk_wbn._columns._inference import KINDS
 from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind
+from sk_wbn._columns._names import check_new_names, pick_columns, positions_of, with_columns
 from sk_wbn._columns._quantities import Quantity
 from sk_wbn._columns._report import ColumnReport, ColumnWarning, warn_of
-from sk_wbn._columns._spellings import DAY, tidy
+from sk_wbn._columns._spellings import DAY, LONGEST_VALUE, tidy
 from sk_wbn._columns._table import BLOCK_VALUES, Index, Matrix, Schema, Table, blocks, dense
+from sk_wbn._columns._text import Text
 from sk_wbn._columns._times import Date
 from sk_wbn._columns._tokens import LONGEST_TEXT, PRIME, Words, in_pieces, tokens_in_onnx
 
@@ -27,6 +30,7 @@ __all__ = [
     "FEW_LEVELS",
     "KINDS",
     "LONGEST_TEXT",
+    "LONGEST_VALUE",
     "NUMBERS",
     "PRIME",
     "Category",
@@ -42,20 +46,26 @@ __all__ = [
     "Records",
     "Schema",
     "Table",
+    "Text",
     "Words",
+    "as_array",
     "as_indexable",
     "as_table",
     "blocks",
     "cells_of",
+    "check_new_names",
     "dense",
     "in_pieces",
     "is_frame",
     "is_missing",
     "is_whole",
+    "pick_columns",
+    "positions_of",
     "take_rows",
     "tidy",
     "tokens_in_onnx",
     "unlearnable",
     "warn_of",
+    "with_columns",
     "with_time",
 ]

@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 
 from sk_wbn._columns._cells import NUMBERS, Column, as_text, is_missing
 from sk_wbn._columns._kind import Kind, far_more
-from sk_wbn._columns._spellings import tidy
+from sk_wbn._columns._spellings import LONGEST_VALUE, tidy
 
 Level = str | None
 
 UNSEEN = -1
 _BOOLEANS = {"true": "1", "false": "0"}
 _READ_AS_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")
-_WHOLE = re.compile(r"(-?)\+?0*(\d+)(?:\.0*)?")
+_WHOLE = re.compile(r"(-?)\+?(\d+)(?:\.0*)?")
 _FRACTION = re.compile(r"[-+]?\d{0,30}[.,]\d+")
 _MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[ t](?:00:00:00|([\d:]+))(?:\.0+)?")
 
@@ -95,7 +95,7 @@ class Category(Kind):
     def twins(self) -> list[Level]:
         """Return some levels that differ only in case, spaces or Unicode form, if any do."""
         keys = [key for key, position in self._by_spelling.items() if position == UNSEEN]
-        return [level for level in self.levels if keys and _by_spelling(level) == keys[0]]
+        return [level for level in self.levels if keys and spelling_of(level) == keys[0]]
 
     def _names(self, column: Column) -> list[Level]:
         values = column.distinct[0]
@@ -108,7 +108,7 @@ class Category(Kind):
 
     def _match(self, name: Level) -> int:
         """Find the one level that differs from ``name`` only in spelling, or only in dtype."""
-        if (position := self._by_spelling.get(_by_spelling(name))) is not None:
+        if (position := self._by_spelling.get(spelling_of(name))) is not None:
             return position
         if (position := self._by_value.get(_by_value(name))) is not None:
             return position
@@ -127,7 +127,7 @@ class Category(Kind):
 
     @cached_property
     def _by_spelling(self) -> dict[Level, int]:
-        return self._index(_by_spelling)
+        return self._index(spelling_of)
 
     @cached_property
     def _by_value(self) -> dict[Level, int]:
@@ -174,17 +174,20 @@ def _merged_name(value: Any) -> Level:
     return _BOOLEANS.get(name.lower(), name)
 
 
-def _by_spelling(name: Level) -> Level:
+def spelling_of(name: Level) -> Level:
+    """Name what is left of a level without its case, outer spaces and Unicode form."""
     return name and tidy(name).casefold()
 
 
 def _by_value(name: Level) -> Level:
     """Name what is left of a level after a change of dtype, or a trip through a CSV file."""
-    text = _by_spelling(name)
+    text = spelling_of(name)
     if text is None or text in _READ_AS_MISSING:
         return None
+    if len(text) > LONGEST_VALUE:
+        return text
     if whole := _WHOLE.fullmatch(text):
-        return "".join(whole.groups())
+        return whole[1] + (whole[2].lstrip("0") or "0")
     if _FRACTION.fullmatch(text):
         return str(np.float32(text.replace(",", "."))).removesuffix(".0")
     if moment := _MOMENT.fullmatch(text):

@@ -16,7 +16,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sk_wbn._columns._containers import Records
-from sk_wbn._columns._spellings import DAY, EPOCH, YEAR, is_marker, read_offset, since_epoch, tidy
+from sk_wbn._columns._spellings import (
+    DAY,
+    EPOCH,
+    LONGEST_VALUE,
+    YEAR,
+    is_marker,
+    read_offset,
+    since_epoch,
+    tidy,
+)
 
 Content = Literal["number", "date", "duration", "text", "category"]
 Reader = Callable[[str], Sequence[float]]
@@ -86,7 +95,8 @@ class Column:
         An object that has this ``content`` already is the same under every convention.
         """
         if (read, unit) not in self._readings:
-            found = np.array([read(text.removesuffix(unit).rstrip()) for text in self.texts])
+            texts = (text if len(text) <= LONGEST_VALUE else "" for text in self.texts)
+            found = np.array([read(text.removesuffix(unit).rstrip()) for text in texts])
             for position, value in enumerate(self.distinct[0].tolist()):
                 if _content_of(value.__class__) == content:
                     found[position] = _measure(value)
@@ -161,7 +171,7 @@ def _from_series(name: Any, series: Any, as_levels: bool) -> Column:
         return _from_array(name, _objects(series.to_list()), as_levels)
     if dtype in _HUGE:
         series = series.cast(nw.Float64)
-    if dtype.is_numeric() or dtype in (nw.Boolean, nw.Datetime, nw.Duration):
+    if dtype.is_numeric() or dtype in (nw.Boolean, nw.Date, nw.Datetime, nw.Duration):
         return _from_array(name, series.to_numpy(), as_levels)
     if dtype not in (nw.Categorical, nw.Enum, nw.String):
         return _from_array(name, _objects(series.to_list()), as_levels)
@@ -223,7 +233,8 @@ def _from_array(name: Any, values: NDArray[Any], as_levels: bool) -> Column:
 def offsets_of(cells: NDArray[Any]) -> frozenset[float | None]:
     """Return the offsets from UTC of some of these dates, which are text or objects."""
     texts = map(as_text, cells[:: 1 + len(cells) // _GLANCE].tolist())
-    return frozenset(read_offset(text) for text in texts if any(map(str.isdigit, text)))
+    dates = (text for text in texts if len(text) <= LONGEST_VALUE and any(map(str.isdigit, text)))
+    return frozenset(map(read_offset, dates))
 
 
 @cache

@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array
 
+# Text of up to this many characters stays in NumPy's fixed-width type, as scikit-learn has it.
+_WIDEST_FIXED = 64
+
 
 @dataclass
 class Records:
@@ -59,9 +62,30 @@ def as_table(X: Any, *, may_be_empty: bool = False) -> Any:
         if 0 in frame.shape[may_be_empty:]:
             raise ValueError(f"X has shape {frame.shape}, but needs a row and a column at least.")
         return frame
-    if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
-        X = np.array(X, dtype=object)  # Or NumPy would turn the numbers into text too.
+    if isinstance(X, list | tuple) and (cells := _objects_if_text(X)) is not None:
+        X = cells  # Or NumPy would turn the numbers into text too.
     return check_array(X, dtype=None, input_name="X", **options)
+
+
+def as_array(values: Any) -> NDArray[Any]:
+    """Do as ``np.asarray`` does, but keep long text as objects, or each cell would be as wide."""
+    series = nw.from_native(values, pass_through=True, series_only=True)
+    is_polars = isinstance(series, nw.Series) and series.implementation.is_polars()
+    listed = series.to_list() if is_polars and not series.dtype.is_numeric() else values
+    if isinstance(listed, list | tuple) and (cells := _objects_if_text(listed)) is not None:
+        texts = (cell for cell in cells.flat if isinstance(cell, str | bytes))
+        if max(map(len, texts)) > _WIDEST_FIXED:
+            return cells
+    return np.asarray(values)
+
+
+def _objects_if_text(values: Sequence[Any]) -> NDArray[Any] | None:
+    """Return a list, or a list of rows, as an array of objects if any of its cells is text."""
+    if all(isinstance(row, np.ndarray) and row.dtype.kind in "biuf" for row in values):
+        return None
+    cells = np.array(values, dtype=object)
+    kinds = set(map(type, cells.flat))
+    return cells if any(issubclass(kind, str | bytes) for kind in kinds) else None
 
 
 def _check_in_memory(X: Any, frame: Any) -> None:

@@ -11,9 +11,11 @@ from sk_wbn._columns._cells import NUMBERS, Column, as_text, is_missing
 from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind
 from sk_wbn._columns._numbers import Number, NumericText
 from sk_wbn._columns._quantities import Counts, Quantity
-from sk_wbn._columns._spellings import is_limit
+from sk_wbn._columns._spellings import LONGEST_VALUE, is_limit
 from sk_wbn._columns._text import Text, is_text
 from sk_wbn._columns._times import Date, Duration
+
+Rows = NDArray[np.intp]
 
 KINDS: dict[str, type[Kind]] = {
     "ignored": Ignored,
@@ -36,16 +38,16 @@ _UNIT = re.compile(r".*\d ?([^\W\d]{1,12}|°[CF]|[a-z]+/[a-zA-Z]+)")
 _LOOKS_LIKE_DATE = re.compile(r"\d\d?\W+(de )?[^\W\d]{3,}\W+(de )?(19|20)\d\d\b.*")
 
 
-def infer_kind(column: Column, rows: NDArray[np.intp], *, stream: bool, declared: bool) -> Kind:
+def infer_kind(column: Column, rows: Rows, typical: Rows, *, stream: bool, declared: bool) -> Kind:
     """Choose a kind from ``rows``, unless the user has ``declared`` the column a category.
 
     A ``stream`` keeps what may vary in later chunks.
     """
-    kind = _kind_of(column, rows, stream, declared)
+    kind = _kind_of(column, rows, typical, stream, declared)
     return kind.with_zone_of(column) if isinstance(kind, Date) else kind
 
 
-def _kind_of(column: Column, rows: NDArray[np.intp], stream: bool, declared: bool) -> Kind:
+def _kind_of(column: Column, rows: Rows, typical: Rows, stream: bool, declared: bool) -> Kind:
     if column.codes is None and not declared:
         values = column.values[rows]
         if np.isnan(values).all():
@@ -55,17 +57,18 @@ def _kind_of(column: Column, rows: NDArray[np.intp], stream: bool, declared: boo
         return _FRESH[column.content]
 
     counts = column.counts(rows)
+    usual = counts if typical is rows else column.counts(typical)
     if column.content == "text" and not declared:
         present = np.flatnonzero(counts)
         glance = column.values[present[:: 1 + len(present) // _GLANCE]]
         few = Column(column.name, "text", glance, np.arange(len(glance), dtype=np.int32))
         if not few.filled.any() and not counts[column.filled].any():
             return _empty(column, stream)
-        if quantity := _spelled_quantity(column, counts, few):
+        if quantity := _spelled_quantity(column, counts, usual, few):
             return quantity
         if not column.notes and is_text(column, rows, stream):
             return Text.of(column, rows)
-    return _category(column, rows, counts, stream)
+    return _category(column, rows, counts, usual, stream)
 
 
 def _empty(column: Column, stream: bool) -> Kind:
@@ -81,10 +84,10 @@ def _empty(column: Column, stream: bool) -> Kind:
     return NumericText(unreadable=0.0) if untyped else _FRESH[column.content]
 
 
-def _category(column: Column, rows: NDArray[np.intp], counts: Counts, stream: bool) -> Kind:
+def _category(column: Column, rows: Rows, counts: Counts, usual: Counts, stream: bool) -> Kind:
     # Good and Turing: new levels will be about as frequent as those that have been seen once.
     n_once = int((counts == 1).sum())
-    unseen = (n_once + 1) / (len(rows) + 1)
+    unseen = float((usual[counts == 1].sum() + 1) / (usual.sum() + 1))
     first = next((value for value in column.distinct[0][:9] if not is_missing(value)), None)
     numeric = isinstance(first, NUMBERS) and column.content not in ("date", "duration")
     category = Category([], unseen=unseen, numeric=numeric).extended(column, rows)
@@ -112,9 +115,11 @@ def _n_missing(column: Column, counts: Counts) -> int:
     return 0 if as_text(column.distinct[0][top]) else int(counts[top])
 
 
-def _spelled_quantity(column: Column, counts: Counts, few: Column) -> Quantity | None:
+def _spelled_quantity(
+    column: Column, counts: Counts, usual: Counts, few: Column
+) -> Quantity | None:
     """Return the quantity that a column of text spells. A ``few`` of its values rule out most."""
-    texts = [text for text in few.texts if text]
+    texts = [text[:LONGEST_VALUE] for text in few.texts if text]
     units = {match[1] for text in texts if (match := _UNIT.fullmatch(text))}
     candidates: list[Quantity] = [_FRESH["date"], Duration(), NumericText()]
     if len(units) == 1 and len(texts) > FEW_LEVELS:  # It comes first if it may be metres.
@@ -135,7 +140,7 @@ def _spelled_quantity(column: Column, counts: Counts, few: Column) -> Quantity |
                     f"{column.texts[faults.argmax()]!r} count as missing. Correct them, or name "
                     "the column in categorical_features."
                 )
-            return replace(kind, unreadable=float(counts[faults].sum() / counts.sum()))
+            return replace(kind, unreadable=float(usual[faults].sum() / usual.sum()))
         column.notes.clear()
     if len(texts) > FEW_LEVELS and 2 * (~np.isnan(NumericText().parse(few))).sum() > len(texts):
         if not any(_has_leading_zero(text) for text in column.texts):

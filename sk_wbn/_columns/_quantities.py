@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from sk_wbn._columns._cells import Column
 from sk_wbn._columns._kind import Kind, far_more
+from sk_wbn._warnings import shortened
 
 Counts = NDArray[np.intp]
 
@@ -58,7 +59,7 @@ class Quantity(Kind):
     def _report(self, column: Column, faults: NDArray[np.bool_], count: int) -> None:
         values, codes = column.distinct
         row = int(faults[codes].argmax())
-        cell = f"{values.tolist()[codes[row]]!r} in row {row}"
+        cell = shortened(f"{values.tolist()[codes[row]]!r} in row {row}")
         if self.unreadable is None or column.codes is None:
             found = f"{column.content}s" if column.codes is None else cell
             raise ValueError(

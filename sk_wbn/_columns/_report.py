@@ -5,7 +5,7 @@ from typing import Any
 
 from sk_wbn._columns._table import Schema
 from sk_wbn._display import Tabular
-from sk_wbn._warnings import warn
+from sk_wbn._warnings import shortened, warn
 
 _MOST_NOTES = 20
 
@@ -21,7 +21,7 @@ def warn_of(notes: Iterable[tuple[Any, str]]) -> None:
     """Gather notes, each with the name of its column, into one warning."""
     names: dict[str, list[str]] = {}
     for name, note in dict.fromkeys(notes):
-        names.setdefault(note, []).append(repr(name))
+        names.setdefault(shortened(note), []).append(repr(name))
     lines = [
         f"Column {group[0]}: {note}"
         if len(group) == 1

@@ -13,6 +13,9 @@ from math import nan
 
 DECIMAL_MARKS = (".", ",")
 DATE_ORDERS = ("mdy", "dmy", "ymd")
+# A longer cell is no number, date or duration, and has no other spelling. So no pattern and no
+# Unicode normalization, which takes quadratic time on a run of accents, ever sees more than this.
+LONGEST_VALUE = 1000
 DAY = 86_400
 YEAR = 365.2425 * DAY
 EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
@@ -60,7 +63,7 @@ _ISO = re.compile(
     rf"({_ISO_DAY})(?:(?:{_BEFORE_TIME})({_ISO_TIME}) ?(Z|[-+]\d\d(?::?\d\d)?)?|(Z|[-+]\d\d:\d\d))?"
 )
 
-_YEARS_AND_MONTHS = re.compile(r"(-?)p(?=[\d.,]+[ym])(?:(\d+[.,]?\d*)y)?(?:(\d+[.,]?\d*)m)?(.*)")
+_YEARS_AND_MONTHS = re.compile(r"(-?)p(?=[\d.,]+[ym])(?:(\d++[.,]?\d*)y)?(?:(\d++[.,]?\d*)m)?(.*)")
 _UNITS = {
     7 * DAY: "w|weeks?", DAY: "d|days?", 3600: "h|hrs?|hours?", 60: "m|mins?|minutes?",
     1: "s|secs?|seconds?", 1e-3: "ms",
@@ -74,7 +77,9 @@ _DURATION = re.compile(
 
 def tidy(text: str) -> str:
     """Give ``text`` one Unicode form, plain dashes and spaces, and no outer spaces."""
-    if not text.isascii():
+    if len(text) > LONGEST_VALUE:  # It may only be padded.
+        text = " ".join(text.split())
+    if len(text) <= LONGEST_VALUE and not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
     return " ".join(text.split())
 

@@ -149,8 +149,13 @@ class Table:
         texts: Collection[int] = (),
         *,
         stream: bool = False,
+        typical: NDArray[np.intp] | None = None,
     ) -> "Table":
-        """Read ``X`` as its ``rows`` suggest, but for the declared ``categories`` and ``texts``."""
+        """Read ``X`` as its ``rows`` suggest, but for the declared ``categories`` and ``texts``.
+
+        What to expect of new rows is taken from the ``typical`` ones, which by default are all.
+        """
+        typical = rows if typical is None else typical
         declared = {*categories, *texts}
         positions = sorted(declared) if _is_numeric(X) else range(X.shape[1])
         found = read_columns(X, {i: i in declared for i in positions})
@@ -158,12 +163,12 @@ class Table:
         kinds = {
             i: Text.of(column, rows, keep_levels=i in categories)
             if i in texts
-            else infer_kind(column, rows, stream=stream, declared=i in declared)
+            else infer_kind(column, rows, typical, stream=stream, declared=i in declared)
             for i, column in columns.items()
         }
         schema = Schema(X.shape[1], {i: kind for i, kind in kinds.items() if kind != _NUMBER})
         table = cls(X, schema, columns)
-        table.schema = replace(schema, missing=table._missing_shares(rows, columns))
+        table.schema = replace(schema, missing=table._missing_shares(typical, columns))
         return table
 
     @classmethod

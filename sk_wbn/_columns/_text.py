@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._columns._category import UNSEEN, Category, Level
+from sk_wbn._columns._category import UNSEEN, Category, Level, spelling_of
 from sk_wbn._columns._cells import Column
 from sk_wbn._columns._kind import FEW_LEVELS
 from sk_wbn._columns._tokens import LONGEST_TEXT, PRIME, Words
@@ -43,18 +43,22 @@ class Texts:
 
 @dataclass(frozen=True)
 class Text(Category):
-    """Words. If there are ``levels``, the column is a category too, whose cells match exactly."""
+    """Words. If there are ``levels``, the column is a category too."""
 
     content = "text"
 
     numeric: bool | None = False
+    any_spelling: bool = False
+    """Whether a cell finds its level despite case, spaces and Unicode form. Stored models that
+    lack this field match exactly."""
 
     @classmethod
     def of(cls, column: Column, rows: NDArray[np.intp], *, keep_levels: bool = False) -> Self:
         """Read ``column`` as text, with levels if they are asked for or its values repeat."""
         counts = _filled(column, rows).counts
         repeats = counts[counts > 1].sum() > _SHARE_OF_REPEATED * counts.sum()
-        return cls([]).extended(column, rows) if keep_levels or repeats else cls([])
+        kind = cls([], any_spelling=True)
+        return kind.extended(column, rows) if keep_levels or repeats else kind
 
     def texts(self, column: Column) -> Texts:
         """Return the cells, with the empty string for a missing one."""
@@ -68,7 +72,7 @@ class Text(Category):
         return [name or None for name in super()._names(column)]
 
     def _match(self, name: Level) -> int:
-        return UNSEEN
+        return self._by_spelling.get(spelling_of(name), UNSEEN) if self.any_spelling else UNSEEN
 
 
 def is_text(column: Column, rows: NDArray[np.intp], stream: bool) -> bool:

@@ -18,6 +18,7 @@ from sk_wbn._decision import by_rarity
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._estimators._parameters import draw_seed
 from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
+from sk_wbn._lazy import Data
 
 
 def compare_resamplers(
@@ -44,8 +45,8 @@ def compare_resamplers(
     ----------
     X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
         The table, as `WBNMLPClassifier` takes it.
-    y : array-like of shape (n_samples,)
-        The labels.
+    y : array-like of shape (n_samples,) or str
+        The labels, or their column's name.
     estimators : dict or list of samplers and classifiers, default=None
         Further methods. A sampler is followed by the MLP. A classifier gets the preprocessed
         table, unless it is or holds a Pipeline or one of this package's estimators. In a dict,
@@ -55,7 +56,7 @@ def compare_resamplers(
     scoring : str, callable, list or dict, default=None
         scikit-learn scorers to use in place of the standard metrics: balanced accuracy, average
         precision (of the rarer class, or the one-vs-rest mean), macro F1, G-mean and log loss.
-    groups : array-like of shape (n_samples,), default=None
+    groups : array-like of shape (n_samples,) or str, default=None
         Rows of one group stay in one fold, also in the internal folds of our estimators.
     n_jobs : int, default=None
         The number of fits to run at once, through joblib. Each gets one thread, so that the
@@ -77,7 +78,8 @@ def compare_resamplers(
     >>> result.scores["SMOTE"]["balanced accuracy"].shape
     (2,)
     """
-    X, labels = as_indexable(X), check_labels(y)
+    data = Data(X, y, groups=groups).as_vectors()
+    X, labels, groups = as_indexable(data.X), check_labels(data.y), data.groups
     check_consistent_length(X, labels, groups)
     classes = check_several(find_classes(labels))
     # A fault in X is the user's to mend, not a failure of every method.

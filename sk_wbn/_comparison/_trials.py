@@ -13,7 +13,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from sk_wbn._columns import ColumnWarning, take_rows
+from sk_wbn._columns import ColumnWarning, as_array, take_rows
 from sk_wbn._comparison._methods import groups_argument
 from sk_wbn._comparison._metrics import class_scores, standard_metrics
 from sk_wbn._comparison._result import FIT_TIME
@@ -57,7 +57,7 @@ class Trial:
 
     def _outcome(self, model: Any, train: Any, test: Any) -> Outcome:
         groups = groups_argument(
-            model, None if self.groups is None else np.asarray(self.groups)[train]
+            model, None if self.groups is None else as_array(self.groups)[train]
         )
         start = time.perf_counter()
         model = clone(model).fit(take_rows(self.X, train), self.classes[self.y[train]], **groups)

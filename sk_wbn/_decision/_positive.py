@@ -56,6 +56,6 @@ def position_of(pos_label: Any, classes: NDArray[Any]) -> int:
             f"pos_label needs two classes, but there are {len(labels)}. Leave it as None, or fit "
             "that class against the rest."
         )
-    if np.ndim(pos_label) or pos_label not in labels:
+    if pos_label not in labels:
         raise ValueError(f"pos_label={pos_label!r} is not a label of y. Choose one of {labels}.")
     return labels.index(pos_label)

@@ -107,7 +107,8 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
             ``max_rows`` are drawn, and weighted to stand for all.
         y : array-like of shape (n_samples,) or str
             Their labels, or the name of the column of ``X`` that holds them, as a lazy frame
-            needs. Then ``sample_weight`` and ``groups`` are names too.
+            needs. ``sample_weight`` and ``groups`` may be names too, and there they must be. The
+            model then picks its columns by name, in any order and among others.
         sample_weight : array-like of shape (n_samples,) or str, default=None
             Multiplies the class weight, and makes the class counts weighted counts. A row of
             weight zero is as good as absent, and so is a class that has only such rows.
@@ -151,11 +152,11 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         ----------
         X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
             The chunk. It may be one row, and may lack classes.
-        y : array-like of shape (n_samples,)
-            Its labels.
+        y : array-like of shape (n_samples,) or str
+            Its labels, or their column's name.
         classes : array-like, default=None
             Every label of the stream. Required on the first call.
-        sample_weight : array-like of shape (n_samples,), default=None
+        sample_weight : array-like of shape (n_samples,) or str, default=None
             As in `fit`.
         class_counts : dict or array-like of shape (n_classes,), default=None
             The stream's class counts, by label or in sorted label order. Once given, they fix
@@ -185,7 +186,8 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
                     )
             elif fresh:
                 raise ValueError("classes must be passed on the first call to partial_fit.")
-            sample = self._read(X, y, sample_weight, fresh=fresh, stream_classes=classes)
+            data = Data(X, y, sample_weight).as_vectors()
+            sample = self._read(data, fresh=fresh, stream_classes=classes)
 
             if fresh:
                 self.class_count_, sample = np.zeros(sample.n_classes), self._examined(sample)
@@ -253,7 +255,7 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
     def _task(self, data: Data, held: Data, observers: list[Observer]) -> Task:
         """Read the columns, count the classes, deal the folds and fit the encoder."""
         fresh = not (self.warm_start and self.__sklearn_is_fitted__())
-        sample = self._read(data.X, data.y, data.sample_weight, fresh=fresh)
+        sample = self._read(data, fresh=fresh)
         self.class_count_, self.n_samples_fit_ = sample.class_counts(), len(sample)
         if absent := self.classes_[self.class_count_ == 0].tolist():
             raise ValueError(
@@ -312,23 +314,23 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         check_scheme(*self._scheme())
         check_device(self.device)
 
-    def _read(
-        self, X: Any, y: Any, sample_weight: Any, *, fresh: bool, stream_classes: Any = None
-    ) -> Sample:
+    def _read(self, data: Data, *, fresh: bool, stream_classes: Any = None) -> Sample:
         """Check the data. If ``fresh``, learn the classes and the schema."""
-        X = check_table(self, X, reset=fresh)
-        index, labels, weight = check_rows(X.shape[0], y, sample_weight)
+        X = check_table(self, data.X, reset=fresh)
+        index, labels, weight = check_rows(X.shape[0], data.y, data.sample_weight)
         if fresh:
+            self._by_name = data.by_name
+            typical = index if data.typical is None else data.typical
             self.__dict__.pop("_model", None)
             stream = stream_classes is not None
             self.classes_ = stream_classes if stream else check_several(find_classes(labels))
             self._ledger = Ledger(draw_seed(self.random_state)).restarted(len(self.classes_))
-            table = self._first_table(X, index, stream)
+            table = self._first_table(X, index, typical, stream)
             if self.time_feature is not None:
                 named = [] if self.time_feature == "auto" else [self.time_feature]
                 position = min(declared_columns("time_feature", named, X), default=None)
                 table = with_time(table, index, position)
-            table = with_signs(table, index, signs_of(self.monotonic_cst, X), len(self.classes_))
+            table = with_signs(table, typical, signs_of(self.monotonic_cst, X), len(self.classes_))
         else:
             check_unchanged(signs_of(self.monotonic_cst, X), self._schema)
             table = Table.extend(X, index, self._schema)
@@ -339,7 +341,7 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         if self.pos_label is not None:
             position_of(self.pos_label, self.classes_)
         codes = encode_labels(labels, self.classes_).astype(np.int16)
-        sample = Sample(table, index, codes, weight, len(self.classes_))
+        sample = Sample(table, index, codes, weight, len(self.classes_), typical=data.typical)
         if not fresh:
             self._model, self._background = with_new_levels(self._model, self._background, sample)
         return sample
@@ -358,14 +360,16 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         if self.__sklearn_is_fitted__() and self._model.predict_only:
             raise ValueError(f"This model cannot go on training, as {PREDICT_ONLY}.")
 
-    def _first_table(self, X: Any, index: NDArray[np.intp], stream: bool) -> Table:
+    def _first_table(
+        self, X: Any, index: NDArray[np.intp], typical: NDArray[np.intp], stream: bool
+    ) -> Table:
         declared = {
             name: declared_columns(name, getattr(self, name), X)
             for name in ("categorical_features", "text_features")
         }
         if self.preprocess:
             categories, texts = declared.values()
-            return Table.infer(X, index, categories, texts, stream=stream)
+            return Table.infer(X, index, categories, texts, stream=stream, typical=typical)
         for name in filter(declared.get, declared):
             raise ValueError(
                 f"{name} needs preprocess=True. Set that, or encode those columns yourself and "
@@ -381,8 +385,9 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         X = check_table(self, held.X, reset=False)
         index, labels, weight = check_rows(X.shape[0], held.y, held.sample_weight, "_val")
         codes = encode_labels(labels, self.classes_, "y_val").astype(np.int16)
-        validation = Sample(Table(X, self._schema), index, codes, weight, len(self.classes_))
-        note_distance(sample, validation)
+        table = Table(X, self._schema)
+        validation = Sample(table, index, codes, weight, len(self.classes_), typical=held.typical)
+        note_distance(sample.unbiased, validation.unbiased)
         notes = [(name, f"(X_val) {note}") for name, note in validation.table.notes]
         warn_of(sample.table.notes + notes)
         if not has_classes(validation, self.classes_):

@@ -20,6 +20,7 @@ from sk_wbn._decision import (
 from sk_wbn._estimators._fitted import FittedWBNMLP
 from sk_wbn._estimators._inputs import check_rows
 from sk_wbn._labels import check_sample_weight, encode_labels
+from sk_wbn._lazy import Data
 from sk_wbn._monitoring import (
     ENOUGH_ROWS,
     Drift,
@@ -83,10 +84,10 @@ class DeployedWBNMLP(FittedWBNMLP):
         ----------
         X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
             Rows that the model has not been trained on.
-        y : array-like of shape (n_samples,), default=None
-            Their labels. Without them, only a ``"flagged"`` target can move.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Their weights.
+        y : array-like of shape (n_samples,) or str, default=None
+            Their labels, or that column's name. Without them, only a ``"flagged"`` target moves.
+        sample_weight : array-like of shape (n_samples,) or str, default=None
+            Their weights, or that column's name.
 
         Returns
         -------
@@ -102,7 +103,9 @@ class DeployedWBNMLP(FittedWBNMLP):
                 "Without y, recalibrate can only move an operating_point such as "
                 f"{{'flagged': 0.05}}, but it is {point!r}. Pass the labels."
             )
-        table = self._read_recent(X, True)
+        data = Data(X, y, sample_weight).as_vectors()
+        y, sample_weight = data.y, data.sample_weight
+        table = self._read_recent(data.X, True)
         logits = self._model.mean_logits(table)
         with self._all_or_nothing():
             if y is not None:

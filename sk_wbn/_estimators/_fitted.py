@@ -2,10 +2,10 @@
 
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,7 +34,8 @@ from sk_wbn._estimators._inputs import check_table
 from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._estimators._protocols import TableEstimatorMixin
 from sk_wbn._explaining import Background, Explanation, Secant, contributions
-from sk_wbn._lazy import batches_of, is_dask, on_workers
+from sk_wbn._labels import portable_labels
+from sk_wbn._lazy import Dask, Outputs, batches_of, engine_of, on_workers, with_outputs
 from sk_wbn._ledger import Ledger
 from sk_wbn._model import Model
 from sk_wbn._monitoring import Profile
@@ -51,6 +52,12 @@ def _labels(classes: NDArray[Any], rule: DecisionRule, logits: Floats) -> NDArra
     return classes[rule.decide(logits)]
 
 
+def _outputs(classes: NDArray[Any], rule: DecisionRule, logits: Floats) -> Outputs:
+    names = (f"probability_{label}" for label in classes.tolist())
+    probabilities = dict(zip(names, softmax(logits).T, strict=True))
+    return {"prediction": _labels(portable_labels(classes), rule, logits), **probabilities}
+
+
 class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
     """Everything that needs no training: predicting, deciding, explaining, storing, exporting."""
 
@@ -62,6 +69,9 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
     class_count_: Floats
     class_weight_: Floats
     _column_names: list[str] | None
+    _by_name = False
+    """Whether the label was given by name. Then so are the columns picked."""
+
     _schema: Schema
     _model: Model
     _ledger: Ledger
@@ -84,6 +94,25 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
         """
         rule = self._rule()
         return self._answer(X, partial(_labels, self.classes_, rule))
+
+    def with_predictions(self, X: Any) -> Any:
+        """Return ``X`` with each row's prediction and probabilities as further columns.
+
+        Use this for a lazy query, whose rows may come in another order each time that it runs.
+
+        Parameters
+        ----------
+        X : DataFrame, lazy frame or list of dicts
+            The rows, with the columns seen in ``fit`` in any order, and any others.
+
+        Returns
+        -------
+        DataFrame, lazy frame or list of dicts
+            The same kind as ``X``, with all its columns, ``prediction``, and
+            ``probability_<label>`` for each class. A lazy frame stays lazy.
+        """
+        rule = self._rule()
+        return self._with_outputs(X, partial(_outputs, self.classes_, rule))
 
     def operating_curve(self) -> OperatingCurve:
         """Show what each threshold gives on the held-out rows. It needs two classes.
@@ -261,11 +290,9 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
     def _answer(self, X: Any, finish: Finish, columns: list[Any] | None = None) -> Any:
         """Dask labels the ``columns`` of the answer, by default with the classes."""
         model, offset = self._fitted_model(), self._offset()[:, None]
-        if is_dask(X):
-            lean = copy.copy(self)  # Whatever happens to the estimator before they compute.
-            lean.__dict__.update(_model=lean._model.for_prediction(), callbacks=None)
-            answer = partial(lean._answer, finish=finish)
-            return on_workers(X, self._column_names, answer, columns or self.classes_.tolist())
+        if isinstance(engine := engine_of(X), Dask):
+            answer = partial(self._snapshot()._answer, finish=finish)
+            return on_workers(engine, self._column_names, answer, columns or self.classes_.tolist())
         answers: list[NDArray[Any]] = []
         notes: dict[Any, list[tuple[Any, str]]] = {}
         for batch in batches_of(X, self._column_names, self._schema.n_columns):
@@ -275,6 +302,21 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
             answers.append(finish(model.mean_logits(table) + offset))
         warn_of(chain.from_iterable(notes.values()))
         return np.concatenate(answers) if answers else finish(offset[:, :0])
+
+    def _with_outputs(self, X: Any, outputs: Callable[[Floats], Outputs]) -> Any:
+        """Add to ``X`` the ``outputs`` of its logits (classes, rows)."""
+        scorer = self._snapshot() if engine_of(X) or isinstance(X, Iterator) else self
+
+        def score(rows: Any) -> Outputs:
+            return outputs(scorer._answer(rows, np.transpose).T)
+
+        return with_outputs(X, self._column_names, score, outputs(self._offset()[:, None][:, :0]))
+
+    def _snapshot(self) -> Self:
+        """Return a lean copy, so that a lazy answer does not change with the estimator."""
+        lean = copy.copy(self)
+        lean.__dict__.update(_model=lean._model.for_prediction(), callbacks=None)
+        return lean
 
     def _offset(self, prior: Any = None) -> Floats:
         """Return the intercept plus the shift to ``prior``, which is by default the estimator's."""

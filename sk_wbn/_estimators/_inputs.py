@@ -6,13 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.validation import validate_data
 
-from sk_wbn._columns import Records, as_table, is_frame
+from sk_wbn._columns import Records, as_table, is_frame, pick_columns
 from sk_wbn._labels import check_labels, check_sample_weight
 from sk_wbn._weighting import Floats
 
 
 def check_table(estimator: Any, X: Any, *, reset: bool, may_be_empty: bool = False) -> Any:
     """Return ``X`` as a table, after recording or comparing its columns."""
+    if not reset and estimator._by_name:
+        X = pick_columns(X, estimator._column_names)
     table = as_table(X, may_be_empty=may_be_empty)
     if isinstance(table, Records):
         return _check_records(estimator, table, reset)

@@ -101,6 +101,7 @@ CONSTRAINTS = {
     | Constraint("a dict of those by name", _maps_to_signs)
     | _NONE,
     "max_rows": _integer(2) | _AUTO,
+    "pos_label": Constraint("one label", lambda v: np.ndim(v) == 0) | _NONE,
     "normalization": _one_of("weighted", "batch", None),
     "n_estimators": _integer(1),
     "early_stopping": _BOOLEAN,

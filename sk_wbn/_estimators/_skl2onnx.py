@@ -38,6 +38,11 @@ def _export(operator: Any) -> Any:
     """Like skl2onnx, give every label that is no string as an integer."""
     export = operator.raw_operator._export()
     if export.labels.dtype != object:
+        if max(map(abs, export.labels.tolist())) >= 2**63:
+            raise ValueError(
+                "skl2onnx gives labels as int64, which cannot hold these. Use the estimator's "
+                "to_onnx, or fit with the labels as strings."
+            )
         export.classes = export.classes.astype(np.int64)
     return export
 

@@ -77,7 +77,8 @@ def _leaks(sample: Sample, part: Sample, numbers: NDArray[np.intp], x: Floats) -
         return []
     if len(np.unique(columns[pure])) >= len(others):  # Then only a copy of the label stands out.
         pure = [i for i in pure if len(np.unique(cells(part.index, i))) <= sample.n_classes]
-    rows = sample.distinct.subset(rng.permutation(len(sample.distinct))[:_ROWS])
+    observed = sample.unbiased.distinct
+    rows = observed.subset(rng.permutation(len(observed))[:_ROWS])
     pure = [i for i in pure if _purity(cells(rows.index, i), rows.y) >= _LEAK_AS_OBSERVED]
     return columns[pure].tolist()
 

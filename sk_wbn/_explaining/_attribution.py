@@ -26,6 +26,8 @@ from sk_wbn._weighting import Floats
 Secant = Callable[[Floats, Floats], Floats]
 
 _N_TYPICAL = 8
+# A generous bound on the relative error of logits that were computed in single precision.
+_ROUNDING = 1e-4
 _FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 32, 2000, 2**24
 _MOST_MEASURED, _DRAWS_PER_SWAP = 32, 4
 # Less AUC than this is lost only if each column can stand in for another, and it ranks none.
@@ -153,8 +155,11 @@ def contributions(
     if constrained := list(table.schema.medians):
         values[:, constrained, 0] = walk_to_medians(model, table)
     # Prediction rounds to single precision. The contributions share that, so that they add up.
-    wanted, size = np.einsum("rc,orc->ro", logits - base, outputs), np.abs(values)
-    size *= ((wanted - values.sum(axis=1)) / size.sum(axis=1).clip(min=1e-300))[:, None]
+    # They share no more than that, which would hide a fault.
+    residual = np.einsum("rc,orc->ro", logits - base, outputs) - values.sum(axis=1)
+    rounding = _ROUNDING * np.einsum("rc,orc->ro", 1 + np.abs(logits), np.abs(outputs))
+    size = np.abs(values)
+    size *= (residual.clip(-rounding, rounding) / size.sum(axis=1).clip(min=1e-300))[:, None]
     return values + size, base, words
 
 

@@ -18,7 +18,9 @@ from sk_wbn._exporting._columns import Feed, read_table
 from sk_wbn._exporting._levels import LevelKeys
 from sk_wbn._exporting._limits import GENERAL_LIMITS, limits_of, unit_of
 from sk_wbn._graph import DOUBLE, FLOAT, INT64, OPSETS, Graph
+from sk_wbn._labels import portable_labels
 from sk_wbn._model import Model
+from sk_wbn._threads import one_thread
 from sk_wbn._version import __version__
 from sk_wbn._weighting import Floats
 
@@ -54,11 +56,7 @@ class Export:
     @property
     def labels(self) -> NDArray[Any]:
         """The classes in a type that ONNX has."""
-        if dtype := {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}.get(
-            self.classes.dtype.kind
-        ):
-            return self.classes.astype(dtype)
-        return np.array([str(label) for label in self.classes], dtype=object)
+        return portable_labels(self.classes)
 
     def to_model(self, path: str | os.PathLike[str] | None) -> Any:
         """Write and return the model. It has an input for each named column, or else only X."""
@@ -134,6 +132,7 @@ class Export:
             describe("probabilities", FLOAT, ["rows", len(self.classes)]),
         ]
 
+    @one_thread()
     def _logits(self, graph: Graph, feeds: list[Feed]) -> str:
         encoder, table = self.model.encoder, read_table(graph, self.schema, self._keys, feeds)
         if encoder.blocks:

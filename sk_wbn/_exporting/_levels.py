@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sk_wbn._columns import Category, Codes, tidy
+from sk_wbn._columns import LONGEST_VALUE, Category, Codes, Text, tidy
 from sk_wbn._graph import FLOAT, INT64, Graph
 
 _MOST_SPELLINGS = 20_000
@@ -44,8 +44,10 @@ class LevelKeys:
             if len(keys) == len(named):
                 return cls(keys, nan)
 
+        exact = isinstance(kind, Text) and not kind.any_spelling
+        loose = [] if exact else [level for level in named if len(level) <= LONGEST_VALUE]
         # Python's own matching says which level each of the other spellings stands for.
-        others = [*islice(_spellings([] if kind.content == "text" else [*named]), _MOST_SPELLINGS)]
+        others = [*islice(_spellings(loose), _MOST_SPELLINGS)]
         missing, blank, *codes = kind.codes_of([None, "", *others])
         strings = {text: code for text, code in zip(others, codes, strict=True) if code >= 0}
         strings |= named | {"": blank if nan < 0 and "" in named else missing}
@@ -86,5 +88,6 @@ def _spellings(levels: list[str]) -> Iterator[str]:
             spellings = (
                 *(case(tidy(level)) for case in cases),
                 unicodedata.normalize("NFD", level),
+                level.replace(" ", "\N{NO-BREAK SPACE}"),
             )
             yield from map(pattern.format, dict.fromkeys(spellings))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sk_wbn._columns import BLOCK_VALUES, blocks, dense, is_missing
+from sk_wbn._columns import BLOCK_VALUES, as_array, blocks, dense, is_missing
 from sk_wbn._sample import Sample
 
 _SHUFFLED_ROWS = 20_000
@@ -15,10 +15,12 @@ _WIDEST_SHUFFLE = 1024
 
 def encode_groups(groups: Any, n_rows: int) -> NDArray[np.intp]:
     """Give each of the user's groups a number. A row without a group is one of its own."""
-    values = np.asarray(groups)
+    values = as_array(groups)
     if values.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
-            f"groups has shape {values.shape}, expected ({n_rows},): one group for each row."
+            f"groups has shape {values.shape}, expected ({n_rows},): one group for each row. "
+            "If a sampler has changed the rows, and the groups are meant for the splitter alone, "
+            "call set_fit_request(groups=False) on this estimator."
         )
     values = values.ravel()
     if values.dtype != object:

@@ -1,11 +1,14 @@
 """Score a table that is not in memory, a batch of rows at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
+import narwhals.stable.v2 as nw
 from numpy.typing import NDArray
 
-from sk_wbn._lazy._engines import as_lazy
+from sk_wbn._columns import check_new_names, pick_columns, positions_of, with_columns
+from sk_wbn._lazy._engines import Dask, Engine, Outputs, Score, engine_of
 from sk_wbn._warnings import warn
 
 _BATCH_CELLS = 2**21
@@ -15,56 +18,65 @@ def batches_of(X: Any, names: list[str] | None, n_columns: int) -> Iterable[Any]
     """Return the batches of a reader or a lazy frame, or else ``X`` as the only one."""
     if isinstance(X, Iterator):
         return _checked(X)
-    if (lazy := as_lazy(X)) is None:
+    if (engine := engine_of(X)) is None:
         return [X]
-    engine, frame = lazy
-    if engine.batches is None:
-        raise TypeError(
-            "X is a Spark frame. Score it on its executors, by calling this method on each batch "
-            "in X.mapInPandas. The manual's page on large data has the recipe."
-        )
-    return engine.batches(_selected(frame, names), max(1, _BATCH_CELLS // n_columns))
-
-
-def is_dask(X: Any) -> bool:
-    """Tell whether ``X`` is a Dask frame."""
-    lazy = as_lazy(X)
-    return lazy is not None and lazy[0].name == "dask"
+    engine.check_version()
+    frame = engine.aliased()
+    if names:  # So a lazy frame may hold the label and other columns.
+        wanted = [engine.aliases[i] for i in positions_of(names, engine.columns)]
+        frame = nw.from_native(frame).select(wanted).to_native()
+    _warn_of_order(engine)
+    return map(engine.named, engine.batches(frame, max(1, _BATCH_CELLS // n_columns)))
 
 
 def on_workers(
-    X: Any, names: list[str] | None, answer: Callable[[Any], NDArray[Any]], classes: list[Any]
+    engine: Dask,
+    names: list[str] | None,
+    answer: Callable[[Any], NDArray[Any]],
+    classes: list[Any],
 ) -> Any:
-    """Return the ``answer`` for each partition of ``X``, as a lazy Dask series or frame.
+    """Return the ``answer`` for each partition, as a lazy Dask series or frame.
 
-    A Dask array could not be assigned to ``X``, whose partitions the optimizer may merge.
+    A Dask array could not be assigned to the frame, whose partitions the optimizer may merge.
     """
-    from dask.dataframe.dispatch import make_meta
-    from dask.delayed import delayed
-
-    lazy = as_lazy(X)
-    assert lazy is not None
-    X = _selected(lazy[1], names)
-    meta = _labelled(make_meta(X), answer, classes)
-    once = delayed(answer, traverse=False)  # So that the graph holds the model only once.
-    return X.map_partitions(_labelled, once, classes, meta=meta)
-
-
-def _labelled(partition: Any, answer: Callable[[Any], NDArray[Any]], classes: list[Any]) -> Any:
     import pandas as pd
 
-    values = answer(partition)
-    if values.ndim == 1:
-        return pd.Series(values, partition.index)
-    return pd.DataFrame(values, partition.index, classes)
+    def labelled(partition: Any) -> Any:
+        values = answer(pick_columns(partition, names))
+        if values.ndim == 1:
+            return pd.Series(values, partition.index)
+        return pd.DataFrame(values, partition.index, classes)
+
+    _warn_of_order(engine)
+    read = [column for column in engine.columns if not names or str(column) in names]
+    return engine.mapped(engine.frame[read], labelled)
 
 
-def _selected(frame: Any, names: list[str] | None) -> Any:
-    """Keep the columns of these ``names``, so that a lazy frame may hold the label and others."""
-    columns = [str(name) for name in frame.collect_schema().names()]
-    if absent := [name for name in names or [] if name not in columns]:
-        raise ValueError(f"X lacks the columns {absent}, which fit saw. It has {columns}.")
-    return (frame.select(*names) if names and names != columns else frame).to_native()
+def with_outputs(X: Any, names: list[str] | None, score: Score, empty: Outputs) -> Any:
+    """Add to ``X`` the columns that ``score`` makes of its ``names``, like the ``empty`` ones."""
+    if isinstance(X, Iterator):
+        return map(partial(with_outputs, names=names, score=score, empty=empty), _checked(X))
+
+    def score_picked(rows: Any) -> Outputs:
+        return score(pick_columns(rows, names))
+
+    if (engine := engine_of(X)) is None:
+        return with_columns(X, score_picked)
+    engine.check_version()
+    check_new_names(engine.columns, empty)
+    if not isinstance(engine, Dask):  # Which may have some in its index, and checks at once.
+        positions_of(names or [], engine.columns)
+
+    return engine.with_outputs(score_picked, empty)
+
+
+def _warn_of_order(engine: Engine) -> None:
+    if engine.may_reorder():
+        warn(
+            "X is a lazy query with a join, a group-by or the like, so its rows may come in "
+            "another order each time, and these scores cannot be matched to them. Call "
+            "with_predictions(X), which keeps each score on its row, or sort by a unique key last."
+        )
 
 
 def _checked(batches: Iterator[Any]) -> Iterator[Any]:

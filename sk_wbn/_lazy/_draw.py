@@ -1,7 +1,7 @@
 """Draw the rows to fit on: all that fit of each rare class, and a random share of the others."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -9,120 +9,88 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sk_wbn._labels import MAX_CLASSES
-from sk_wbn._lazy._engines import LOT, Engine, as_lazy
+from sk_wbn._lazy._data import Data, Source
+from sk_wbn._lazy._engines import LOT, Engine, engine_of
 from sk_wbn._weighting import Floats
 
 CLASS, WEIGHT = "__sk_wbn_class", "__sk_wbn_weight"
-
 _AUTO_CELLS, _AUTO_ROWS = 50_000_000, (50_000, 1_000_000)
 # The engine draws this many standard deviations more than is wanted, and the surplus is dropped.
 _SURPLUS = 6
-
-
-@dataclass(frozen=True)
-class Source:
-    """A lazy frame of which only some rows were drawn."""
-
-    engine: Engine
-    frame: Any
-    """Its rows of positive weight, with the further columns `CLASS` and `WEIGHT`."""
-
-    class_rows: NDArray[np.intp]
-    factor: Floats
-    """By class, what the drawn rows' weights were multiplied by to stand for all rows."""
-
-
-@dataclass(frozen=True)
-class Data:
-    """The arguments of ``fit``. After `draw`, they are in memory."""
-
-    X: Any
-    y: Any
-    sample_weight: Any = None
-    groups: Any = None
-    source: Source | None = None
-
-    def without(self, name: Any) -> "Data":
-        """Drop the column of this ``name``, if it is a name and there is such a column."""
-        frame = nw.from_native(self.X, pass_through=True) if isinstance(name, str) else None
-        if not isinstance(frame, nw.DataFrame):
-            return self
-        return replace(self, X=frame.drop(name, strict=False).to_native())
+# Each rate adds a level to the query, and engines walk those by recursion.
+_MOST_RATES = 16
 
 
 def draw(
     given: Data, max_rows: Any, seed: Callable[[], int], suffix: str = "", *, amounts: bool = False
 ) -> Data:
-    """Load what was ``given`` with names in place of vectors. Anything else is left as it is.
+    """Bring what was ``given`` into memory, with vectors in place of names.
 
     For a target of ``amounts``, the classes are their sizes.
     """
-    lazy = as_lazy(given.X)
-    if lazy is None and not isinstance(given.y, str):
-        return given
-    frame = lazy[1] if lazy else nw.from_native(given.X, pass_through=True)
-    if not lazy and not isinstance(frame, nw.DataFrame):
-        return given
-    columns = frame.collect_schema().names()
-    roles = {f"y{suffix}": given.y, f"sample_weight{suffix}": given.sample_weight}
-    roles["groups"] = given.groups
-    _check_names(roles, columns)
-    source, factor = None, None
-    if lazy:
-        if max_rows == "auto":
-            max_rows = int(np.clip(_AUTO_CELLS // len(columns), *_AUTO_ROWS))
-        frame, source, factor = _thinned(lazy[0], frame, given, max_rows, seed(), amounts)
-    y, weight, groups = (None if n is None else frame[n].to_numpy() for n in roles.values())
-    if factor is not None:
-        weight = factor * frame[WEIGHT].to_numpy()
-    X = frame.drop([name for name in (*roles.values(), CLASS, WEIGHT, LOT) if name], strict=False)
-    return Data(X.to_native(), y, weight, groups, source)
-
-
-def _check_names(roles: dict[str, Any], columns: list[str]) -> None:
-    for position, (argument, name) in enumerate(roles.items()):
-        if not isinstance(name, str) and (name is not None or position == 0):
+    if (engine := engine_of(given.X)) is None:
+        return given.as_vectors(suffix)
+    for argument in ("y", "sample_weight", "groups"):
+        name = getattr(given, argument)
+        if not isinstance(name, str) and (name is not None or argument == "y"):
             raise TypeError(
-                f"{argument} must be the name of a column here, as in fit(frame, 'label'), but it "
-                f"is a {type(name).__name__}. Add it to the frame as a column."
+                f"{argument}{suffix} must be the name of a column here, as in fit(frame, 'label'), "
+                f"but it is a {type(name).__name__}. Add it to the frame as a column."
             )
-        if name is not None and name not in columns:
-            raise ValueError(f"{argument} names {name!r}, which is not among {columns}.")
+    given.names_among(engine.columns, suffix)
+    if max_rows == "auto":
+        max_rows = int(np.clip(_AUTO_CELLS // len(engine.columns), *_AUTO_ROWS))
 
-
-def _thinned(
-    engine: Engine, whole: Any, given: Data, max_rows: int, seed: int, amounts: bool
-) -> tuple[Any, Source | None, Floats | None]:
-    """Return the drawn rows in their order and, unless they are all, a factor on each weight."""
-    label, weighted = nw.col(given.y), given.sample_weight is not None
-    added = {
-        CLASS: _size(label.cast(nw.Float64)) if amounts else label,
-        WEIGHT: nw.col(given.sample_weight).cast(nw.Float64) if weighted else nw.lit(1.0),
-    }
-    classes, n_rows, total = _count_classes(engine, whole.with_columns(**added), given)
+    whole = engine.aliased()
+    counted = _with_class_and_weight(nw.from_native(whole), engine, given, amounts)
+    classes, n_rows, total = _count_classes(engine, counted, given)
 
     def counting(frame: Any) -> Any:
-        frame = frame.with_columns(**added)
-        return frame.filter(nw.col(WEIGHT) > 0) if weighted else frame
+        frame = _with_class_and_weight(nw.from_native(frame), engine, given, amounts)
+        return frame if given.sample_weight is None else frame.filter(nw.col(WEIGHT) > 0)
+
+    def in_memory(rows: Any) -> Data:
+        X = engine.named(rows.select(engine.aliases).to_native())
+        return replace(given, X=X).as_vectors(suffix)
 
     if n_rows.sum() <= max_rows:
-        return engine.collect(counting(whole)), None, None
+        return in_memory(engine.collect(counting(whole)))
     quota = _quotas(n_rows, max_rows)
-    rate = (quota + _SURPLUS * np.sqrt(quota) + _SURPLUS**2) / n_rows
-    wanted = nw.col(LOT) < float(rate.min())
-    for value in np.unique(rate.clip(max=1))[1:].tolist():
-        alike = classes[rate.clip(max=1) == value].tolist()
-        wanted = wanted | (nw.col(CLASS).is_in(alike) & (nw.col(LOT) <= value))
-    with_lots = nw.from_native(engine.with_lots(whole.to_native(), seed))
-    rows = engine.collect(counting(with_lots).filter(wanted))
+    with_lots = counting(engine.with_lots(whole, seed()))
+    rows = engine.collect(with_lots.filter(_is_wanted(classes, quota, n_rows)))
 
     y = np.searchsorted(classes, rows[CLASS].to_numpy())
     order = np.lexsort((rows[LOT].to_numpy(), y))
-    rank = np.arange(len(y)) - np.searchsorted(y[order], y[order])
-    kept = np.sort(order[rank < quota[y[order]]])
-    rows, y = rows[kept], y[kept]
+    rank = np.argsort(order) - np.searchsorted(y[order], y)
+    kept = np.flatnonzero(rank < quota[y])
+    rows, y, rank = rows[kept], y[kept], rank[kept]
     factor = total / np.bincount(y, rows[WEIGHT].to_numpy(), len(classes))
-    return rows, Source(engine, counting(whole), n_rows, factor), factor[y]
+    return replace(
+        in_memory(rows),
+        sample_weight=factor[y] * rows[WEIGHT].to_numpy(),
+        source=Source(engine, counting(whole), n_rows, factor),
+        typical=np.flatnonzero(rank + 0.5 < (quota / n_rows).min() * n_rows[y]),
+    )
+
+
+def _with_class_and_weight(frame: Any, engine: Engine, given: Data, amounts: bool) -> Any:
+    label, weight = nw.col(engine.alias(given.y)), nw.lit(1.0)
+    if given.sample_weight is not None:
+        weight = nw.col(engine.alias(given.sample_weight)).cast(nw.Float64)
+    size = _size(label.cast(nw.Float64)) if amounts else label
+    return frame.with_columns(**{CLASS: size, WEIGHT: weight})
+
+
+def _is_wanted(classes: NDArray[Any], quota: NDArray[np.intp], n_rows: NDArray[np.intp]) -> Any:
+    """Return the condition under which each class almost surely gets its quota."""
+    rate = ((quota + _SURPLUS * np.sqrt(quota) + _SURPLUS**2) / n_rows).clip(max=1)
+    steps = np.geomspace(rate.min(), rate.max(), _MOST_RATES)
+    step = np.searchsorted(steps[:-1], rate)
+    wanted = nw.col(LOT) <= float(steps[0])
+    for k in np.setdiff1d(step, [0]):
+        alike = nw.col(CLASS).is_in(classes[step == k].tolist())
+        wanted = wanted | (alike & (nw.col(LOT) <= float(steps[k])))
+    return wanted
 
 
 def _size(amount: Any) -> Any:

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sk_wbn._columns import FEW_LEVELS, Codes, Schema, Table, as_table
-from sk_wbn._lazy._draw import CLASS, WEIGHT, Source
+from sk_wbn._lazy._data import Source
+from sk_wbn._lazy._draw import CLASS, WEIGHT
 from sk_wbn._sample import Sample, Undrawn
 
 # The share of the drawn rows that is alone in its level is about that of the rows whose level was
@@ -26,7 +27,8 @@ def count_undrawn(source: Source, sample: Sample, classes: NDArray[Any]) -> Undr
     own = sample.sample_weight / source.factor[sample.y]
     per_weight, found = share * sample.class_rows() / np.bincount(sample.y, own), {}
     for column, kind in table.schema.categories.items():
-        codes, name = table.codes[column][sample.index], table.column_name(column)
+        codes = table.codes[column][sample.index]
+        name = source.engine.alias(table.column_name(column))
         n_alone = (np.bincount(codes + 1) == 1).sum()
         if len(kind.levels) <= FEW_LEVELS or n_alone > _MOST_ALONE * len(sample):
             continue

@@ -67,8 +67,10 @@ class Histogram:
             above_ties = np.nextafter(edges[tied > _HEAVY_TIE * len(ordered)], np.inf)
             found.append(cls(column, np.union1d(edges, above_ties), np.zeros(1)))
         for column in cells.codes:
-            rows = np.bincount(sample.table.codes[column][sample.index] + 1)
-            found.append(cls(column, None, np.zeros(1), float((rows == 1).sum() / len(sample))))
+            levels = sample.table.codes[column][sample.index] + 1
+            alone = np.bincount(levels)[levels] == 1
+            unseen = np.average(alone, weights=sample.sample_weight)
+            found.append(cls(column, None, np.zeros(1), float(unseen)))
         return [histogram.including(cells) for histogram in found]
 
     def including(self, cells: Cells) -> "Histogram":

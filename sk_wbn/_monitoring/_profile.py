@@ -43,8 +43,9 @@ class Profile:
     ) -> "Profile":
         """Summarize ``sample``, on which ``model`` was trained."""
         columns = np.sort(np.argsort(-background.sway, kind="stable")[:_MOST_COLUMNS])
-        n_rows = min(len(sample), _COUNTED_ROWS, BLOCK_VALUES // (4 * len(columns)))
-        part = sample.subset(np.sort(np.random.default_rng(0).choice(len(sample), n_rows, False)))
+        usual, rng = sample.unbiased, np.random.default_rng(0)
+        n_rows = min(len(usual), _COUNTED_ROWS, BLOCK_VALUES // (4 * len(columns)))
+        part = usual.subset(np.sort(rng.choice(len(usual), n_rows, replace=False)))
         cells = Cells.of(part.table, columns, part.index, part.sample_weight)
         histograms = Histogram.all_of(cells, sample)
         whole_rows = np.round(sample.class_rows() * sample.stands_for)

@@ -72,6 +72,11 @@ def write(tree: Any, path: str | os.PathLike[str]) -> None:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        raise ValueError(
+            f"{target} is a pipe or a device, which an atomic write would replace. Save to a "
+            "regular file, and copy that."
+        )
     draft = target.with_name(f".sk_wbn-{secrets.token_hex(8)}.tmp")
     old = target.stat() if target.is_file() else None
     try:

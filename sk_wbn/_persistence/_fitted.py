@@ -27,7 +27,7 @@ from sk_wbn._training._settings import torch_optimizer
 
 _PLAIN = (
     "classes_", "class_count_", "class_weight_", "beta_", "betas_", "scores_", "n_features_in_",
-    "feature_names_in_", "_column_names", "n_samples_fit_",
+    "feature_names_in_", "_column_names", "n_samples_fit_", "_by_name",
 )  # fmt: skip
 FITTED_ATTRIBUTES = (*_PLAIN, "_ledger", "_schema", "_model", "_background", "_profile")
 

@@ -18,6 +18,7 @@ from sk_wbn._persistence._file import (
 )
 from sk_wbn._persistence._migrations import migrate
 from sk_wbn._persistence._public_name import is_public, public
+from sk_wbn._threads import one_thread
 from sk_wbn._training._resources import check_device
 from sk_wbn._training._settings import torch_optimizer
 from sk_wbn._warnings import warn
@@ -85,6 +86,7 @@ def load_kind_of(base: type, path: str | os.PathLike[str]) -> Any:
     return estimator
 
 
+@one_thread()  # A forked child would hang in its parent's pool of threads.
 def _restore_fitted(estimator: Any, tree: dict[str, Any]) -> None:
     try:
         check_device(estimator.device)

@@ -177,6 +177,14 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
         """Return each row's expected amount, of shape (n_samples,)."""
         return self._fitted()._answer(X, self._amounts.mean)
 
+    def with_predictions(self, X: Any) -> Any:
+        """Return ``X`` with the expected amount as the further column ``prediction``.
+
+        It takes what `WBNMLPClassifier.with_predictions` does, and a lazy frame stays lazy.
+        """
+        classifier, mean = self._fitted(), self._amounts.mean
+        return classifier._with_outputs(X, lambda logits: {"prediction": mean(logits)})
+
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> Floats:
         """Estimate quantiles of each row's amount. They never cross.
 
