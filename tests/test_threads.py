@@ -149,3 +149,21 @@ print(int((torch.from_numpy(np.full(2**20, 1e-40, "f4")) * 2 == 0).sum()))
 """
     environment = os.environ | {"OMP_NUM_THREADS": "2"}
     assert int(subprocess.check_output([sys.executable, "-c", script], env=environment)) == 0
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="It is about fork.")
+def test_a_forked_child_unpickles_loads_and_exports_on_one_thread(tmp_path):
+    script = """
+import multiprocessing, sys, numpy as np, torch, sk_wbn
+X = np.random.default_rng(0).normal(size=(600, 50))
+model = sk_wbn.WBNMLPClassifier(early_stopping=False, max_epochs=1).fit(X, X[:, 0] > 1)
+model.save(sys.argv[1])
+torch.ones(2**20).sum()  # This starts the pool of threads, which a child cannot use.
+def export(path): return sk_wbn.load(path).to_onnx().ByteSize()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.map_async(model.predict, [X]).get(60)[0].shape)
+    print(pool.apply_async(export, sys.argv[1:]).get(60) > 0)
+"""
+    command = [sys.executable, "-c", script, tmp_path / "model"]
+    output = subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "2"})
+    assert output.split() == [b"(600,)", b"True"]

@@ -18,7 +18,7 @@ from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind
 from sk_wbn._columns._names import check_new_names, pick_columns, positions_of, with_columns
 from sk_wbn._columns._quantities import Quantity
 from sk_wbn._columns._report import ColumnReport, ColumnWarning, warn_of
-from sk_wbn._columns._spellings import DAY, LONGEST_VALUE, tidy
+from sk_wbn._columns._spellings import DAY, LONGEST_VALUE, YEAR, tidy
 from sk_wbn._columns._table import BLOCK_VALUES, Index, Matrix, Schema, Table, blocks, dense
 from sk_wbn._columns._text import Text
 from sk_wbn._columns._times import Date
@@ -33,6 +33,7 @@ __all__ = [
     "LONGEST_VALUE",
     "NUMBERS",
     "PRIME",
+    "YEAR",
     "Category",
     "Codes",
     "ColumnReport",

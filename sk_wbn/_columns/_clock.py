@@ -37,7 +37,7 @@ def unlearnable(table: Table, rows: NDArray[np.intp], stream: bool) -> list[int]
     """Return the positions in `Table.numbers` of trends, and of cycles seen less than twice.
 
     A ``stream`` will soon have seen the shorter cycles often. A trend that ``monotonic_cst``
-    declares is learned.
+    or the schema declares is learned.
     """
     schema, rows = table.schema, rows[:: 1 + len(rows) // _GLANCE]
     if schema.time is None:
@@ -49,7 +49,10 @@ def unlearnable(table: Table, rows: NDArray[np.intp], stream: bool) -> list[int]
         varies = known.sum() > 2 and np.ptp(values[known]) and np.ptp(time[known])
         if column == schema.time or (varies and spearmanr(values[known], time[known])[0] > _ALIKE):
             span = max(np.ptp(values[known]) if varies else 0, stream * YEAR / 2)
-            periods = [np.inf, *(kind.periods if isinstance(kind, Date) else [])]
+            periods = [
+                0 if schema.trend else np.inf,
+                *(kind.periods if isinstance(kind, Date) else []),
+            ]
             found += (
                 schema.sources.searchsorted(column) + np.flatnonzero(span < 2 * np.array(periods))
             ).tolist()

@@ -59,6 +59,9 @@ class Schema:
     medians: dict[int, float] = field(default_factory=dict)
     """By position, the columns in ``monotonic_cst``. One that is ignored has no median."""
 
+    trend: bool = False
+    """Whether the networks may learn a trend over the time."""
+
     def kind(self, position: int) -> Kind:
         """Return how this column is read."""
         return self.kinds.get(position, _NUMBER)

@@ -38,7 +38,7 @@ def doubt_of_rarer(rows: NDArray[Any], weights: Floats) -> str:
     if is_nearly_even(rows) and is_nearly_even(weights):
         return "the classes are nearly even, as after a sampler"
     if (weights[by_rarity(rows, weights)[0]] / weights.sum()).round(9) > 0.5:
-        return "it has fewer rows but more weight"
+        return "its rows have more weight than the other's"
     return ""
 
 

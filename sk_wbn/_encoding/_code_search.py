@@ -1,4 +1,4 @@
-"""Find the columns of whole numbers that are codes, such as shops or diagnoses.
+"""Find the columns of numbers that are codes, such as shops or diagnoses.
 
 Under a quantity, rows with equal values are no more alike than rows with neighbouring values.
 Under a code they are: in their labels, or in another column, as a product has its price.
@@ -19,8 +19,11 @@ from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
 _MOST, _WIDEST = 32, 512
-_GLANCE, _ROWS, _VALUES = 200, 50_000, 2**21
+_GLANCE, _ROWS, _VALUES = 1000, 50_000, 2**21
 _FEWEST_BINS = 3
+_LARGEST = 2.0**63
+# Fractions may be codes if this share of their values recurs in a glance at the table.
+_RECURRING = 0.05
 _CHANCE = 1e-4
 # What the codes must add to twice the log-likelihood, for each row outside the largest class.
 # The more values there are for the rows, the noisier their encoding, and the more they must add.
@@ -37,15 +40,16 @@ def with_codes(sample: Sample) -> Sample:
     schema, measures = table.schema, table.schema.measures
     numbers = measures[[schema.kind(i).content == "number" for i in schema.sources[measures]]]
     numbers = numbers[~np.isin(schema.sources[numbers], list(schema.signs))]  # A code has no order.
-    numbers = numbers[_whole_columns(table.some_numbers(sample.index[:_GLANCE], numbers))]
+    glance = table.some_numbers(sample.index[:: 1 + len(sample) // _GLANCE], numbers)
+    numbers = numbers[[_may_be_code(values) for values in glance.T]]
     if not len(numbers):
         return sample
     part = distinct.subset(bounded_sample(distinct.y, min(_ROWS, _VALUES // len(numbers)), rng))
     x, n_bins = table.some_numbers(part.index, numbers), max(_FEWEST_BINS, count_bins(sample))
 
     gains, many = {}, {}
-    for i in _whole_columns(x):
-        rows, column = np.flatnonzero(~np.isnan(x[:, i])), int(schema.sources[numbers[i]])
+    for i in range(len(numbers)):
+        rows, column = np.flatnonzero(np.abs(x[:, i]) < _LARGEST), int(schema.sources[numbers[i]])
         values, level = np.unique(x[rows, i], return_inverse=True)
         if n_bins + 1 < len(values) < len(rows):
             gain = _gain_over_bins(values, level, part.subset(rows), n_bins)
@@ -56,11 +60,20 @@ def with_codes(sample: Sample) -> Sample:
                 many[column] = x[:, i]
     found = sorted(gains, key=gains.__getitem__, reverse=True)[:_MOST]
     found += _with_relatives(sample, part, many)
-    return replace(sample, table=table.with_codes(dict.fromkeys(found, Codes()), sample.index))
+    return _reading_as_codes(sample, found)
 
 
-def _whole_columns(x: Floats) -> list[int]:
-    return [i for i, values in enumerate(x.T) if (is_whole(values) | np.isnan(values)).all()]
+def _reading_as_codes(sample: Sample, columns: list[int]) -> Sample:
+    table = sample.table
+    blanks = {column: Codes.blank(table.values_of(column, sample.index)) for column in columns}
+    return replace(sample, table=table.with_codes(blanks, sample.index))
+
+
+def _may_be_code(values: Floats) -> bool:
+    """Tell whether some rows of a column are whole numbers, or else have values that recur."""
+    values = values[~np.isnan(values)]
+    counts = np.unique(values, return_counts=True)[1]
+    return bool(is_whole(values).all() or (counts > 1).sum() > _RECURRING * len(counts))
 
 
 def _gain_over_bins(values: Floats, level: NDArray[np.intp], rows: Sample, n_bins: int) -> float:
@@ -113,6 +126,5 @@ def _with_relatives(sample: Sample, part: Sample, candidates: dict[int, Floats])
             # Unrelated ranks differ by a third.
             if (3 * (between - within) > _LEAST_ROUGHNESS).any():
                 rough.append(column)
-    coded = replace(sample, table=table.with_codes(dict.fromkeys(rough, Codes()), sample.index))
-    relatives = Relatives.choose(coded, rough)
+    relatives = Relatives.choose(_reading_as_codes(sample, rough), rough)
     return sorted(set(relatives.columns.tolist())) if relatives else []

@@ -20,6 +20,7 @@ from sk_wbn._encoding import Encoder, full_encoder, raw_encoder, screen, with_co
 from sk_wbn._estimators._cautions import (
     has_classes,
     note_distance,
+    warn_of_chance,
     warn_of_odd_labels,
     warn_of_other_shares,
     warn_of_singleton_classes,
@@ -34,6 +35,7 @@ from sk_wbn._estimators._monotonic_cst import (
     signs_of,
     with_signs,
 )
+from sk_wbn._estimators._over_time import examine_time
 from sk_wbn._estimators._parameters import check_parameters, draw_seed
 from sk_wbn._estimators._sklearn_callbacks import CallbackSupportMixin, fit_task, with_callbacks
 from sk_wbn._estimators._suspects import note_suspects
@@ -245,6 +247,8 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
                 )
             self._train(task, data.X if task.validation is None else held.X)
             sample, cross_fit = task.sample, task.cross_fit
+            if self._model.held_out is not None:
+                warn_of_chance(task.validation or sample, self._model.held_out.logits)
             n_draws = self.n_iter_ * self._settings().rows_per_epoch(sample)
             self._background = Background.of(self._model, sample, cross_fit, n_draws)
             self._profile = Profile.of(self._model, self._background, sample, cross_fit)
@@ -275,6 +279,11 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         if fresh:
             sample = self._examined(sample)
         validation = self._read_validation(held, sample)
+        if data.soften:
+            sample = data.soften(sample)
+            self.class_count_ = sample.class_counts()
+            if validation and held.soften:
+                validation = held.soften(validation)
         folds = deal_folds(self._settings(), sample, validation, ledger.seed, ledger.folds_version)
         warn_of_singleton_classes(sample, folds, self.classes_)
         # Other rows of the same group or period would show a row its label.
@@ -350,10 +359,11 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         """Look at the first rows with their labels: find codes, and note what looks wrong."""
         warn_of_odd_labels(self.classes_)
         note_contrary_signs(sample, self.classes_)
+        examine_time(sample, guessed=self.preprocess and self.time_feature == "auto")
         if self.preprocess:
             note_suspects(sample)
             sample = with_codes(sample)
-            self._schema = sample.table.schema
+        self._schema = sample.table.schema
         return sample
 
     def _check_trainable(self) -> None:

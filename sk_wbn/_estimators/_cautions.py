@@ -4,17 +4,20 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logit
+from scipy.special import logit, logsumexp
+from sklearn.metrics import roc_auc_score
 
 from sk_wbn._columns import dense, tidy
 from sk_wbn._decision import is_nearly_even
-from sk_wbn._folds import Folds
+from sk_wbn._folds import Folds, bounded_sample
 from sk_wbn._sample import Sample
 from sk_wbn._warnings import warn
 from sk_wbn._weighting import Scheme, is_cbl
 
 _ROWS, _COLUMNS = 2000, 512
-_FEWEST_ROWS = 30
+_FEWEST_ROWS, _SCORED_ROWS = 30, 20_000
+# An AUC this far above a half draws no warning, even if a small table could give it by chance.
+_CHANCE_REACH = 0.08
 # In widths of the middle four fifths of a training column.
 _OTHER_SCALE, _REMOTE = 4, 10
 
@@ -59,6 +62,26 @@ def warn_of_singleton_classes(sample: Sample, folds: Folds, classes: NDArray[Any
             f"Each of the classes {classes[singleton].tolist()} has only one row, its copies or "
             "one group, which cannot be held out. So stopping and the intercept are unchecked for "
             "them, and their scores unreliable. Add rows, use finer groups, or merge the classes.",
+        )
+
+
+def warn_of_chance(sample: Sample, logits: NDArray[np.float32]) -> None:
+    """Warn if the held-out ``logits`` (classes, rows of the table) rank no class above chance."""
+    scored = sample.distinct
+    scored = scored.subset(np.flatnonzero(~np.isnan(logits[0, scored.index])))
+    part = scored.subset(bounded_sample(scored.y, _SCORED_ROWS, np.random.default_rng(0)))
+    sizes, aucs = part.class_rows(), []
+    judged = np.flatnonzero(np.minimum(sizes, len(part) - sizes) >= _FEWEST_ROWS)
+    totals = logsumexp(logits[:, part.index], axis=0) if len(judged) else 0
+    for k in judged:
+        aucs.append(roc_auc_score(part.y == k, logits[k, part.index] - totals))
+        error = np.sqrt((1 / sizes[k] + 1 / (len(part) - sizes[k])) / 12)  # Under chance.
+        if aucs[-1] > 0.5 + min(3 * error, _CHANCE_REACH):
+            return
+    if aucs:
+        warn(
+            f"The held-out scores are no better than chance (AUC {np.mean(aucs):.2f}). Check that "
+            "y matches the rows of X and that columns_ is as you meant, or add telling columns."
         )
 
 

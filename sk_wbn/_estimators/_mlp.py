@@ -56,7 +56,7 @@ class WBNMLPClassifier(BaseWBNMLP):
         corrected on held-out rows. A model that goes on training keeps what ``"auto"`` gave it.
     categorical_features : list of str, of int or of bool, or "from_dtype", default=None
         Names, positions or a mask of further columns to read as categories, and not as
-        numbers or words. Strings and categorical dtypes need no mention, and integer codes are
+        numbers or words. Strings and categorical dtypes need no mention, and numeric codes are
         found if the labels show them. ``"from_dtype"``, as in scikit-learn, is the same as None.
     normalization : {"weighted", "batch", None}, default="weighted"
         Normalize the hidden layers with the rows' weights, with equal weights, or not at all.
@@ -128,7 +128,8 @@ class WBNMLPClassifier(BaseWBNMLP):
         The name or position of the column, of dates or numbers, that says when a row happened.
         The internal folds then hold out whole periods, so that stopping, calibration and
         thresholds speak for the future, and the networks learn no trend. ``"auto"`` takes a date
-        column by which the rows are sorted, if there is one. None takes no column.
+        column by which the rows are sorted, if there is one, but keeps a steady trend of two years
+        or more. None takes no column.
     monotonic_cst : array-like of shape (n_features,) or dict, default=None
         For each column, or for some by name: 1 if a higher value must never make ``classes_[1]``
         less likely, -1 if never more likely, and 0 for no constraint. It holds for every row and

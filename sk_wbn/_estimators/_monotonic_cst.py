@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import mannwhitneyu
+from scipy.stats import fisher_exact, mannwhitneyu
 
 from sk_wbn._columns import Ignored, Quantity, Schema, Table
 from sk_wbn._estimators._inputs import declared_columns
 from sk_wbn._folds import bounded_sample
 from sk_wbn._sample import Sample
+from sk_wbn._weighting import Floats
 
 _ROWS = 20_000
 # The data plainly runs against a sign if the column's AUC is below this, and not by chance.
 _CONTRARY_AUC, _CHANCE = 0.45, 1e-4
+# Special codes are up to three values at one end, beyond a gap this many times the usual one.
+_MOST_CODES, _WIDE_GAP = 3, 5
 
 
 def signs_of(constraints: Any, X: Any) -> dict[int, int]:
@@ -79,6 +82,14 @@ def note_contrary_signs(sample: Sample, classes: NDArray[Any]) -> None:
     for column in table.schema.medians:
         sign = table.schema.signs[column]
         values = sign * table.values_of(column, part.index)
+        if len(special := _special_codes(values, part.y)):
+            codes = ", ".join(f"{sign * value:g}" for value in special)
+            note = (
+                f"the rows with {codes} run against its sign in monotonic_cst, and lie apart from "
+                "the rest. If that is a special code, make it a missing value, which stays free."
+            )
+            table.notes.append((table.column_name(column), note))
+            continue
         second, first = (values[(part.y == k) & ~np.isnan(values)] for k in (1, 0))
         if not (len(first) and len(second)):
             continue
@@ -91,3 +102,26 @@ def note_contrary_signs(sample: Sample, classes: NDArray[Any]) -> None:
                 f"effect on classes_[1], so you may want {-sign}."
             )
             table.notes.append((table.column_name(column), note))
+
+
+def _special_codes(values: Floats, y: NDArray[np.int16]) -> Floats:
+    """Return the values that lie apart at one end, if the label does not rise with them."""
+    for side in (1, -1):  # The upper end is the lower one of the mirrored column and label.
+        known = np.flatnonzero(np.isfinite(values))
+        order = known[np.argsort(side * values[known], kind="stable")]
+        ordered, is_high = side * values[order], y[order] == (side > 0)
+        distinct = np.unique(ordered)
+        if len(distinct) <= 2 * _MOST_CODES:
+            continue
+        gaps = np.diff(distinct)
+        # A code such as -1 may lie just below a count, and then its sign sets it apart.
+        crosses_zero = (distinct[:-1] * distinct[1:] <= 0) & (distinct[:-1] != 0)
+        apart = ((gaps > _WIDE_GAP * np.median(gaps)) | crosses_zero)[:_MOST_CODES]
+        for last in np.flatnonzero(apart)[::-1]:
+            n_rows = ordered.searchsorted(distinct[last], "right")
+            # Ties among the neighbours are all taken, as the rows may be sorted by label.
+            end = ordered.searchsorted(ordered[min(2 * n_rows, len(ordered) - 1)], "right")
+            counts = [np.bincount(part, minlength=2) for part in np.split(is_high[:end], [n_rows])]
+            if fisher_exact(counts, alternative="less").pvalue < _CHANCE:
+                return side * distinct[: last + 1]
+    return np.empty(0)

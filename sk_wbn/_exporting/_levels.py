@@ -31,13 +31,16 @@ class LevelKeys:
     blank: str = ""
     """The strings for a missing cell and for an empty one. They differ if their levels do."""
 
+    step: float = 0.0
+    """See `Codes.step`."""
+
     @classmethod
     def of(cls, kind: Category | Codes) -> "LevelKeys":
         """Take numbers where that loses nothing, and otherwise strings."""
         named = {level: code for code, level in enumerate(kind.levels) if level is not None}
         nan = kind.levels.index(None) if len(named) < len(kind.levels) else -1
         if isinstance(kind, Codes):
-            return cls({int(level): code for level, code in named.items()}, nan)
+            return cls(kind.keys, nan, step=kind.step)
         if kind.has_numeric_levels:
             whole = all(float(level) % 1 == 0 and abs(float(level)) < 2**63 for level in named)
             keys = {int(k) if whole else float(np.float32(k)): code for k, code in named.items()}
@@ -57,7 +60,8 @@ class LevelKeys:
         mark = f"<{cell}>"
         while mark in strings:
             mark += "_"
-        return cls(strings | {mark: code}, None, **{cell: mark})
+        marks: dict[str, Any] = {cell: mark}
+        return cls(strings | {mark: code}, None, **marks)
 
     @property
     def are_text(self) -> bool:
@@ -68,6 +72,8 @@ class LevelKeys:
         """Map one column of strings or of doubles to codes, with -1 for an unseen level."""
         if self.nan is None:
             return graph.look_up(x, self.keys, -1)
+        if self.step:
+            x = graph("Floor", graph("Div", x, self.step))
         if isinstance(next(iter(self.keys)), float):
             code = graph.look_up(graph("Cast", x, to=FLOAT), self.keys, -1)
         else:

@@ -1,6 +1,7 @@
 """The arguments of ``fit``, of which all but X may be the names of its columns."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from sk_wbn._columns import Records, as_table, is_frame, pick_columns
 from sk_wbn._lazy._engines import Engine
+from sk_wbn._sample import Sample
 from sk_wbn._warnings import warn
 from sk_wbn._weighting import Floats
 
@@ -44,6 +46,9 @@ class Data:
 
     by_name: bool = False
     """Whether a vector was taken out of the frame."""
+
+    soften: Callable[[Sample], Sample] | None = None
+    """Shares each row's weight among several classes, for training."""
 
     def names_among(self, columns: list[Any], suffix: str = "") -> dict[str, str]:
         """Return the arguments that are names, which must be among these ``columns``."""

@@ -1,6 +1,6 @@
 """Cut amounts into ordered classes, and turn the classes' logits back into amounts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 from scipy.special import exprel, log_softmax
 
 from sk_wbn._decision import softmax
+from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
 _MOST_CLASSES, _ENOUGH_ROWS, _STEPS = 16, 20, 128
+# From this mean weight on, a row is taken for the average of many observations.
+_HEAVY_ROW = 10
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,21 @@ class Amounts:
     """For each value, the number of its class plus the share of that class up to the value."""
 
     @classmethod
-    def of(cls, y: Floats, weight: Floats) -> "Amounts":
-        """Learn from the rows of positive weight. A constant gets two classes that are alike."""
+    def of(cls, y: Floats, weight: Floats, *, soft: bool = False) -> "Amounts":
+        """Learn from the rows of positive weight. A constant gets two classes that are alike.
+
+        If rows are to be `softened`, each class stands for one of the usual borders instead.
+        """
         values, inverse, rows = np.unique(y[weight > 0], return_inverse=True, return_counts=True)
         if len(values) == 1:
             return cls(values.repeat(2), values.repeat(2), values.repeat(2), np.array([1.0, 2.0]))
         starts, mass = _starts(values, rows), np.bincount(inverse, weight[weight > 0])
+        borders = np.unique(values[[0, *starts, -1]])
+        if soft:  # Each value belongs to its nearest border.
+            halfway = np.maximum(
+                borders[:-1] / 2 + borders[1:] / 2, np.nextafter(borders[:-1], np.inf)
+            )
+            starts = values.searchsorted(halfway).tolist()
         means, kept, positions = [], [], []
         for k, part in enumerate(np.split(np.arange(len(values)), starts)):
             share = (total := np.cumsum(mass[part])) / total[-1]
@@ -42,7 +54,22 @@ class Amounts:
             means.append(values[part] @ (mass[part] / mass[part].sum()))
             kept.append(values[part[steps]])
             positions.append(k + share[steps])
-        return cls(values[[0, *starts]], np.array(means), np.hstack(kept), np.hstack(positions))
+        centres = borders if soft else np.array(means)
+        return cls(values[[0, *starts]], centres, np.hstack(kept), np.hstack(positions))
+
+    def softened(self, y: Floats, sample: Sample) -> Sample:
+        """Share each row between the two classes around it, so that their mean is its amount."""
+        position = np.interp(y[sample.index], self.means, np.arange(len(self.means)))
+        lower = np.floor(position)
+        shares = np.c_[1 - (position - lower), position - lower]
+        rows, is_upper = np.nonzero(shares)
+        return replace(
+            sample,
+            index=sample.index[rows],
+            y=(lower[rows] + is_upper).astype(np.int16),
+            sample_weight=sample.sample_weight[rows] * shares[rows, is_upper],
+            group=rows if sample.group is None else sample.group[rows],
+        )
 
     def labels(self, y: Floats, weight: Floats) -> NDArray[Any]:
         """Name each row's class, so that the classifier's warnings can be understood."""
@@ -80,6 +107,16 @@ class Amounts:
         between = np.exp(np.maximum(here, there)) * exprel(-np.abs(here - there))
         means = self.means - self.means[0]
         return between * (means - (between @ means / between.sum(axis=1))[:, None])
+
+
+def are_averages(y: Floats, weight: Floats) -> bool:
+    """Tell whether these are few but heavy rows, such as the cells of a tariff.
+
+    Their amounts have little noise, so rounding them to a few classes would be most of the error.
+    """
+    counts = np.unique(y[weight > 0], return_counts=True)[1]
+    few = len(counts) > _MOST_CLASSES and counts.sum() - counts.max() < _MOST_CLASSES**3
+    return bool(few and weight.sum() >= _HEAVY_ROW * counts.sum())
 
 
 def _starts(values: Floats, rows: NDArray[np.intp]) -> list[int]:

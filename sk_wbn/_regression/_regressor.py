@@ -21,7 +21,7 @@ from sk_wbn._labels import check_amounts, check_sample_weight
 from sk_wbn._lazy import Data
 from sk_wbn._persistence._state import save
 from sk_wbn._regression._adapting import adapt
-from sk_wbn._regression._amounts import Amounts
+from sk_wbn._regression._amounts import Amounts, are_averages
 from sk_wbn._threads import one_thread
 from sk_wbn._weighting import Floats
 
@@ -162,12 +162,16 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
         weight = check_sample_weight(data.sample_weight, len(target))
         if np.count_nonzero(weight) < 2:
             raise ValueError("y has only 1 sample of positive weight. A fit needs two at least.")
-        amounts = Amounts.of(target, weight)
+        soft = data.source is None and are_averages(target, weight)
+        amounts = Amounts.of(target, weight, soft=soft)
         # The engine has counted sizes, which are not these classes.
         data = replace(data, y=amounts.labels(target, weight), source=None)
+        if soft:
+            data = replace(data, soften=partial(amounts.softened, target))
         if held.y is not None:
             target = check_amounts(held.y, "y_val")
             held = replace(held, y=amounts.labels(target, np.ones_like(target)))
+            held = replace(held, soften=partial(amounts.softened, target))
         with one_thread():
             adapt(classifier, classifier._fit(data, held, []), amounts)
         self._classifier, self._amounts = classifier, amounts

@@ -101,7 +101,7 @@ def test_rows_and_weights_that_disagree_warn(table, quick):
     X, y = table[:2]
     kept = (y == "fraud") | (np.arange(len(y)) % 30 == 0)
     model = quick(operating_point={"recall": 0.8})
-    with pytest.warns(UserWarning, match="'ok'.*fewer rows but more weight.*pos_label"):
+    with pytest.warns(UserWarning, match="'ok'.*more weight.*pos_label"):
         model.fit(X[kept], y[kept], np.where(y[kept] == "ok", 30, 1))
     assert recall(model.set_params(pos_label="fraud"), table) == pytest.approx(0.8, abs=0.07)
 

@@ -1,11 +1,14 @@
-"""Whole numbers are codes where the data shows it, and only there."""
+"""Numbers are codes where the data shows it, and only there."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import sparse
 
+import sk_wbn
 from sk_wbn._encoding import with_codes
+from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels, sample_of
 
 N = 4000
@@ -71,3 +74,27 @@ def test_rows_without_weight_show_no_code(rng):
     y = labels(rng, 2 * rng.normal(size=80)[code[:, 0]] * first)
     assert codes_in(code, y, np.where(first, 1, 1e-3)) == [0]
     assert codes_in(code, y, np.where(first, 1e-3, 1)) == []
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda code: np.where(code == 0, code.mean(), code),
+        lambda code: (code - code.mean()) / code.std(),
+        lambda code: 250 + 7.01 * code,
+    ],
+    ids=["an imputed mean", "scaled", "decimal"],
+)
+def test_codes_need_not_be_whole(quick, rng, write, tmp_path):
+    code = rng.integers(80, size=N)
+    X, y = pd.DataFrame({"c": write(code)}), labels(rng, 2 * rng.normal(size=80)[code])
+    quick().fit(X[:2000], y[:2000]).save(tmp_path / "model")
+    model, whole = sk_wbn.load(tmp_path / "model"), quick().fit(code[:2000, None], y[:2000])
+    assert auc(model, X[2000:], y[2000:]) > auc(whole, code[2000:, None], y[2000:]) - 0.01 > 0.8
+    assert_allclose(model.predict_proba(X.astype("f4")), model.predict_proba(X), atol=1e-3)
+    assert_exports(model, pd.concat([X[:200], X[:200] + 0.003, X[:9] * np.nan, X[:9] * np.inf]))
+
+
+def test_quantities_that_were_rounded_are_no_codes(rng):
+    X = rng.normal(size=(N, 3)).round(1)
+    assert codes_in(X, labels(rng, 2 * np.sin(3 * X[:, 0]) + X[:, 1])) == []

@@ -1,5 +1,7 @@
 """Which columns are text, what their tokens are, and what is learned from them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -173,3 +175,20 @@ def test_a_short_first_chunk_of_sentences_is_text(quick, rng, n_first):
         model.partial_fit(X.iloc[rows], y[rows])
     assert model.columns_["c"]["levels"] is None
     assert auc(model, X[1000:], y[1000:]) > 0.95
+
+
+def test_text_that_repeats_finds_its_level_despite_case_and_spaces(quick):
+    rng = np.random.default_rng(0)
+    name = rng.zipf(1.1, 2000) % 1500
+    X = pd.DataFrame({"name": np.array(sentences(rng, 1500))[name]})
+    model = quick().fit(X, labels(rng, 3 * rng.normal(size=1500)[name]))
+    assert (model.columns_["name"]["kind"], bool(model.columns_["name"]["levels"])) == (
+        "text",
+        True,
+    )
+    others = [X["name"].str.replace(" ", "\xa0"), X["name"].str.upper()]
+    for other in map(pd.DataFrame, others):
+        assert_allclose(model.predict_proba(other), model.predict_proba(X), atol=1e-6)
+        assert_exports(model, other[:100])
+    stored = replace(model._schema.kind(0), any_spelling=False)  # As an older file loads.
+    assert stored.codes_of([X["name"][0].upper()]) == [-1]

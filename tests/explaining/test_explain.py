@@ -16,6 +16,7 @@ from sklearn.inspection import permutation_importance
 
 import sk_wbn
 from tests.persistence.test_released import MATRIX, ROWS
+from tests.samples import labels, orders
 
 mpl.use("Agg")
 
@@ -189,3 +190,14 @@ def test_shap_plots_every_kind_of_column(frame, quick, convert):
     for name in found.feature_names:
         assert shap.plots.scatter(theirs[:, name], show=False).get_xlabel() == name
         plt.close("all")
+
+
+def test_contributions_of_pairs_add_up_before_any_residual_is_spread(quick, monkeypatch):
+    X, score = orders(3000)
+    model = quick().fit(X, labels(np.random.default_rng(0), score))
+    sides = model._model.encoder.origins(model._schema).columns
+    assert (sides[:, 0] != sides[:, 1]).sum() > 2
+    monkeypatch.setattr("sk_wbn._explaining._attribution._ROUNDING", 0)
+    found = model.explain(X[:200])
+    total = found.values.sum(axis=1) + found.base_values
+    assert_allclose(total, model.decision_function(X[:200]), atol=1e-4)

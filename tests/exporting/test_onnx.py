@@ -7,6 +7,7 @@ import onnx
 import onnxruntime
 import pandas as pd
 import pytest
+import skl2onnx
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -185,3 +186,11 @@ def test_the_day_of_the_month_holds_across_centuries(quick):
     X = pd.DataFrame({"day": pd.date_range("1895-01-01", "2105-01-01", freq="29h")})
     train = X.iloc[rng.integers(len(X), size=500)]
     assert_exports(quick().fit(train, train["day"].dt.day > 25), X)
+
+
+def test_labels_beyond_int64_are_not_wrapped(data, quick):
+    model = quick(early_stopping=False).fit(data[0], np.uint64(2**63) + data[1].astype(np.uint64))
+    assert run(model.to_onnx(), {"X": data[0]})[0].tolist() == model.predict(data[0]).tolist()
+    sk_wbn.register_skl2onnx()
+    with pytest.raises(ValueError, match="int64, which cannot hold these"):
+        skl2onnx.to_onnx(model, data[0][:1])

@@ -232,3 +232,11 @@ def test_a_subclass_from_before_a_parameter_gets_its_default(data):
     old = Narrow(6)
     del old.max_rows, old.monotonic_cst
     assert pickle.loads(pickle.dumps(old)).fit(*data).hidden_layer_sizes == 6
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="It needs a named pipe.")
+def test_a_pipe_is_not_replaced(data, quick, tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(ValueError, match=r"pipe or a device.*regular file"):
+        quick(early_stopping=False).fit(*data).save(tmp_path / "pipe")
+    assert [path.is_fifo() for path in tmp_path.iterdir()] == [True]

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sk_wbn._regression._amounts import Amounts
+from tests.samples import sample_of
 
 TARGETS = {
     "claims": lambda r, n: (r.random(n) < 0.1) * r.lognormal(7, 1.5, n),
@@ -71,3 +72,15 @@ def test_a_frequent_value_is_a_class_of_its_own(name, atom):
 def test_classes_crowd_in_the_tail_but_keep_enough_rows():
     rows = np.bincount(drawn("claims", 50_000, 0)[-1])
     assert 20 <= rows[-1] < rows[1] / 4
+
+
+@pytest.mark.parametrize("name", ["claims", "refunds too", "capped", "offset", "huge"])
+def test_a_softened_row_keeps_its_weight_and_its_amount(name):
+    _, y, weight, _, _ = drawn(name, 500, 0)
+    amounts = Amounts.of(y, weight, soft=True)
+    classes = np.unique(amounts.labels(y, weight), return_inverse=True)[1]
+    assert_array_equal(classes, np.abs(y[:, None] - amounts.means).argmin(axis=1))
+    soft = amounts.softened(y, sample_of(y[:, None], classes, weight))
+    assert_allclose(np.bincount(soft.index, soft.sample_weight), weight)
+    total = np.bincount(soft.index, soft.sample_weight * amounts.means[soft.y])
+    assert_allclose(total, weight * y, atol=1e-12 * np.abs(y).max())

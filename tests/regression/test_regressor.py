@@ -234,3 +234,20 @@ def test_other_bad_arguments(model):
         WBNMLPRegressor(max_epochs=0).fit(X, Y)
     with pytest.raises(NotFittedError, match="WBNMLPRegressor"):
         WBNMLPRegressor().predict_quantiles(NEW, [0.5])
+
+
+@pytest.mark.parametrize("validates", [False, True])
+def test_the_cells_of_a_tariff_are_not_rounded_to_their_classes(validates):
+    rng = np.random.default_rng(0)
+    cells = pd.DataFrame(np.indices((8, 3, 10)).reshape(3, -1).T, columns=["region", "way", "age"])
+    rate = 0.1 * np.exp(
+        0.7 * rng.normal(size=8)[cells["region"]] + cells["way"] / 2 - cells["age"] / 9
+    )
+    cells, exposure = cells.astype({"region": "category"}), rng.integers(500, 5000, 240)
+    seen, again = rng.poisson(rate * exposure, (2, 240)) / exposure
+    held = {"X_val": cells, "y_val": again, "sample_weight_val": exposure} if validates else {}
+    model = WBNMLPRegressor(random_state=0).fit(cells, seen, exposure, **held)
+    assert np.abs(model.predict(cells) - rate) @ exposure / (rate @ exposure) < 0.07
+    low, high = model.predict_quantiles(cells, [0.05, 0.95]).T
+    assert ((low <= again) & (again <= high)).mean() > 0.85
+    assert model.n_samples_fit_ == 240
