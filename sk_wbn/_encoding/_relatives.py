@@ -34,6 +34,8 @@ _EXPLAINED, _EXPLAINED_BY_FEW = 0.1, 0.8
 # The relative number must tell of the class by this many standard deviations of the G statistic,
 # and this many times as much as the number itself.
 _TELLING, _GAIN = 4.0, 1.5
+# Against the later rows it may tell this many times as much as against the earlier, or the reverse.
+_LOPSIDED = 1.5
 _FAR = 1e100
 
 
@@ -78,13 +80,23 @@ class Relatives(CrossFitted):
             found = cut(values[known], rows, weight, n_bins)
             return found.strength if found else 0.0
 
+        order = np.arange(len(part))
+        if table.schema.time is not None:
+            order = np.argsort(table.time(part.index), kind="stable")
+        both_ways = order, order[::-1]
         needed: dict[int, float] = {}
         chosen = []
         for column, number in _explained_pairs(codes, bent, table.schema):
             relative = _less_level_means(codes[column], bent[:, number], part.sample_weight)
             if number not in needed:
                 needed[number] = max(_TELLING, _GAIN * strength(bent[:, number]))
-            if (found := strength(relative)) > needed[number]:
+            if (found := strength(relative)) <= needed[number]:
+                continue
+            # A lag feature of the later rows holds this row's label, and new rows have no later
+            # ones. An honest number tells as much against the earlier rows as against the later.
+            one_way = (_less_running_means(codes[column], bent[:, number], o) for o in both_ways)
+            weaker, stronger = sorted(map(strength, one_way))
+            if stronger < _LOPSIDED * weaker + _TELLING:
                 spread = 2 * np.median(np.abs(relative[np.abs(relative) > 1e-6]))
                 chosen.append((found, column, number, spread))
         if not chosen:
@@ -196,6 +208,17 @@ def _less_level_means(codes: NDArray[Any], values: Floats, weight: Floats) -> Fl
     weight = weight * (~np.isnan(values) & (codes >= 0))
     amounts = weight, weight * np.nan_to_num(values)
     return values - _mean(*(np.bincount(codes + 1, a)[codes + 1] - a for a in amounts))
+
+
+def _less_running_means(codes: NDArray[Any], values: Floats, order: NDArray[np.intp]) -> Floats:
+    """Subtract from each value the mean of the rows of its level that come before it in order."""
+    order = order[np.argsort(codes[order], kind="stable")]
+    first = np.searchsorted(codes[order], codes[order])
+    amounts = np.array([~np.isnan(values[order]), np.nan_to_num(values[order])])
+    before = np.cumsum(amounts, axis=1) - amounts
+    relative = np.empty(len(values))
+    relative[order] = values[order] - _mean(*(before - before[:, first]))
+    return relative
 
 
 def _explained_pairs(

@@ -22,7 +22,6 @@ from sk_wbn._folds import Folds
 from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
-_FEW_ROWS = 20
 # The periods just before a row's own that it does not see, as new rows come well after training.
 _GAP = 1
 
@@ -142,11 +141,11 @@ class TargetEncoding(CrossFitted):
     def _inputs_for_training(self, source: int, lesson: Lesson) -> Iterator[tuple[Any, Any, Any]]:
         """Do `_cross_fit` on the right tally.
 
-        A level of few rows, such as a device, has labels that follow each other in time. So if the
-        rows have a time, such a source is tallied for each period from the older ones alone.
+        A level, such as a device, has labels that follow each other in time, and new rows will
+        have no later ones. So if the rows have a time, each period sees the older ones alone.
         """
-        sample, folds, count = lesson.sample, lesson.folds, self._totals[source][0]
-        if lesson.stream or folds.age is None or 2 * count[count < _FEW_ROWS].sum() < count.sum():
+        sample, folds = lesson.sample, lesson.folds
+        if lesson.stream or folds.age is None:
             tally = self.tallies[source] if lesson.stream else self._tally(source, sample, folds)
             yield from self._cross_fit(source, tally, lesson)
             return
