@@ -8,6 +8,7 @@ nav:
   - choosing.md
   - explaining.md
   - tables.md
+  - history.md
   - amounts.md
   - production.md
   - storing.md

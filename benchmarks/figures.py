@@ -73,7 +73,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
-    for page in ("index.md", "production.md", "amounts.md"):
+    for page in ("index.md", "production.md", "amounts.md", "history.md"):
         walk_through(page, folder)
     boundaries(folder / "boundaries.png")
     normalization(folder / "normalization.png")

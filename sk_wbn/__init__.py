@@ -9,6 +9,7 @@ from sk_wbn._estimators._loading import load
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 from sk_wbn._estimators._skl2onnx import register_skl2onnx
 from sk_wbn._explaining import Explanation
+from sk_wbn._history._transformer import EntityHistory
 from sk_wbn._monitoring import Drift
 from sk_wbn._own_network._net import WBNNetClassifier
 from sk_wbn._persistence._public_name import _blank as _blank
@@ -21,6 +22,7 @@ __all__ = [
     "ColumnWarning",
     "Comparison",
     "Drift",
+    "EntityHistory",
     "Explanation",
     "OperatingCurve",
     "WBNMLPClassifier",

@@ -36,12 +36,8 @@ def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
             f"{name} should be a 1d array with one label a row, got shape {tuple(shape)}. For "
             "one-hot labels pass their argmax; for multi-label data use MultiOutputClassifier."
         )
-    # NumPy would turn a NaN in a list of strings into the string "nan".
-    values = (np.array(y, dtype=object) if isinstance(y, list | tuple) else array).ravel()
-    missing = list(map(is_missing, values)) if values.dtype == object else values != values
-    if np.ma.is_masked(y):
-        missing = np.ma.getmaskarray(y).ravel()
-    if np.any(missing):
+    values, missing = _with_missing(y, array)
+    if missing.any():
         raise ValueError(
             f"Input {name} contains NaN or another missing label, first in row "
             f"{np.argmax(missing)}. Drop those rows or give them a label."
@@ -57,6 +53,35 @@ def check_labels(y: Any, name: str = "y") -> NDArray[Any]:
                 "Convert the labels to strings or integers, for example with astype(str)."
             )
     return labels
+
+
+def _with_missing(y: Any, array: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+    """Return the labels, and which of them are missing."""
+    # NumPy would turn a NaN in a list of strings into the string "nan".
+    values = (np.array(y, dtype=object) if isinstance(y, list | tuple) else array).ravel()
+    if np.ma.is_masked(y):
+        return values, np.ma.getmaskarray(y).ravel()
+    if values.dtype == object:
+        return values, np.fromiter(map(is_missing, values), bool)
+    return values, values != values
+
+
+def encode_known_labels(
+    y: Any, n_rows: int, classes: NDArray[Any] | None = None
+) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """Return the classes, given or found, and each label's position there or -1 if missing."""
+    _require(y, "y")
+    values, missing = _with_missing(y, as_array(y))
+    if len(values) != n_rows:
+        raise ValueError(f"X has {n_rows} rows and y has {len(values)} labels. Give one for each.")
+    labels = check_labels(values[~missing])
+    if classes is None:
+        classes = check_several(find_classes(labels))
+        if classes.dtype.kind == "f":  # A missing label has made floats of them.
+            classes = classes.astype(np.int64)
+    codes = np.full(n_rows, -1)
+    codes[~missing] = encode_labels(labels, classes)
+    return classes, codes
 
 
 def check_amounts(y: Any, name: str = "y") -> NDArray[np.float64]:

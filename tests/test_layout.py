@@ -34,6 +34,7 @@ BOTTOM_UP = [
     "_exporting",
     "_training",
     "_persistence",
+    "_history",
     "_estimators",
     "_regression",
     "_own_network",
@@ -55,6 +56,13 @@ def test_imports_go_one_way(height):
     used = {parts[1] for parts in imports(BOTTOM_UP[height]) if parts[0] == "sk_wbn"}
     assert used or height < 5
     assert used <= set(BOTTOM_UP[: height + 1])
+
+
+def test_history_leads_to_no_layer_that_needs_torch():
+    used = {".".join(parts[:3]) for parts in imports("_history") if parts[0] == "sk_wbn"}
+    below_torch = {"_history", *BOTTOM_UP[: BOTTOM_UP.index("nn")]} - {"_threads"}
+    others = {name for name in used if name.split(".")[1] not in below_torch}
+    assert others == {"sk_wbn._persistence._file", "sk_wbn._persistence._public_name"}
 
 
 def test_nn_knows_torch_alone():

@@ -1,8 +1,8 @@
 """Read columns: from what users pass as X to numbers, category codes and text."""
 
 from sk_wbn._columns._category import Category
-from sk_wbn._columns._cells import NUMBERS, is_missing
-from sk_wbn._columns._clock import unlearnable, with_time
+from sk_wbn._columns._cells import NUMBERS, is_missing, read_columns
+from sk_wbn._columns._clock import SINCE_LAST, unlearnable, with_time
 from sk_wbn._columns._codes import Codes, is_whole
 from sk_wbn._columns._containers import (
     Records,
@@ -13,8 +13,10 @@ from sk_wbn._columns._containers import (
     is_frame,
     take_rows,
 )
-from sk_wbn._columns._inference import KINDS
+from sk_wbn._columns._inference import KINDS, infer_kind
+from sk_wbn._columns._keys import hashed, keys_of
 from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind
+from sk_wbn._columns._lengths import as_length, spelled_length
 from sk_wbn._columns._names import check_new_names, pick_columns, positions_of, with_columns
 from sk_wbn._columns._quantities import Quantity
 from sk_wbn._columns._report import ColumnReport, ColumnWarning, warn_of
@@ -33,6 +35,7 @@ __all__ = [
     "LONGEST_VALUE",
     "NUMBERS",
     "PRIME",
+    "SINCE_LAST",
     "YEAR",
     "Category",
     "Codes",
@@ -51,17 +54,23 @@ __all__ = [
     "Words",
     "as_array",
     "as_indexable",
+    "as_length",
     "as_table",
     "blocks",
     "cells_of",
     "check_new_names",
     "dense",
+    "hashed",
     "in_pieces",
+    "infer_kind",
     "is_frame",
     "is_missing",
     "is_whole",
+    "keys_of",
     "pick_columns",
     "positions_of",
+    "read_columns",
+    "spelled_length",
     "take_rows",
     "tidy",
     "tokens_in_onnx",

@@ -18,7 +18,7 @@ Level = str | None
 
 UNSEEN = -1
 _BOOLEANS = {"true": "1", "false": "0"}
-_READ_AS_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")
+READ_AS_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")
 _WHOLE = re.compile(r"(-?)\+?(\d+)(?:\.0*)?")
 _FRACTION = re.compile(r"[-+]?\d{0,30}[.,]\d+")
 _MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[ t](?:00:00:00|([\d:]+))(?:\.0+)?")
@@ -104,7 +104,9 @@ class Category(Kind):
         if column.content == "date":
             values = values.astype("datetime64[s]")
         # A float32 keeps its short spelling only while it is NumPy's.
-        return [_name(value) for value in (values if values.dtype == "f4" else values.tolist())]
+        return [
+            level_name(value) for value in (values if values.dtype == "f4" else values.tolist())
+        ]
 
     def _match(self, name: Level) -> int:
         """Find the one level that differs from ``name`` only in spelling, or only in dtype."""
@@ -144,7 +146,8 @@ class Category(Kind):
         return index
 
 
-def _name(value: Any) -> Level:
+def level_name(value: Any) -> Level:
+    """Return a cell as text, with a whole number in digits alone, or None if it is missing."""
     if type(value) is str:
         return value
     if is_missing(value):
@@ -159,13 +162,13 @@ def _name(value: Any) -> Level:
 def _is_number(name: str) -> bool:
     """Tell whether a double can stand for this level."""
     try:
-        return _name(float(name)) == name
+        return level_name(float(name)) == name
     except ValueError:
         return False
 
 
 def _merged_name(value: Any) -> Level:
-    name = _name(value)
+    name = level_name(value)
     if name is None:
         return None
     whole = name.removesuffix(".0")
@@ -182,7 +185,7 @@ def spelling_of(name: Level) -> Level:
 def _by_value(name: Level) -> Level:
     """Name what is left of a level after a change of dtype, or a trip through a CSV file."""
     text = spelling_of(name)
-    if text is None or text in _READ_AS_MISSING:
+    if text is None or text in READ_AS_MISSING:
         return None
     if len(text) > LONGEST_VALUE:
         return text

@@ -1,6 +1,7 @@
 """Choose the column that says when a row happened, and what may not be learned from it."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,9 @@ from sk_wbn._columns._spellings import YEAR
 from sk_wbn._columns._table import Table
 from sk_wbn._columns._times import Date
 
+# `EntityHistory` puts this before the time's name. Its columns need folds by time in any row order.
+SINCE_LAST = "_since_last_"
+
 _FEWEST_TIMES, _FEWEST_ROWS, _GLANCE = 8, 50, 2000
 # Another date with this rank correlation carries the same trend.
 _ALIKE = 0.9
@@ -18,11 +22,12 @@ _NEARLY_SORTED = 0.995
 
 
 def with_time(table: Table, rows: NDArray[np.intp], column: int | None) -> Table:
-    """Note in the table's schema that ``column`` is the time, or with None the sorted date."""
+    """Note in the table's schema that ``column`` is the time, or with None find one."""
     schema = table.schema
     if column is None:
         dates = (i for i, kind in schema.kinds.items() if isinstance(kind, Date))
-        column = next((i for i in dates if _is_sorted(table.values_of(i, rows))), None)
+        in_order = (i for i in dates if _is_sorted(table.values_of(i, rows)))
+        column = next(chain(_times_of_history(table), in_order), None)
     elif not isinstance(schema.kind(column), Quantity):
         raise ValueError(
             f"time_feature names {table.column_name(column)!r}, which is read as "
@@ -57,6 +62,12 @@ def unlearnable(table: Table, rows: NDArray[np.intp], stream: bool) -> list[int]
                 schema.sources.searchsorted(column) + np.flatnonzero(span < 2 * np.array(periods))
             ).tolist()
     return [i for i in found if schema.sources[i] not in schema.signs]
+
+
+def _times_of_history(table: Table) -> list[int]:
+    names = {name: i for i, name in enumerate(table.names) if isinstance(name, str)}
+    times = (name.partition(SINCE_LAST)[2] for name in names if SINCE_LAST in name)
+    return [int(table.schema.sources[names[time]]) for time in times if time in names]
 
 
 def _is_sorted(values: NDArray[np.float64]) -> bool:

@@ -41,8 +41,12 @@ class Quantity(Kind):
         raise NotImplementedError
 
     def numbers(self, column: Column) -> list[NDArray[Any]]:
+        return [self.measured(column)]
+
+    def measured(self, column: Column) -> NDArray[Any]:
+        """Return each row's value, with a date or a duration in seconds."""
         if column.content == self.content:
-            return [column.values]
+            return column.values
         counts = column.counts()
         kind = self.settled(column, counts) if self.unreadable is None else self
         values = kind.parse(column)
@@ -51,7 +55,7 @@ class Quantity(Kind):
             faults = column.filled  # Seconds would pass for numbers.
         if faults.any():
             self._report(column, faults, int(counts[faults].sum()))
-        return [values[column.distinct[1]]]
+        return values[column.distinct[1]]
 
     def _conventions(self) -> list[str]:
         return []

@@ -119,10 +119,14 @@ class Date(Quantity):
             )
         return seconds
 
-    def numbers(self, column: Column) -> list[NDArray[Any]]:
-        (seconds,) = super().numbers(column)
+    def measured(self, column: Column) -> NDArray[Any]:
+        seconds = super().measured(column)
         if self.zoned is not None and not np.isnan(seconds).all():
             self._note_other_zone(column)
+        return seconds
+
+    def numbers(self, column: Column) -> list[NDArray[Any]]:
+        seconds = self.measured(column)
         angles = (2 * np.pi * (seconds % period / period) for period in self.cycles)
         waves = (wave(angle) for angle in angles for wave in (np.sin, np.cos))
         if self.grid:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
-from sk_wbn._columns import FEW_LEVELS, Index, Schema, Table
+from sk_wbn._columns import FEW_LEVELS, Date, Index, Schema, Table
 from sk_wbn._encoding._bins import count_bins, cut
 from sk_wbn._encoding._block import (
     EITHER_WAY,
@@ -36,6 +36,7 @@ _EXPLAINED, _EXPLAINED_BY_FEW = 0.1, 0.8
 _TELLING, _GAIN = 4.0, 1.5
 # Against the later rows it may tell this many times as much as against the earlier, or the reverse.
 _LOPSIDED = 1.5
+_MOST_DATES = 3
 _FAR = 1e100
 
 
@@ -80,10 +81,13 @@ class Relatives(CrossFitted):
             found = cut(values[known], rows, weight, n_bins)
             return found.strength if found else 0.0
 
-        order = np.arange(len(part))
-        if table.schema.time is not None:
-            order = np.argsort(table.time(part.index), kind="stable")
-        both_ways = order, order[::-1]
+        def is_lopsided(column: int, number: int, order: NDArray[np.intp]) -> bool:
+            both_ways = order, order[::-1]
+            one_way = (_less_running_means(codes[column], bent[:, number], o) for o in both_ways)
+            weaker, stronger = sorted(map(strength, one_way))
+            return stronger >= _LOPSIDED * weaker + _TELLING
+
+        orders = _orders_in_time(part)
         needed: dict[int, float] = {}
         chosen = []
         for column, number in _explained_pairs(codes, bent, table.schema):
@@ -94,9 +98,7 @@ class Relatives(CrossFitted):
                 continue
             # A lag feature of the later rows holds this row's label, and new rows have no later
             # ones. An honest number tells as much against the earlier rows as against the later.
-            one_way = (_less_running_means(codes[column], bent[:, number], o) for o in both_ways)
-            weaker, stronger = sorted(map(strength, one_way))
-            if stronger < _LOPSIDED * weaker + _TELLING:
+            if not any(is_lopsided(column, number, order) for order in orders):
                 spread = 2 * np.median(np.abs(relative[np.abs(relative) > 1e-6]))
                 chosen.append((found, column, number, spread))
         if not chosen:
@@ -208,6 +210,16 @@ def _less_level_means(codes: NDArray[Any], values: Floats, weight: Floats) -> Fl
     weight = weight * (~np.isnan(values) & (codes >= 0))
     amounts = weight, weight * np.nan_to_num(values)
     return values - _mean(*(np.bincount(codes + 1, a)[codes + 1] - a for a in amounts))
+
+
+def _orders_in_time(sample: Sample) -> list[NDArray[np.intp]]:
+    """Return the rows' order in time or, if there is no time, the orders that may be it."""
+    table = sample.table
+    if table.schema.time is not None:
+        return [np.argsort(table.time(sample.index), kind="stable")]
+    dates = [i for i, kind in table.schema.kinds.items() if isinstance(kind, Date)][:_MOST_DATES]
+    times = [sample.index, *(table.values_of(i, sample.index) for i in dates)]
+    return [np.argsort(time, kind="stable") for time in times]
 
 
 def _less_running_means(codes: NDArray[Any], values: Floats, order: NDArray[np.intp]) -> Floats:

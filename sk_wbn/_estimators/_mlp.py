@@ -127,9 +127,9 @@ class WBNMLPClassifier(BaseWBNMLP):
     time_feature : str, int or None, default="auto"
         The name or position of the column, of dates or numbers, that says when a row happened.
         The internal folds then hold out whole periods, so that stopping, calibration and
-        thresholds speak for the future, and the networks learn no trend. ``"auto"`` takes a date
-        column by which the rows are sorted, if there is one, but keeps a steady trend of two years
-        or more. None takes no column.
+        thresholds speak for the future, and the networks learn no trend. ``"auto"`` takes the
+        time of an `EntityHistory`, or a date column by which the rows are sorted, but keeps a
+        steady trend of two years or more. None takes no column.
     monotonic_cst : array-like of shape (n_features,) or dict, default=None
         For each column, or for some by name: 1 if a higher value must never make ``classes_[1]``
         less likely, -1 if never more likely, and 0 for no constraint. It holds for every row and

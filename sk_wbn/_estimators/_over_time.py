@@ -1,4 +1,4 @@
-"""Look at how the labels move with the time: a steady trend, or labels that have not come in."""
+"""Look at what moves with the time: a steady trend, new levels, or labels that are not in yet."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import pdtr
 from scipy.stats import spearmanr
 
-from sk_wbn._columns import YEAR, Date
+from sk_wbn._columns import YEAR, Category, Date
 from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
@@ -16,12 +16,16 @@ _PLAIN_DROP, _CHANCE = 0.25, 1e-4
 # A trend is steady if ten periods' rates have this rank correlation with the time, and matters if
 # the time alone has this AUC.
 _STEADY, _TELLING_AUC = 0.85, 0.6
+_NEARLY_ALL = 0.9
 
 
 def examine_time(sample: Sample, *, guessed: bool) -> None:
     """Add to the table's notes, and keep a steady trend of a time that was only ``guessed``."""
     table, column = sample.table, sample.table.schema.time
-    if column is None or sample.n_rare < _FEWEST_RARE_ROWS:
+    if column is None:
+        return
+    _expect_new_levels(sample)
+    if sample.n_rare < _FEWEST_RARE_ROWS:
         return
     rare, rows = _by_period(sample)
     name = table.column_name(column)
@@ -43,6 +47,19 @@ def examine_time(sample: Sample, *, guessed: bool) -> None:
             "time_feature=None. If it says when the row happened, name it in time_feature."
         )
         table.notes.append((name, note))
+
+
+def _expect_new_levels(sample: Sample) -> None:
+    """Expect as many new levels as the later half of the rows brought. Patients come and go."""
+    table = sample.table
+    earlier, later = np.array_split(sample.index[np.argsort(table.time(sample.index))], 2)
+    kinds = dict(table.schema.kinds)
+    for column, kind in table.schema.categories.items():
+        if isinstance(kind, Category):
+            new = ~np.isin(table.codes[column][later], table.codes[column][earlier])
+            share = 1.0 if new.mean() > _NEARLY_ALL else float(new.mean())
+            kinds[column] = replace(kind, unseen=max(kind.unseen, share))
+    table.schema = replace(table.schema, kinds=kinds)
 
 
 def _by_period(sample: Sample) -> tuple[Floats, Floats]:

@@ -11,6 +11,8 @@ from sklearn.metrics import roc_auc_score
 import sk_wbn
 from sk_wbn import ColumnWarning
 from sk_wbn._columns import with_time
+from sk_wbn._encoding import Encoder
+from sk_wbn._encoding._levels import Levels
 from sk_wbn._folds import folds_in_time, stratified_folds
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels, sample_of
@@ -147,6 +149,28 @@ def test_a_device_is_not_trusted_for_the_labels_of_its_next_days(quick):
     assert out_of_fold_auc(model, y) < roc_auc_score(y, SIGNAL) + 0.02
 
 
+def test_a_level_of_many_rows_is_encoded_without_later_labels():
+    rng, half = np.random.default_rng(0), N // 2
+    frame = X[["x", "when"]].assign(till=pd.Categorical(rng.integers(40, size=N)))
+    found = []
+    for y in (Y, np.append(Y[:half], rng.permutation(Y[half:]))):
+        sample = sample_of(frame, y)
+        sample.table = with_time(sample.table, sample.index, 1)
+        _, inputs = Encoder(0, [Levels.choose(sample, False)]).learn(sample, folds_of(DAY, Y))
+        found.append(inputs.by_member)
+    assert_allclose(*(inputs[:, :half] for inputs in found), atol=0.02)
+    assert np.abs(found[0] - found[1]).max() > 0.2
+
+
+@pytest.mark.filterwarnings("error")
+def test_levels_that_come_and_go_draw_no_warning_but_misspelled_ones_do(quick):
+    frame = X.rename(columns={"batch": "patient"}).assign(ward=np.resize([*"abc"], N))
+    model = quick().fit(frame[:4000], Y[:4000])
+    model.predict(frame[4000:])
+    with pytest.warns(ColumnWarning, match="Column 'ward'"):
+        model.predict(frame[4000:].assign(ward="x"))
+
+
 def test_no_trend_and_no_cycle_seen_less_than_twice(quick, tmp_path):
     y = labels(
         np.random.default_rng(0), DAY / 30 + 3 * (WHEN.hour < 6) + 2 * (WHEN.day_of_week > 4)
@@ -200,6 +224,6 @@ def test_a_zone_on_one_side_only_is_noted(read, zoned, naive):
 )
 def test_mixed_zones_warn_at_fit_but_summer_time_does_not(quick, recwarn, ends, note):
     rows = pd.DataFrame({"t": NAIVE.astype(str) + np.random.default_rng(0).choice(ends, 300)})
-    quick(early_stopping=False).fit(rows, Y[:300])
+    quick(early_stopping=False).fit(rows, Y[::20])
     heard = [str(w.message) for w in recwarn if w.category is ColumnWarning]
     assert [note in message for message in heard] == [True] * bool(note)

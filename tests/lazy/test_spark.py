@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import roc_auc_score
 
+from tests.history.test_features import assert_same_rows, the_manuals_query
 from tests.samples import labels
 
 sql = pytest.importorskip("pyspark.sql")
@@ -52,3 +53,10 @@ def test_spark_draws_and_scores_as_pandas_does(spark, quick, tmp_path):
     assert roc_auc_score(found["label"], found["probability_ok"]) > 0.9
     with pytest.raises(TypeError, match="with_predictions"):
         model.predict(rows)
+
+
+def test_the_manuals_sql_for_history_gives_the_same_columns(spark):
+    payments, query, expected = the_manuals_query()
+    spark.createDataFrame(payments).createOrReplaceTempView("payments")
+    found = spark.sql(query.replace("epoch(", "unix_seconds("))
+    assert_same_rows(found.toArrow().to_pandas(), expected)

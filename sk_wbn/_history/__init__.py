@@ -1,0 +1,1 @@
+"""`EntityHistory`: add to each row what its entities did before. Nothing here needs torch."""

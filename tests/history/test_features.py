@@ -1,0 +1,179 @@
+"""The features agree with a plain loop and with SQL, and none changes with the future."""
+
+import re
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pandas.testing import assert_frame_equal
+
+from sk_wbn import EntityHistory
+
+pytestmark = pytest.mark.filterwarnings("ignore:These rows begin", "ignore:The held labels end")
+
+SEEDS = st.integers(0, 2**32 - 1)
+WINDOWS, DELAY = [2, 5, 9], 3
+
+
+def events(seed, n=60, n_classes=2):
+    """Few entities and whole times, so that ties and the edges of windows are common."""
+    rng = np.random.default_rng(seed)
+
+    def with_gaps(values, share):
+        return np.where(rng.random(n) < share, np.nan, values)
+
+    X = pd.DataFrame(
+        {
+            "payer": with_gaps(rng.integers(4, size=n), 0.1),
+            "payee": rng.integers(4, size=n),
+            "t": with_gaps(rng.integers(25, size=n), 0.05),
+            "sum": with_gaps(rng.integers(1, 30, n), 0.15),
+            "gain": np.append(-1, rng.normal(size=n - 1)),
+        }
+    )
+    X.loc[:3, ["payer", "payee", "t"]] = np.c_[range(4), range(4), range(4)]
+    y = rng.permutation(np.arange(n) % n_classes * (np.arange(n) < n / 2))
+    return X, with_gaps(y, 0.1)
+
+
+def make():
+    return EntityHistory(["payer", "payee"], "t", label_delay=DELAY, windows=WINDOWS)
+
+
+def by_loop(X, y, row, entity, other, classes, label_windows):
+    now, who, rows = row["t"], row[entity], X.assign(y=y).to_dict("records")
+    past = [r for r in rows if r[entity] == who and r["t"] < now]
+
+    def within(rows, length):
+        return [r for r in rows if r["t"] >= now - length]
+
+    def since(rows):
+        return now - max((r["t"] for r in rows), default=np.nan)
+
+    def mean(rows, name):
+        return sum(r[name] for r in rows) / len(rows) if rows else np.nan
+
+    found = {"count": len(past), "since_last_t": since(past)}
+    found |= {f"count_{w}": len(within(past, w)) for w in WINDOWS}
+    as_other = [r for r in rows if r[other] == who and r["t"] < now]
+    found |= {f"as_{other}_count": len(as_other), f"as_{other}_since_last_t": since(as_other)}
+
+    for name, how, compare in [("sum", "ratio", np.divide), ("gain", "diff", np.subtract)]:
+        known = [r for r in past if not np.isnan(r[name])]
+        found[f"{name}_last"] = max(((r["t"], r[name]) for r in known), default=[0, np.nan])[1]
+        values = {"": row[name]} | {f"_{w}": mean(within(known, w), name) for w in WINDOWS[:2]}
+        for suffix, value in values.items():
+            usual = mean(known, name)
+            found[f"{name}_{how}{suffix}"] = compare(value, usual) if known else compare(1, 1)
+
+    arrived = [r for r in rows if r["t"] < now - DELAY and not np.isnan(r["y"])]
+    own = [r for r in arrived if r[entity] == who]
+    for k in classes:
+        share = sum(r["y"] == k for r in arrived) / len(arrived) if arrived else np.nan
+        hits = [r for r in own if r["y"] == k]
+        found[f"last_was_{k}"] = float(since(hits) == since(own)) if own else np.nan
+        for suffix, w in {"": np.inf, **{f"_{w}": w + DELAY for w in label_windows}}.items():
+            found[f"{k}_rate{suffix}"] = (len(within(hits, w)) + share) / (len(within(own, w)) + 1)
+    return {f"{entity}_{name}": np.nan if np.isnan(now) else v for name, v in found.items()}
+
+
+@given(SEEDS, st.sampled_from([2, 3]))
+def test_a_plain_loop_gives_the_same_columns(seed, n_classes):
+    X, y = events(seed, n_classes=n_classes)
+    rated = ([1], WINDOWS) if n_classes == 2 else ([0, 1, 2], [5])
+    expected = pd.DataFrame(
+        by_loop(X, y, row, "payer", "payee", *rated) | by_loop(X, y, row, "payee", "payer", *rated)
+        for row in X.to_dict("records")
+    )
+    found = make().fit_transform(X, y)
+    assert_frame_equal(found, X.join(expected), check_like=True, check_dtype=False, rtol=1e-9)
+
+
+@given(SEEDS, st.integers(5, 20))
+def test_nothing_changes_with_the_future(seed, now):
+    (X, y), (other, other_y) = events(seed), events(seed + 1)
+    before, kept = X["t"] <= now, ~(other["t"] < now)
+    # Other rows take the place of the later ones, also at this very time.
+    changed = pd.concat([X[before], other[kept]], ignore_index=True)
+    unripe = np.where(X["t"] >= now - DELAY, 0, y)[before]
+    found = make().fit_transform(changed, np.append(unripe, other_y[kept]))
+    expected = make().fit_transform(X, y)[before].reset_index(drop=True)
+    names = found.columns.intersection(expected.columns)
+    assert len(names) > 20
+    assert_frame_equal(found[: before.sum()][names], expected[names], check_exact=True)
+
+
+@given(SEEDS)
+def test_the_order_of_the_rows_changes_nothing(seed):
+    X, y = events(seed)
+    order = np.random.default_rng(seed).permutation(len(X))
+    found = make().fit_transform(X.iloc[order], y[order]).sort_index()
+    assert_frame_equal(found, make().fit_transform(X, y), check_exact=True)
+
+
+@given(SEEDS)
+def test_updates_in_any_order_and_repeated_equal_one_fit(seed):
+    (X, y), rng = events(seed, n=90), np.random.default_rng(seed)
+    history = make().fit(X[:60], y[:60])
+    for rows in np.array_split(rng.permutation(90), 6):
+        history.update(X.iloc[rows])
+        history.update(X.iloc[rows], np.where(np.isnan(y[rows]), np.nan, 1 - y[rows]))
+    for rows in np.array_split(rng.permutation(90), 4):
+        history.update(X.iloc[rows], y[rows])
+    assert_frame_equal(history.transform(X), make().fit_transform(X, y), rtol=1e-9)
+
+
+def test_a_row_alone_gets_what_it_gets_in_a_batch():
+    X, y = events(0, n=120)
+    order = np.argsort(X["t"].to_numpy())
+    X, history = X.iloc[order], make().fit(X.iloc[order[:60]], y[order[:60]])
+    batch = history.transform(X[60:])
+    for i in range(60, 120):
+        assert_frame_equal(history.transform(X[i : i + 1]), batch[i - 60 : i - 59], rtol=1e-9)
+        history.update(X[i : i + 1])
+
+
+def test_identical_rows_are_two_events_and_are_not_added_again():
+    X = pd.DataFrame({"card": ["a", "a", "a"], "t": [1, 1, 2]})
+    history = EntityHistory("card", "t").fit(X).update(X)
+    assert history.transform(X)["card_count"].tolist() == [0, 0, 2]
+
+
+def test_a_huge_value_of_one_entity_does_not_round_anothers_mean():
+    X = pd.DataFrame({"card": [*"aabbb"], "t": range(5), "sum": [1e30, 1, 0.1, 0.3, 0.4]})
+    assert EntityHistory("card", "t").fit_transform(X)["card_sum_ratio"][4] == pytest.approx(2)
+
+
+def test_many_rows_agree_with_pandas():
+    rng, n = np.random.default_rng(0), 40_000
+    X = pd.DataFrame({"card": rng.integers(7, size=n), "t": range(n), "sum": rng.random(n)})
+    found, by_card = EntityHistory("card", "t").fit_transform(X), X.groupby("card")["sum"]
+    np.testing.assert_array_equal(found["card_count"], by_card.cumcount())
+    usual = (by_card.cumsum() - X["sum"]) / by_card.cumcount()
+    np.testing.assert_allclose(found["card_sum_ratio"], (X["sum"] / usual).fillna(1))
+
+
+def the_manuals_query():
+    """Return its table, its query, and what the transformer makes of that table."""
+    page = (Path(__file__).parents[2] / "docs/history.md").read_text("utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    X, y = names["X"], names["y"]
+    history = EntityHistory("card", "time", label_delay="7D", windows=["1D"])
+    expected = history.fit_transform(X, y).assign(fraud=y)
+    return X.assign(fraud=y), re.search(r'"""(.*?)"""', page, re.DOTALL)[1], expected
+
+
+def assert_same_rows(found, expected):
+    frames = (f.sort_values(["time", "card"], ignore_index=True) for f in (found, expected))
+    found, expected = (frame.drop(columns=["time", "card"]).astype(float) for frame in frames)
+    assert_frame_equal(found, expected, check_like=True, rtol=1e-9)
+
+
+def test_the_manuals_sql_gives_the_same_columns():
+    payments, query, expected = the_manuals_query()
+    assert_same_rows(duckdb.from_df(payments).query("payments", query).df(), expected)

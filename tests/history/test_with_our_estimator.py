@@ -1,0 +1,41 @@
+"""A row's history holds the labels of its entity's earlier rows. Those must not see them there."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import roc_auc_score
+from sklearn.pipeline import make_pipeline
+
+from sk_wbn import EntityHistory
+from sk_wbn._encoding._relatives import Relatives
+from tests.samples import labels, sample_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
+
+N, N_PAST = 9000, 6000
+RNG = np.random.default_rng(0)
+SHOP = RNG.integers(1200, size=N)
+X = pd.DataFrame({"shop": [f"s{k}" for k in SHOP], "day": np.arange(N), "x": RNG.normal(size=N)})
+Y = labels(RNG, X["x"] + RNG.normal(size=1200)[SHOP])
+SHUFFLED = RNG.permutation(N_PAST)
+
+
+def test_history_does_no_harm_on_unsorted_rows_with_a_numeric_time(quick):
+    history = EntityHistory("shop", "day", label_delay=1)
+    model = make_pipeline(history, quick()).fit(X.iloc[SHUFFLED], Y[SHUFFLED])
+    assert "time_feature" in model[-1].columns_["day"]["format"]
+    history.update(X, Y)
+    found = roc_auc_score(Y[N_PAST:], model.predict_proba(X[N_PAST:])[:, 1])
+    assert found > roc_auc_score(Y[N_PAST:], X["x"][N_PAST:]) + 0.01
+
+
+@pytest.mark.parametrize("has_date", [False, True], ids=["in order", "shuffled"])
+def test_a_users_own_lag_feature_gives_no_relative_number(has_date):
+    by_shop = pd.Series(Y).groupby(SHOP)
+    frame = X[["shop"]].assign(rate=(by_shop.cumsum() - Y + 0.15) / (by_shop.cumcount() + 1))
+    shuffled = sample_of(frame.iloc[SHUFFLED], Y[SHUFFLED])
+    assert Relatives.choose(shuffled, [0])  # The leak is there, for whoever cannot tell the order.
+    rows = SHUFFLED if has_date else np.arange(N_PAST)
+    if has_date:
+        frame["date"] = pd.to_datetime(X["day"], unit="h")
+    assert Relatives.choose(sample_of(frame.iloc[rows], Y[rows]), [0]) is None
