@@ -29,6 +29,7 @@ X = pd.DataFrame(
         "opened": paid - pd.to_timedelta(rng.integers(900, size=n), "D"),
         "paid": paid,
         "review": [" ".join(row) for row in words],
+        "embedding": [None, *rng.normal(size=(n - 1, 12)).round(4).tolist()],
     }
 )
 y = 2 * rng.normal(size=40)[shop] + 2 * markup + 3 * (words == "refund").any(axis=1) > 3
@@ -37,7 +38,15 @@ warnings.simplefilter("ignore", ColumnWarning)
 model = WBNMLPClassifier(operating_point={"recall": 0.8}, random_state=0).fit(X, y)
 assert model.columns_["shop"]["format"] == "also a code"
 kinds = {type(block).__name__ for block in model._model.encoder.blocks}
-assert kinds == {"Numbers", "OneHot", "Levels", "Relatives", "TextScore"}
+assert kinds == {
+    "Numbers",
+    "OneHot",
+    "Levels",
+    "Relatives",
+    "TextScore",
+    "Components",
+    "VectorScore",
+}
 assert model._model.encoder.blocks[0].contrasts.operation.any()
 model.to_onnx("fraud.onnx")
 

@@ -18,7 +18,7 @@ class Node(NamedTuple):
 
     operator: str
     inputs: list[str]
-    output: str
+    outputs: list[str]
     attributes: dict[str, Any]
     name: str | None = None
     """A runtime quotes it if the node fails."""
@@ -40,8 +40,14 @@ class Graph:
     def __call__(self, operator: str, *inputs: Any, output: str = "", **attributes: Any) -> str:
         """Add a node. An input is the name of an output, or else a constant."""
         names = [item if isinstance(item, str) else self._constant(item) for item in inputs]
-        self.nodes.append(Node(operator, names, output or self._new_name(), attributes))
-        return self.nodes[-1].output
+        self.nodes.append(Node(operator, names, [output or self._new_name()], attributes))
+        return self.nodes[-1].outputs[0]
+
+    def value_counts(self, x: str) -> tuple[str, str]:
+        """Return the distinct values of a vector, sorted, and how often each occurs."""
+        outputs = [self._new_name() for _ in ("values", "index", "inverse", "counts")]
+        self.nodes.append(Node("Unique", [x], outputs, {}))
+        return outputs[0], outputs[-1]
 
     def columns(self, x: str, positions: Any) -> str:
         """Take columns of the matrix ``x``."""

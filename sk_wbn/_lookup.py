@@ -54,4 +54,5 @@ class Lookup:
         if not self._sizes:
             return self.folded(x)
         first = embedding_bag(keys, self._table, mode="sum")
-        return self.folded.after_first(first.addmm_(x[:, : len(self._weight)], self._weight))
+        logits = self.folded.after_first(first.addmm_(x[:, : len(self._weight)], self._weight))
+        return self.folded.add_shortcuts(logits, x)

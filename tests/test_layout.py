@@ -15,6 +15,7 @@ BOTTOM_UP = [
     "_warnings",
     "_graph",
     "_threads",
+    "_class_scores",
     "_columns",
     "_labels",
     "_weighting",
@@ -54,7 +55,7 @@ def imports(layer):
 @pytest.mark.parametrize("height", range(len(BOTTOM_UP)), ids=BOTTOM_UP)
 def test_imports_go_one_way(height):
     used = {parts[1] for parts in imports(BOTTOM_UP[height]) if parts[0] == "sk_wbn"}
-    assert used or height < 5
+    assert used or height < 6
     assert used <= set(BOTTOM_UP[: height + 1])
 
 

@@ -25,6 +25,7 @@ from sk_wbn._columns._table import BLOCK_VALUES, Index, Matrix, Schema, Table, b
 from sk_wbn._columns._text import Text
 from sk_wbn._columns._times import Date
 from sk_wbn._columns._tokens import LONGEST_TEXT, PRIME, Words, in_pieces, tokens_in_onnx
+from sk_wbn._columns._vectors import VECTOR_CLIP, Vector, distances
 
 __all__ = [
     "BLOCK_VALUES",
@@ -36,6 +37,7 @@ __all__ = [
     "NUMBERS",
     "PRIME",
     "SINCE_LAST",
+    "VECTOR_CLIP",
     "YEAR",
     "Category",
     "Codes",
@@ -51,6 +53,7 @@ __all__ = [
     "Schema",
     "Table",
     "Text",
+    "Vector",
     "Words",
     "as_array",
     "as_indexable",
@@ -60,6 +63,7 @@ __all__ = [
     "cells_of",
     "check_new_names",
     "dense",
+    "distances",
     "hashed",
     "in_pieces",
     "infer_kind",

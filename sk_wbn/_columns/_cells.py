@@ -2,7 +2,7 @@
 
 import datetime as dt
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -27,7 +27,7 @@ from sk_wbn._columns._spellings import (
     tidy,
 )
 
-Content = Literal["number", "date", "duration", "text", "category"]
+Content = Literal["number", "date", "duration", "text", "category", "vector"]
 Reader = Callable[[str], Sequence[float]]
 
 NUMBERS = (Real, Decimal, np.bool_)
@@ -42,6 +42,8 @@ def is_missing(value: Any) -> bool:
         return value is None or bool(value != value)
     except TypeError:  # pandas' NA has no truth value.
         return True
+    except ValueError:  # Nor has an array.
+        return False
 
 
 @dataclass
@@ -114,11 +116,24 @@ def as_text(value: Any) -> str:
     return "" if is_marker(text) else text
 
 
-def read_columns(X: Any, as_levels: Mapping[int, bool]) -> Iterator[Column]:
+def read_columns(
+    X: Any, as_levels: Mapping[int, bool], may_be_vectors: Collection[int] = ()
+) -> Iterator[Column]:
     """Read the columns at these positions, which increase, from a result of `as_table`.
 
     ``as_levels`` keeps integers exact, where a missing one would turn them into floats.
     """
+    for position, column in zip(as_levels, _columns_of(X, as_levels), strict=True):
+        if column.content == "vector" and position not in may_be_vectors:
+            raise TypeError(
+                f"Column {column.name!r} holds lists or arrays, but each argument must be a "
+                "string, a real number or a date. Vectors are read only with preprocess=True, in "
+                "a column that held them at fit and is not declared as anything else."
+            )
+        yield column
+
+
+def _columns_of(X: Any, as_levels: Mapping[int, bool]) -> Iterator[Column]:
     if isinstance(X, nw.DataFrame) and X.implementation.is_pandas():
         for position, (name, series) in enumerate(X.to_native().items() if as_levels else ()):
             if position in as_levels:
@@ -153,7 +168,10 @@ def _from_pandas(name: Any, series: Any, as_levels: bool) -> Column:
         cells = map(series.array.__getitem__, range(len(series)))
         plain = (cell.item() if isinstance(cell, np.generic) else cell for cell in cells)
         return Column(name, content, *_factorize(map(_or_none, plain)))
-    codes, distinct = series.factorize()  # Missing is -1.
+    try:
+        codes, distinct = series.factorize()  # Missing is -1.
+    except TypeError:  # It was taken for text by its first cells, but has lists further on.
+        return _from_array(name, series.to_numpy(), as_levels)
     values = _objects([*distinct.tolist(), None])
     return Column(name, content, values, (codes % len(values)).astype(np.int32))
 
@@ -173,6 +191,8 @@ def _from_series(name: Any, series: Any, as_levels: bool) -> Column:
         series = series.cast(nw.Float64)
     if dtype.is_numeric() or dtype in (nw.Boolean, nw.Date, nw.Datetime, nw.Duration):
         return _from_array(name, series.to_numpy(), as_levels)
+    if dtype in (nw.List, nw.Array):  # Arrays take an eighth of the memory of Python's lists.
+        return _from_array(name, _objects(series.to_numpy()), as_levels)
     if dtype not in (nw.Categorical, nw.Enum, nw.String):
         return _from_array(name, _objects(series.to_list()), as_levels)
     starts = range(0, len(series), _TEXT_BLOCK)
@@ -214,11 +234,13 @@ def _from_array(name: Any, values: NDArray[Any], as_levels: bool) -> Column:
         with suppress(OverflowError):
             return Column(name, "number", values.astype(np.float64))
     for kind in types:
-        if issubclass(kind, complex | Collection) and not issubclass(kind, str | bytes):
+        if issubclass(kind, complex | Mapping | Set):
             raise TypeError(
                 f"Column {name!r} holds a {kind.__name__}, but each argument must be a string, "
                 "a real number or a date. Split the column into simple ones, or drop it."
             )
+    if any(issubclass(kind, Collection) and not issubclass(kind, str | bytes) for kind in types):
+        return Column(name, "vector", values, np.arange(len(values), dtype=np.int32))
     values[[is_missing(value) for value in values]] = None
     contents = {_content_of(kind) for kind in set(map(type, values)) - {type(None)}} or {"number"}
     content = contents.pop()

@@ -74,18 +74,19 @@ def as_array(values: Any) -> NDArray[Any]:
     listed = series.to_list() if is_polars and not series.dtype.is_numeric() else values
     if isinstance(listed, list | tuple) and (cells := _objects_if_text(listed)) is not None:
         texts = (cell for cell in cells.flat if isinstance(cell, str | bytes))
-        if max(map(len, texts)) > _WIDEST_FIXED:
+        if max(map(len, texts), default=0) > _WIDEST_FIXED:
             return cells
     return np.asarray(values)
 
 
 def _objects_if_text(values: Sequence[Any]) -> NDArray[Any] | None:
-    """Return a list, or a list of rows, as an array of objects if any of its cells is text."""
+    """Return a list, or a list of rows, as objects if any of its cells is text or a vector."""
     if all(isinstance(row, np.ndarray) and row.dtype.kind in "biuf" for row in values):
         return None
     cells = np.array(values, dtype=object)
     kinds = set(map(type, cells.flat))
-    return cells if any(issubclass(kind, str | bytes) for kind in kinds) else None
+    wanted = str | bytes | list | np.ndarray if cells.ndim == 2 else str | bytes
+    return cells if any(issubclass(kind, wanted) for kind in kinds) else None
 
 
 def _check_in_memory(X: Any, frame: Any) -> None:
@@ -138,4 +139,4 @@ def cells_of(table: Any) -> NDArray[Any]:
         return np.column_stack([one.cast(nw.Float64).to_numpy() for one in table.iter_columns()])
     else:
         rows = table.rows()
-    return np.array(rows, dtype=object).reshape(table.shape)
+    return np.fromiter(chain.from_iterable(rows), object).reshape(table.shape)

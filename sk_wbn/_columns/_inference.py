@@ -14,6 +14,7 @@ from sk_wbn._columns._quantities import Counts, Quantity
 from sk_wbn._columns._spellings import LONGEST_VALUE, is_limit
 from sk_wbn._columns._text import Text, is_text
 from sk_wbn._columns._times import Date, Duration
+from sk_wbn._columns._vectors import Vector, spell_vectors
 
 Rows = NDArray[np.intp]
 
@@ -25,6 +26,7 @@ KINDS: dict[str, type[Kind]] = {
     "date": Date,
     "category": Category,
     "text": Text,
+    "vector": Vector,
 }
 
 _FRESH: dict[str, Quantity] = {"number": Number(), "duration": Duration(), "date": Date()}
@@ -35,6 +37,7 @@ _CODE_LENGTH = 5
 # Among more levels, which are likely codes, two may well differ only in case.
 _SPELLED_LEVELS = 1000
 _UNIT = re.compile(r".*\d ?([^\W\d]{1,12}|°[CF]|[a-z]+/[a-zA-Z]+)")
+_JSON_WITH_NUMBER = re.compile(r"""[\[{].*["']: ?["'\[]?-?\d+(\.\d+)?(e[-+]?\d+)?["']? ?[],}]""")
 _LOOKS_LIKE_DATE = re.compile(r"\d\d?\W+(de )?[^\W\d]{3,}\W+(de )?(19|20)\d\d\b.*")
 
 
@@ -48,6 +51,8 @@ def infer_kind(column: Column, rows: Rows, typical: Rows, *, stream: bool, decla
 
 
 def _kind_of(column: Column, rows: Rows, typical: Rows, stream: bool, declared: bool) -> Kind:
+    if column.content == "vector":
+        return Vector.of(column, rows) or _empty(column, stream)
     if column.codes is None and not declared:
         values = column.values[rows]
         if np.isnan(values).all():
@@ -66,9 +71,24 @@ def _kind_of(column: Column, rows: Rows, typical: Rows, stream: bool, declared: 
             return _empty(column, stream)
         if quantity := _spelled_quantity(column, counts, usual, few):
             return quantity
-        if not column.notes and is_text(column, rows, stream):
+        texts = [text for text in few.texts if text]
+        if spell_vectors(texts):
+            return Vector.of(column, rows) or _empty(column, stream)
+        as_words = not column.notes and is_text(column, rows, stream)
+        _note_json(column, texts)
+        if as_words:
             return Text.of(column, rows)
     return _category(column, rows, counts, usual, stream)
+
+
+def _note_json(column: Column, texts: list[str]) -> None:
+    n_json = sum(bool(_JSON_WITH_NUMBER.match(text[:LONGEST_VALUE])) for text in texts)
+    if len(texts) > FEW_LEVELS and 2 * n_json > len(texts):
+        column.notes.append(
+            "it holds JSON, which is not parsed, so the sizes of its numbers are lost. Give each "
+            "field a column, as with pandas.json_normalize(column.map(json.loads)), or name it in "
+            "text_features to read it as words."
+        )
 
 
 def _empty(column: Column, stream: bool) -> Kind:
@@ -80,7 +100,7 @@ def _empty(column: Column, stream: bool) -> Kind:
         "unscaled numbers, and other text will be lost. Start with a chunk that has values in "
         "it or, if it is a category, name it in categorical_features."
     )
-    untyped = column.content in ("number", "text")
+    untyped = column.content in ("number", "text", "vector")
     return NumericText(unreadable=0.0) if untyped else _FRESH[column.content]
 
 

@@ -1,7 +1,7 @@
 """What every kind of column has in common.
 
 A kind is a dataclass in `KINDS`. It is stored as its name and fields, and it hands the encoder
-numbers, codes or text, so the encoder and the file format need not know of a new one.
+numbers, codes, text or vectors, so the encoder and the file format need not know of a new one.
 """
 
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ class Kind:
 
     @property
     def n_numbers(self) -> int:
-        """How many vectors `numbers` returns."""
+        """How many arrays `numbers` returns."""
         return 0
 
     @property
@@ -35,7 +35,7 @@ class Kind:
         return ""
 
     def numbers(self, column: Column) -> list[NDArray[Any]]:
-        """Return the vectors of numbers that stand for the column."""
+        """Return the arrays of numbers that stand for the column."""
         return []
 
 

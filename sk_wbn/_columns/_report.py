@@ -40,10 +40,10 @@ def _at_most(items: list[str]) -> list[str]:
 class ColumnReport(Tabular):
     """How each column was read. Print it, call ``to_frame``, or index it by a column's name.
 
-    A column's entry is a dict. ``kind`` is number, date, duration, category, text or ignored.
-    ``format`` tells how a number or a date was parsed, and marks codes and the time.
-    ``levels`` lists a category's levels, the
-    most frequent first. A number has them if it is also read as a code, and text if its values
+    A column's entry is a dict. ``kind`` is number, date, duration, category, text, vector or
+    ignored. ``format`` tells how a number or a date was parsed, and marks codes and the time.
+    ``levels`` lists a category's levels, the most frequent first.
+    A number has them if it is also read as a code, and text if its values
     repeat. ``missing`` is the share of missing cells in the fit or a stream's first chunk.
     """
 

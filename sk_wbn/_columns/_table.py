@@ -17,6 +17,7 @@ from sk_wbn._columns._inference import infer_kind
 from sk_wbn._columns._kind import Ignored, Kind, far_more
 from sk_wbn._columns._numbers import Number
 from sk_wbn._columns._text import Text, Texts
+from sk_wbn._columns._vectors import Vector, distances
 
 Matrix: TypeAlias = NDArray[Any] | sparse.csr_array
 Index = NDArray[np.intp] | slice
@@ -94,9 +95,19 @@ class Schema:
         """The columns that are read as words."""
         return [i for i, kind in self.kinds.items() if isinstance(kind, Text)]
 
+    @property
+    def vectors(self) -> dict[int, Vector]:
+        """The columns that hold vectors."""
+        return {i: kind for i, kind in self.kinds.items() if isinstance(kind, Vector)}
+
+    @property
+    def cells_per_row(self) -> int:
+        """The number of columns, with each number of a vector as one."""
+        return self.n_columns + sum(kind.length - 1 for kind in self.vectors.values())
+
 
 class Table:
-    """A result of `as_table`, as numbers, codes and text. A numeric matrix is never copied."""
+    """A result of `as_table`, as numbers, codes, text and vectors. A matrix is never copied."""
 
     def __init__(self, X: Any, schema: Schema, columns: dict[int, Column] | None = None) -> None:
         """Read ``X``, of which some ``columns`` may have been taken out already."""
@@ -104,13 +115,16 @@ class Table:
         self.n_rows: int = X.shape[0]
         self.codes: dict[int, NDArray[np.int32]] = {}
         self.texts: dict[int, Texts] = {}
+        self.vectors: dict[int, NDArray[np.float32]] = {}
+        """By column, the `Vector.components`."""
+
         self.notes: list[tuple[Any, str]] = []
         """What the user should hear, each with the name of its column."""
 
         set_aside = all(isinstance(kind, Category | Ignored) for kind in schema.kinds.values())
         whole = _is_numeric(X) and set_aside
         self._matrix: Matrix | None = X if whole else None
-        self._vectors: list[NDArray[Any]] = []
+        self._numbers: list[NDArray[Any]] = []
         self.names: Any = []
         """The name of the column behind each of the `numbers`."""
 
@@ -121,7 +135,8 @@ class Table:
         columns = columns or {}
         positions = sorted(schema.kinds) if whole else range(schema.n_columns)
         unread = {i: isinstance(schema.kind(i), Category) for i in positions if i not in columns}
-        others = read_columns(X, unread)
+        ignored = [i for i, kind in schema.kinds.items() if isinstance(kind, Ignored)]
+        others = read_columns(X, unread, {*schema.vectors, *ignored})
         for position in positions:
             kind, column = schema.kind(position), columns.get(position) or next(others)
             self._column_names[position] = column.name
@@ -129,12 +144,14 @@ class Table:
                 self.codes[position] = kind.codes(column)
             if isinstance(kind, Text):
                 self.texts[position] = kind.texts(column)
-            vectors = kind.numbers(column)
+            measured = numbers = kind.numbers(column)
+            if isinstance(kind, Vector):
+                self.vectors[position] = kind.components(column)
+                measured = [distances(self.vectors[position])]
             if schema.missing is not None and not isinstance(kind, Ignored):
-                _note_emptiness(column, vectors, schema.missing[position])
-            for vector in vectors:
-                self._vectors.append(vector)
-                self.names.append(column.name)
+                _note_emptiness(column, measured, schema.missing[position])
+            self._numbers += numbers
+            self.names += [column.name] * len(numbers)
             self.notes += [(column.name, note) for note in column.notes]
         if whole:
             self.names = range(schema.n_columns)
@@ -161,7 +178,7 @@ class Table:
         typical = rows if typical is None else typical
         declared = {*categories, *texts}
         positions = sorted(declared) if _is_numeric(X) else range(X.shape[1])
-        found = read_columns(X, {i: i in declared for i in positions})
+        found = read_columns(X, {i: i in declared for i in positions}, {*positions} - declared)
         columns = dict(zip(positions, found, strict=True))
         kinds = {
             i: Text.of(column, rows, keep_levels=i in categories)
@@ -203,9 +220,9 @@ class Table:
             changed[:, columns] = [medians[column] for column in columns]
             table._matrix = X if isinstance(X, np.ndarray) else changed.tocsr()
         else:  # A date's phases get it too. They have no effect, unless they are missing.
-            table._vectors = [
+            table._numbers = [
                 np.broadcast_to(medians[column], self.n_rows) if column in columns else vector
-                for column, vector in zip(self.schema.sources, self._vectors, strict=False)
+                for column, vector in zip(self.schema.sources, self._numbers, strict=False)
             ]
         return table
 
@@ -215,9 +232,12 @@ class Table:
 
     @property
     def identities(self) -> list[NDArray[np.int32]]:
-        """What tells rows apart beside their `numbers`: a code for each category or text."""
+        """What tells rows apart beside their `numbers`: a code for each other column."""
         named = {i: codes for i, codes in self.codes.items() if i not in self.schema.codes}
-        return [*(named | {i: texts.checksums for i, texts in self.texts.items()}).values()]
+        named |= {i: texts.checksums for i, texts in self.texts.items()}
+        # Vectors that differ all but surely do so in their first component.
+        named |= {i: vectors[:, 0].view(np.int32) for i, vectors in self.vectors.items()}
+        return list(named.values())
 
     @property
     def n_numbers(self) -> int:
@@ -244,8 +264,8 @@ class Table:
                 block = block[:, self.names]
             if block.dtype not in (np.float32, np.float64):
                 block = block.astype(np.float64)
-        elif self._vectors:
-            block = np.array([vector[index] for vector in self._vectors], dtype=np.float64).T
+        elif self._numbers:
+            block = np.array([vector[index] for vector in self._numbers], dtype=np.float64).T
         else:
             return np.empty((self.n_rows, 0))[index]
         if finite:
@@ -255,7 +275,7 @@ class Table:
     def some_numbers(self, index: Index, positions: NDArray[np.intp]) -> NDArray[np.float64]:
         """Return only these columns of `numbers`, as a dense copy."""
         if self._matrix is None and len(positions):
-            return np.array([self._vectors[i][index] for i in positions], dtype=np.float64).T
+            return np.array([self._numbers[i][index] for i in positions], dtype=np.float64).T
         rows = np.arange(*index.indices(self.n_rows)) if isinstance(index, slice) else index
         if isinstance(self._matrix, np.ndarray):
             return self._matrix[np.ix_(rows, self.schema.sources[positions])].astype(np.float64)
@@ -283,7 +303,9 @@ class Table:
                 by_number += missing.sum(axis=0)
         counts[self.schema.sources] = by_number
         for position, kind in self.schema.kinds.items():
-            if not kind.n_numbers:
+            if position in self.vectors:
+                counts[position] = np.isnan(distances(self.vectors[position]))[rows].sum()
+            elif not kind.n_numbers:
                 counts[position] = columns[position].absent()[rows].sum()
         return counts / len(rows)
 
@@ -303,12 +325,12 @@ class Table:
         raise ValueError(f"Column {name!r} of X contains {fault}.")
 
 
-def _note_emptiness(column: Column, vectors: list[NDArray[Any]], usual: float) -> None:
+def _note_emptiness(column: Column, numbers: list[NDArray[Any]], usual: float) -> None:
     """Note a column that has lost most of the values that it used to have."""
     n_rows = len(column.values if column.codes is None else column.codes)
     if n_rows < _FEWEST_ROWS or column.notes:
         return
-    count = int(np.count_nonzero(np.isnan(vectors[0]) if vectors else column.absent()))
+    count = int(np.count_nonzero(np.isnan(numbers[0]) if numbers else column.absent()))
     if 2 * count > n_rows * (1 + usual) and far_more(count, n_rows, usual):
         column.notes.append(
             f"it is missing in {count:,} of {n_rows:,} rows, against {usual:.0%} at fit. Check "

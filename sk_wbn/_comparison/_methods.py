@@ -119,7 +119,7 @@ class Boosting(ClassifierMixin, BaseEstimator):
                 raise ValueError("Boosting needs a dense table, and this one would be too large.")
             numbers = numbers.toarray()
         codes = [np.where(c < 0, np.nan, c.clip(max=_LAST_LEVEL)) for c in table.codes.values()]
-        return np.column_stack([*codes, numbers.clip(-_LARGEST, _LARGEST)])
+        return np.column_stack([*codes, numbers.clip(-_LARGEST, _LARGEST), *table.vectors.values()])
 
 
 def _limit_neighbours(sampler: Any, y: NDArray[Any]) -> None:

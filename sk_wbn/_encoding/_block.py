@@ -91,6 +91,9 @@ class GraphTable:
     texts: dict[int, str]
     """By column, strings of shape (rows, 1)."""
 
+    vectors: dict[int, str]
+    """By column, doubles of shape (rows, components)."""
+
     def codes_of(self, graph: Graph, columns: list[int]) -> str:
         """Return the codes (rows, columns) of these categorical columns."""
         return graph.columns(self.codes, np.searchsorted(list(self.schema.categories), columns))
@@ -164,7 +167,7 @@ class CrossFit:
     """Inputs for training rows, to which no row has contributed itself."""
 
     shared: NDArray[np.float16]
-    """Of shape (rows, inputs): those that do not depend on labels."""
+    """Of shape (rows, inputs): those that are the same for all members."""
 
     by_member: NDArray[np.float16]
     """Of shape (members or 1, rows, inputs), from the member's training folds but the row's."""
@@ -195,7 +198,7 @@ class CrossFitted(Block):
 
     @property
     def n_from_labels(self) -> int:
-        """How many of the inputs depend on labels. They are the last ones."""
+        """How many inputs differ by member, as they depend on labels. They are the last ones."""
         return 0
 
     @abstractmethod

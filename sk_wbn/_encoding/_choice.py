@@ -13,6 +13,7 @@ from sk_wbn._encoding._raw import Raw
 from sk_wbn._encoding._relatives import Relatives
 from sk_wbn._encoding._scaling import Scaler
 from sk_wbn._encoding._text import TextScore
+from sk_wbn._encoding._vectors import Components, VectorScore
 from sk_wbn._sample import Sample
 
 # The name under which each kind of block is stored.
@@ -24,6 +25,8 @@ BLOCKS: dict[str, type[Block]] = {
     "non-zeros": NonZeros,
     "relatives": Relatives,
     "text score": TextScore,
+    "components": Components,
+    "vector score": VectorScore,
 }
 
 # A sparse matrix of up to this many columns is treated as the same numbers dense.
@@ -37,20 +40,23 @@ def full_encoder(sample: Sample, *, stream: bool) -> Encoder:
         sample.table,
         Numbers.fit(sample, kept, stream),
         OneHot.fit(sample, stream),
+        *Components.of_short_vectors(sample.table),
         Levels.choose(sample, stream),
         non_zeros,
         Relatives.choose(sample, list(sample.table.schema.categories)),
-        *(TextScore.blank(sample, column) for column in sample.table.texts),
+        *(TextScore.blank(sample, column, stream) for column in sample.table.texts),
+        *(VectorScore.blank(sample, column) for column in sample.table.vectors),
     )
 
 
 def plain_encoder(table: Table) -> Encoder:
-    """Learn scaling and one-hot levels alone, as any classifier could use them."""
+    """Learn scaling, one-hot levels and components alone, as any classifier could use them."""
     rows = np.arange(table.n_rows)
     if table.is_sparse:
         return _encoder(table, Raw(table.n_numbers, True, Scaler.fit_sparse(table.numbers(rows))))
     numbers = Numbers(Scaler.fit_dense(table.numbers, rows, False))
-    return _encoder(table, numbers, OneHot.plain(table))
+    vectors = [Components(column, x.shape[1]) for column, x in table.vectors.items()]
+    return _encoder(table, numbers, OneHot.plain(table), *vectors)
 
 
 def raw_encoder(table: Table) -> Encoder:

@@ -20,6 +20,7 @@ from sk_wbn._encoding._block import (
     beside,
 )
 from sk_wbn._encoding._levels import Levels
+from sk_wbn._encoding._linear_score import LinearScore
 from sk_wbn._encoding._one_hot import OneHot
 from sk_wbn._folds import Folds, content_folds, fingerprints
 from sk_wbn._graph import Graph
@@ -57,6 +58,15 @@ class Encoder:
     def summed_inputs(self) -> list[int]:
         """The inputs that are sums over columns, and so belong to no one column."""
         return [i for block, inputs in self.placed() if block.sums_columns for i in inputs]
+
+    @property
+    def shortcuts(self) -> tuple[int, ...]:
+        """Where each column's scores for many classes start. See `Architecture.shortcuts`."""
+        return tuple(
+            int(inputs[1]) - self.width
+            for block, inputs in self.placed()
+            if isinstance(block, LinearScore) and block.n_classes
+        )
 
     def placed(self) -> Iterator[tuple[Block, NDArray[np.intp]]]:
         """Yield each block with the positions of its inputs."""

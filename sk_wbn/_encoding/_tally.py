@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sk_wbn._weighting import Floats
 
-_MOST_GROUPS = 16
+MOST_GROUPS = 16
 
 
 @cache
@@ -23,8 +23,8 @@ def class_groups(n_classes: int) -> NDArray[np.float32]:
     """
     if n_classes == 2:
         return np.array([[0], [1]], dtype=np.float32)
-    n_digits = next(n for n in range(1, 9) if _MOST_GROUPS**n >= n_classes)
-    base = next(b for b in range(2, _MOST_GROUPS + 1) if b**n_digits >= n_classes)
+    n_digits = next(n for n in range(1, 9) if MOST_GROUPS**n >= n_classes)
+    base = next(b for b in range(2, MOST_GROUPS + 1) if b**n_digits >= n_classes)
     digits = np.arange(n_classes)[:, None] // base ** np.arange(n_digits) % base
     return np.eye(base, dtype=np.float32)[digits].reshape(n_classes, -1)
 

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sk_wbn._ensemble._module import ACTIVATIONS, EnsembleMLP
+from sk_wbn._class_scores import scores_of_classes
+from sk_wbn._ensemble._linear import class_evidence
+from sk_wbn._ensemble._module import ACTIVATIONS, GAIN_SCALE, EnsembleMLP
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class Folded:
 
     biases: list[Tensor]
     activation: str
+    shortcuts: dict[int, float]
+    """The gain of each of `Architecture.shortcuts`."""
 
     @classmethod
     def of(cls, module: EnsembleMLP, dtype: torch.dtype, slope: float = 1.0) -> "Folded":
@@ -33,7 +37,11 @@ class Folded:
         if layers:
             layers[0] = layers[0][0].transpose(0, 1).flatten(1), layers[0][1].flatten()
         weights, biases = zip(*layers, (slope * last, slope * bias), strict=True)
-        return cls([w.contiguous() for w in weights], list(biases), module.architecture.activation)
+        shape, shortcuts = module.architecture, {}
+        if shape.shortcuts:
+            gains = slope * GAIN_SCALE * module.shortcut_gain.detach().to(dtype).mean(0)[:, 0]
+            shortcuts = dict(zip(shape.shortcuts, gains.tolist(), strict=True))
+        return cls([w.contiguous() for w in weights], list(biases), shape.activation, shortcuts)
 
     def tensor(self, array: Any) -> Tensor:
         """Give a dense array the networks' device and precision."""
@@ -41,7 +49,7 @@ class Folded:
 
     def __call__(self, x: Tensor) -> Tensor:
         """Map x (rows, inputs), dense or sparse, to the mean logits (rows, classes)."""
-        return self.after_first(self.first(x))
+        return self.add_shortcuts(self.after_first(self.first(x)), x)
 
     def first(self, x: Tensor) -> Tensor:
         """Apply the first linear map alone."""
@@ -55,6 +63,12 @@ class Folded:
             for depth in range(1, len(self.weights)):
                 signal = self._linear(activate(signal), depth)
         return signal
+
+    def add_shortcuts(self, logits: Tensor, x: Tensor) -> Tensor:
+        """Add, in place, what x (rows, inputs) gives the logits past the hidden layers."""
+        for start, gain in self.shortcuts.items():
+            logits += gain * class_evidence(x, [start], logits.shape[1])[0].T
+        return logits
 
     def multipliers(self, x: Tensor, reference: Tensor, directions: Tensor) -> Tensor:
         """Return m (directions, rows, inputs) with m @ (x - reference) = d @ (f(x) - f(reference)).
@@ -78,9 +92,14 @@ class Folded:
         return secants
 
     def _back(self, delta: Tensor, secants: list[Tensor]) -> Tensor:
+        by_class = delta
         delta = delta @ self.weights[-1].T
         for weight, secant in zip(self.weights[-2::-1], secants[::-1], strict=True):
             delta = (_arranged(delta, weight) * secant) @ weight.mT
+        for start, gain in self.shortcuts.items():
+            for scores in scores_of_classes(by_class.shape[1]):
+                inputs = torch.from_numpy(delta.shape[1] + start + scores).to(delta.device)
+                delta.index_add_(1, inputs, by_class, alpha=gain)
         return delta
 
     def _linear(self, x: Tensor, depth: int) -> Tensor:

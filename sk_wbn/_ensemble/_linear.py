@@ -1,9 +1,13 @@
 """Each member's linear map, from inputs that may be shared, sparse or partly its own."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from sk_wbn._class_scores import scores_of_classes
 
 
 class Inputs(NamedTuple):
@@ -42,3 +46,9 @@ def project_backward(x: Inputs, delta: Tensor, out: Tensor) -> Tensor:
     if len(parts) == 1:
         return torch.bmm(parts[0], delta, out=out)
     return torch.cat([torch.bmm(part, delta) for part in parts], dim=1, out=out)
+
+
+def class_evidence(x: Tensor, starts: Sequence[int], n_classes: int) -> Tensor:
+    """Return (starts, classes, rows): each class's sum of the scores in x that begin at a start."""
+    inputs = np.add.outer(starts, scores_of_classes(n_classes))
+    return x.T[torch.from_numpy(inputs)].sum(1)

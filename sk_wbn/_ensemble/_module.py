@@ -14,11 +14,13 @@ import torch
 from torch import Tensor, nn
 
 from sk_wbn._ensemble._layer import HiddenLayer, grad_buffer
-from sk_wbn._ensemble._linear import Inputs, project, project_backward
+from sk_wbn._ensemble._linear import Inputs, class_evidence, project, project_backward
 from sk_wbn._ensemble._loss import MemberCrossEntropy
 from sk_wbn.nn._functional import Shares, Trace, batch_shares
 
 STATISTICS_HORIZON = 8
+# A shortcut's gain must grow from 0 to about 1 in a few of the optimizer's short steps.
+GAIN_SCALE = 6.0
 
 
 class Activation(NamedTuple):
@@ -47,6 +49,9 @@ class Architecture:
     activation: str
     normalization: str | None
     input_scale: bool
+    shortcuts: tuple[int, ...] = ()
+    """Where each set of scores starts that goes straight to the logits. These count back from the
+    last input, so that one-hot inputs can come and go in front."""
 
     @property
     def widest(self) -> int:
@@ -104,6 +109,8 @@ class EnsembleMLP(nn.Module):
         )
         self.weight = _xavier(n_members, architecture.n_classes, sizes[-1], self.generator)
         self.bias = nn.Parameter(self.weight.new_zeros(n_members, architecture.n_classes, 1))
+        if n_shortcuts := len(architecture.shortcuts):
+            self.shortcut_gain = nn.Parameter(self.weight.new_zeros(n_members, n_shortcuts, 1))
         self.register_buffer("n_tracked", self.weight.new_zeros(n_members, 1, 1))
 
     def forward(
@@ -120,7 +127,7 @@ class EnsembleMLP(nn.Module):
         )
         for layer in self.hidden:
             signal = Inputs(None, activation.apply(layer(signal, members)))
-        return self._logits(signal, members)
+        return self._add_shortcuts(self._logits(signal, members), x, members)[0]
 
     def backpropagate(
         self,
@@ -136,9 +143,11 @@ class EnsembleMLP(nn.Module):
         """
         shares = batch_shares(weight)
         signal, visits = self._training_pass(Inputs(x, by_member), shares)
-        logits = self._logits(signal)
+        logits, evidence = self._add_shortcuts(self._logits(signal), x)
         loss, delta = criterion.loss_and_gradient(logits, y, shares.share)
 
+        if evidence is not None:
+            grad_buffer(self.shortcut_gain).copy_((delta.flatten(1) @ evidence.T)[:, :, None])
         torch.sum(delta, 2, keepdim=True, out=grad_buffer(self.bias))
         if signal.shared is None and signal.by_member is not None:
             torch.bmm(delta, signal.by_member, out=grad_buffer(self.weight))
@@ -168,7 +177,7 @@ class EnsembleMLP(nn.Module):
 
     def checksums(self) -> list[float]:
         """Return numbers that all but surely change when the networks do."""
-        tensors = [self.weight, self.bias]
+        tensors: list[Tensor] = [*self.parameters(recurse=False)]
         for layer in self.hidden:
             tensors += [*layer.parameters(recurse=False), *layer.buffers(recurse=False)]  # type: ignore[list-item]
         with torch.no_grad():
@@ -212,6 +221,18 @@ class EnsembleMLP(nn.Module):
         if shared is None and by_member is not None:
             return torch.baddbmm(bias.to(by_member.dtype), weight.to(by_member.dtype), by_member.mT)
         return bias + project(signal, weight.mT).mT
+
+    def _add_shortcuts(
+        self, logits: Tensor, x: Tensor, members: slice = slice(None)
+    ) -> tuple[Tensor, Tensor | None]:
+        """Also return what the gains multiply, as (shortcuts, classes * rows)."""
+        shape = self.architecture
+        if not shape.shortcuts:
+            return logits, None
+        starts = [shape.n_inputs + start for start in shape.shortcuts]
+        evidence = GAIN_SCALE * class_evidence(x, starts, shape.n_classes).flatten(1)
+        added = self.shortcut_gain[members, :, 0].to(x.dtype) @ evidence
+        return logits + added.view(logits.shape), evidence
 
     def _dropout_mask(self, signal: Tensor) -> Tensor:
         """Draw from the module's own generator, never from torch's global one."""

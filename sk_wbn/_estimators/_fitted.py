@@ -295,7 +295,7 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
             return on_workers(engine, self._column_names, answer, columns or self.classes_.tolist())
         answers: list[NDArray[Any]] = []
         notes: dict[Any, list[tuple[Any, str]]] = {}
-        for batch in batches_of(X, self._column_names, self._schema.n_columns):
+        for batch in batches_of(X, self._column_names, self._schema.cells_per_row):
             table = self._read_new(batch, watch=True)[1]
             for name, _ in table.notes:  # Those of the first batch that has any for the column.
                 notes.setdefault(name, [note for note in table.notes if note[0] == name])

@@ -37,6 +37,10 @@ def register_skl2onnx() -> None:
 def _export(operator: Any) -> Any:
     """Like skl2onnx, give every label that is no string as an integer."""
     export = operator.raw_operator._export()
+    if vectors := [export.name_of(i) for i in export.schema.vectors]:
+        raise ValueError(
+            f"skl2onnx has no column of vectors, as {vectors} are. Use the estimator's to_onnx."
+        )
     if export.labels.dtype != object:
         if max(map(abs, export.labels.tolist())) >= 2**63:
             raise ValueError(
@@ -146,7 +150,7 @@ def _convert(scope: Any, operator: Any, container: Any) -> None:
         container.add_node(
             node.operator,
             node.inputs,
-            [node.output],
+            node.outputs,
             op_domain=node.domain,
             op_version=OPSETS[node.domain] if node.domain else container.target_opset,
             name=scope.get_unique_operator_name(node.name or node.operator),

@@ -171,8 +171,13 @@ def _plottable(cells: NDArray[Any]) -> NDArray[Any]:
         if all(isinstance(cell, NUMBERS) for cell in column[~missing]):
             column[missing] = np.nan
         else:
-            column[:] = np.where(missing, "missing", np.array(list(map(str, column)), dtype=object))
+            column[:] = np.where(missing, "missing", np.array([*map(_written, column)], object))
     return cells
+
+
+def _written(cell: Any) -> str:
+    # A vector's numbers would tell a reader nothing, and are slow to write.
+    return "a vector" if isinstance(cell, list | tuple | np.ndarray) else str(cell)
 
 
 def _short(value: Any) -> str:

@@ -82,7 +82,10 @@ def after_swaps(
     for inputs in owners[:, columns].toarray().T:
         own = np.flatnonzero(inputs)  # The first layer is linear, so only these need a product.
         change = folded.tensor(others[:, own] - x[:, own]) @ folded.weights[0][own]
-        yield folded.after_first(first + change).numpy(force=True).T
+        logits = folded.after_first(first + change)
+        if folded.shortcuts:
+            folded.add_shortcuts(logits, folded.tensor(np.where(inputs, others, x)))
+        yield logits.numpy(force=True).T
 
 
 def _divergence(log_proba: Floats, moves: Floats) -> Floats:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sk_wbn._columns import DAY, Date, Quantity, Schema
+from sk_wbn._columns import DAY, VECTOR_CLIP, Date, Quantity, Schema, Vector
 from sk_wbn._encoding import GraphTable
 from sk_wbn._exporting._levels import LevelKeys
 from sk_wbn._graph import DOUBLE, FLOAT, Graph
@@ -48,7 +48,15 @@ def read_table(
         numbers = _with_phases(graph, take(list(quantities), False), list(quantities.values()))
     if keys:
         codes = graph.beside([k.to_onnx(graph, take([i], k.are_text)) for i, k in keys.items()])
-    return GraphTable(schema, numbers, codes, {i: take([i], True) for i in schema.texts})
+    texts = {i: take([i], True) for i in schema.texts}
+    vectors = {i: _components(graph, take([i], False), kind) for i, kind in schema.vectors.items()}
+    return GraphTable(schema, numbers, codes, texts, vectors)
+
+
+def _components(graph: Graph, x: str, kind: Vector) -> str:
+    standard = graph("Div", graph("Sub", x, kind.center), kind.scale)
+    filled = graph("Where", graph("Equal", x, x), standard, 0.0)  # Only NaN differs from itself.
+    return graph("MatMul", graph("Clip", filled, -VECTOR_CLIP, VECTOR_CLIP), kind.axes)
 
 
 def _as_doubles(graph: Graph, strings: str) -> str:

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper, save_model
 from scipy.special import logit
 
-from sk_wbn._columns import Ignored, Schema, warn_of
+from sk_wbn._class_scores import scores_of_classes
+from sk_wbn._columns import Ignored, Schema, Vector, warn_of
 from sk_wbn._decision import DecisionRule
 from sk_wbn._exporting._columns import Feed, read_table
 from sk_wbn._exporting._levels import LevelKeys
@@ -64,6 +65,10 @@ class Export:
         if self.names:
             names = _input_names(self.names, [output.name for output in outputs])
             feeds = [Feed(name, [i], i in self.text) for i, name in enumerate(names)]
+        elif self.schema.vectors:
+            raise ValueError(
+                "A column of vectors needs an input of its own, and so a name. Fit on a frame."
+            )
         else:
             feeds = [Feed("X", list(range(self.schema.n_columns)), bool(self.text))]
         prefix = "_" * (1 + max(len(feed.name) - len(feed.name.lstrip("_")) for feed in feeds))
@@ -81,7 +86,7 @@ class Export:
 
         describe = helper.make_tensor_value_info
         inputs = [
-            describe(f.name, TensorProto.STRING if f.is_text else DOUBLE, ["rows", len(f.columns)])
+            describe(f.name, TensorProto.STRING if f.is_text else DOUBLE, ["rows", self._width(f)])
             for f in feeds
         ]
         proto, notes = _as_model(graph, inputs, outputs), self.limits(feeds)
@@ -123,6 +128,10 @@ class Export:
     def _keys(self) -> dict[int, LevelKeys]:
         return {i: LevelKeys.of(kind) for i, kind in self.schema.categories.items()}
 
+    def _width(self, feed: Feed) -> int:
+        vectors = self.schema.vectors
+        return sum(vectors[i].length if i in vectors else 1 for i in feed.columns)
+
     def _outputs(self) -> list[Any]:
         describe = helper.make_tensor_value_info
         if self.means is not None:
@@ -139,7 +148,7 @@ class Export:
             x = encoder.to_onnx(graph, table)
         else:
             x = graph.zeros(next(f.name for f in feeds if self.needed & {*f.columns}), 1)
-        folded = self.model.folded(np.float64)
+        inputs, folded = x, self.model.folded(np.float64)
         weights, biases = (
             [t.numpy(force=True) for t in ts] for ts in (folded.weights, folded.biases)
         )
@@ -152,6 +161,10 @@ class Export:
                 elif weight.ndim < weights[depth - 1].ndim:
                     x = graph.reshape(graph("Transpose", x, perm=[1, 0, 2]), 0, len(weight))
             x = graph("Add", graph("MatMul", x, weight.astype("f4")), bias.astype("f4"))
+        for start, gain in folded.shortcuts.items():
+            for scores in scores_of_classes(len(biases[-1])):
+                evidence = graph.columns(inputs, encoder.width + start + scores)
+                x = graph("Add", x, graph("Mul", evidence, np.float32(gain)))
         return x
 
     def _decision(self, graph: Graph, logits: str) -> str:
@@ -174,6 +187,7 @@ class Export:
             "column": self.name_of(column),
             "type": "string" if feed.is_text else "double",
             "kind": kind.content,
+            **({"length": kind.length} if isinstance(kind, Vector) else {}),
             "unit": unit_of(kind),
             "missing": keys.missing if keys else "",
             "blank": keys.blank if keys else "",
@@ -182,7 +196,7 @@ class Export:
 
 def _as_model(graph: Graph, inputs: list[Any], outputs: list[Any]) -> Any:
     nodes = [
-        helper.make_node(n.operator, n.inputs, [n.output], n.name, domain=n.domain, **n.attributes)
+        helper.make_node(n.operator, n.inputs, n.outputs, n.name, domain=n.domain, **n.attributes)
         for n in graph.nodes
     ]
     constants = [numpy_helper.from_array(value, name) for name, value in graph.constants.items()]

@@ -6,12 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._columns import KINDS, Quantity, hashed, infer_kind, keys_of, read_columns, warn_of
+from sk_wbn._columns import (
+    KINDS,
+    Quantity,
+    Vector,
+    hashed,
+    infer_kind,
+    keys_of,
+    read_columns,
+    warn_of,
+)
 from sk_wbn._history._timeline import Keys, as_keys
 from sk_wbn._weighting import Floats
 
 # By column, the name and the fields of its kind. An entity or a category has None.
 Readings = dict[str, tuple[str, dict[str, Any]] | None]
+# Vectors are passed on unread.
+VECTOR: tuple[str, dict[str, Any]] = ("vector", {})
 
 
 class Events(NamedTuple):
@@ -36,8 +47,10 @@ def infer_readings(table: Any, entities: list[str]) -> Readings:
     others = {i: False for i, name in enumerate(readings) if name not in entities}
     names = {kind: name for name, kind in KINDS.items()}
     rows = np.arange(table.shape[0])
-    for column in read_columns(table, others):
+    for column in read_columns(table, others, others):
         kind = infer_kind(column, rows, rows, stream=False, declared=False)
+        if isinstance(kind, Vector):
+            readings[str(column.name)] = VECTOR
         if isinstance(kind, Quantity):
             readings[str(column.name)] = names[type(kind)], asdict(kind)
     return readings
@@ -45,10 +58,11 @@ def infer_readings(table: Any, entities: list[str]) -> Readings:
 
 def read_events(table: Any, readings: Readings, entities: list[str], time: str) -> Events:
     """Read a table that has just the columns of these ``readings``."""
-    columns = read_columns(table, dict(enumerate(not reading for reading in readings.values())))
+    read = {i: item for i, item in enumerate(readings.items()) if item[1] != VECTOR}
+    columns = read_columns(table, {i: not reading for i, (_, reading) in read.items()})
     hashes = np.zeros(table.shape[0], np.uint64)
     cells = {}
-    for (name, reading), column in zip(readings.items(), columns, strict=True):
+    for (name, reading), column in zip(read.values(), columns, strict=True):
         kind: Any = reading and KINDS[reading[0]](**reading[1])
         values = kind.measured(column).astype(np.float64) if kind else keys_of(column)
         cells[name] = np.where(np.isfinite(values), values, np.nan)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sk_wbn._columns import as_length, is_whole, spelled_length
-from sk_wbn._history._events import Events, Readings
+from sk_wbn._history._events import VECTOR, Events, Readings
 from sk_wbn._weighting import Floats
 
 # In an entity's median gap between two events.
@@ -41,7 +41,9 @@ class Plan(NamedTuple):
 
 def make_plan(events: Events, readings: Readings, time: str, delay: Any, windows: Any) -> Plan:
     """Choose the windows, unless they are given, and the numbers that suit each entity."""
-    kinds = {name: reading[0] for name, reading in readings.items() if reading}
+    kinds = {
+        name: reading[0] for name, reading in readings.items() if reading and reading != VECTOR
+    }
     if time not in kinds:
         raise ValueError(f"time names {time!r}, which holds no dates or numbers. Convert it.")
     in_seconds = kinds.pop(time) in ("date", "duration")

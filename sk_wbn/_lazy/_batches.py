@@ -14,7 +14,7 @@ from sk_wbn._warnings import warn
 _BATCH_CELLS = 2**21
 
 
-def batches_of(X: Any, names: list[str] | None, n_columns: int) -> Iterable[Any]:
+def batches_of(X: Any, names: list[str] | None, cells_per_row: int) -> Iterable[Any]:
     """Return the batches of a reader or a lazy frame, or else ``X`` as the only one."""
     if isinstance(X, Iterator):
         return _checked(X)
@@ -26,7 +26,7 @@ def batches_of(X: Any, names: list[str] | None, n_columns: int) -> Iterable[Any]
         wanted = [engine.aliases[i] for i in positions_of(names, engine.columns)]
         frame = nw.from_native(frame).select(wanted).to_native()
     _warn_of_order(engine)
-    return map(engine.named, engine.batches(frame, max(1, _BATCH_CELLS // n_columns)))
+    return map(engine.named, engine.batches(frame, max(1, _BATCH_CELLS // cells_per_row)))
 
 
 def on_workers(

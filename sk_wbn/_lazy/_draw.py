@@ -15,6 +15,8 @@ from sk_wbn._weighting import Floats
 
 CLASS, WEIGHT = "__sk_wbn_class", "__sk_wbn_weight"
 _AUTO_CELLS, _AUTO_ROWS = 50_000_000, (50_000, 1_000_000)
+# A schema need not tell how long its vectors are, so each counts as a usual embedding.
+_CELLS_OF_VECTOR = 500
 # The engine draws this many standard deviations more than is wanted, and the surplus is dropped.
 _SURPLUS = 6
 # Each rate adds a level to the query, and engines walk those by recursion.
@@ -38,10 +40,12 @@ def draw(
                 f"but it is a {type(name).__name__}. Add it to the frame as a column."
             )
     given.names_among(engine.columns, suffix)
-    if max_rows == "auto":
-        max_rows = int(np.clip(_AUTO_CELLS // len(engine.columns), *_AUTO_ROWS))
-
     whole = engine.aliased()
+    if max_rows == "auto":
+        dtypes = nw.from_native(whole).collect_schema().values()
+        n_cells = sum(_CELLS_OF_VECTOR if dtype in (nw.List, nw.Array) else 1 for dtype in dtypes)
+        max_rows = int(np.clip(_AUTO_CELLS // n_cells, *_AUTO_ROWS))
+
     counted = _with_class_and_weight(nw.from_native(whole), engine, given, amounts)
     classes, n_rows, total = _count_classes(engine, counted, given)
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
-from sk_wbn._columns import DAY, Table
+from sk_wbn._columns import DAY, Table, distances
 from sk_wbn._sample import Sample
 from sk_wbn._weighting import Floats
 
@@ -15,6 +15,7 @@ _SHARES = np.array([0.01, *np.arange(1, 10) / 10, 0.99])
 _HEAVY_TIE = 0.02
 _LEVEL_BINS = 32
 _FEWEST_EXPECTED = 3
+_N_SIGNS = 5
 
 
 class Cells(NamedTuple):
@@ -29,7 +30,11 @@ class Cells(NamedTuple):
     def of(
         cls, table: Table, columns: NDArray[np.intp], index: NDArray[np.intp], weight: Floats
     ) -> "Cells":
-        """Take a text's length for its number, and the time of day for the time, which moves on."""
+        """Take a text's length for its number, and the time of day for the time, which moves on.
+
+        A vector's number is its distance from the mean. Its level tells the signs of its first
+        components.
+        """
         schema, wanted = table.schema, columns.tolist()
         measured = [i for i in wanted if schema.kind(i).n_numbers]
         numbers = table.some_numbers(index, schema.sources.searchsorted(measured))
@@ -40,6 +45,11 @@ class Cells(NamedTuple):
         if (time := schema.time) is not None and time in values:
             values[time] = values[time] % DAY * (schema.kind(time).content == "date")
         codes = {column: table.codes[column][index] for column in table.codes.keys() & wanted}
+        for column in table.vectors.keys() & wanted:
+            components = table.vectors[column][index]
+            values[column] = distances(components)
+            is_positive = components[:, :_N_SIGNS] > 0
+            codes[column] = is_positive @ 2 ** np.arange(is_positive.shape[1], dtype=np.int32)
         weight = weight / weight.max()
         return cls(values, codes, weight * (weight.sum() / (weight @ weight)))
 
@@ -67,10 +77,12 @@ class Histogram:
             above_ties = np.nextafter(edges[tied > _HEAVY_TIE * len(ordered)], np.inf)
             found.append(cls(column, np.union1d(edges, above_ties), np.zeros(1)))
         for column in cells.codes:
-            levels = sample.table.codes[column][sample.index] + 1
-            alone = np.bincount(levels)[levels] == 1
-            unseen = np.average(alone, weights=sample.sample_weight)
-            found.append(cls(column, None, np.zeros(1), float(unseen)))
+            unseen = 0.0
+            if column in sample.table.codes:
+                levels = sample.table.codes[column][sample.index] + 1
+                alone = np.bincount(levels)[levels] == 1
+                unseen = float(np.average(alone, weights=sample.sample_weight))
+            found.append(cls(column, None, np.zeros(1), unseen))
         return [histogram.including(cells) for histogram in found]
 
     def including(self, cells: Cells) -> "Histogram":

@@ -26,6 +26,7 @@ def check_sizes(
             _agree(f"the moments of {name}", weights[name].shape, moment.shape)
 
     _agree("the inputs", architecture.n_inputs, encoder.width)
+    _agree("the shortcuts", architecture.shortcuts, encoder.shortcuts)
     _agree("the columns", schema.n_columns, attributes["n_features_in_"])
     n_numbers = schema.n_columns + sum(kind.n_numbers - 1 for kind in schema.kinds.values())
     _agree("the numbers", n_numbers, encoder.n_numbers)

@@ -67,7 +67,9 @@ class Settings:
     device: Any
     verbose: int
 
-    def architecture(self, n_inputs: int, n_classes: int) -> Architecture:
+    def architecture(
+        self, n_inputs: int, n_classes: int, shortcuts: tuple[int, ...] = ()
+    ) -> Architecture:
         """Describe the networks for this table."""
         sizes = self.hidden_layer_sizes
         hidden = tuple(map(int, sizes if hasattr(sizes, "__iter__") else [sizes]))
@@ -79,6 +81,7 @@ class Settings:
             activation=str(self.activation),
             normalization=self.normalization and str(self.normalization),
             input_scale=bool(self.learn_input_scale),
+            shortcuts=shortcuts,
         )
 
     def shift(self, sample: Sample, class_weight: Floats, otherwise: Floats | None) -> Floats:

@@ -41,7 +41,7 @@ def prepare_net(
     **options: Any,
 ) -> EnsembleNet:
     """Make the net for one call, and give ``rows`` the sampler that draws its epochs."""
-    architecture = settings.architecture(rows.encoder.width, len(shift))
+    architecture = settings.architecture(rows.encoder.width, len(shift), rows.encoder.shortcuts)
     batch_size = settings.rows_per_batch(len(rows))
     check_memory(architecture, batch_size)
     if previous and previous.net.module_.architecture != architecture:

@@ -158,7 +158,7 @@ def test_bad_numbers_are_found_at_fit(container, value, message):
         fit(container(np.array([[1, 2], [3, value]])), preprocess=False)
 
 
-@pytest.mark.parametrize("values", [[[1], [2]], [1j, 2j]])
+@pytest.mark.parametrize("values", [[["a"], ["b"]], [{"a": 1}, {}], [1j, 2j]])
 def test_compound_values_are_refused(values):
     with pytest.raises(TypeError, match="Column 'c' holds a"):
         fit(column(values))

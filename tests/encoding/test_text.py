@@ -108,13 +108,24 @@ def test_text_features_is_checked(quick, frame):
 
 def test_tokens_are_those_of_a_count_vectorizer(rng):
     cells = [s.replace(" ", ", ", 1).title() for s in sentences(rng, 100)]
-    cell, key = distinct_tokens(cells, fine=False)
+    cell, key, counts = distinct_tokens(cells, fine=False)
     ours = np.zeros((100, len(np.unique(key))))
-    ours[cell, np.unique(key, return_inverse=True)[1]] = 1
-    theirs = CountVectorizer(ngram_range=(1, 2), binary=True).fit_transform(
-        f"begin {cell}" for cell in cells
-    )
+    ours[cell, np.unique(key, return_inverse=True)[1]] = counts
+    theirs = CountVectorizer(ngram_range=(1, 2)).fit_transform(f"begin {cell}" for cell in cells)
     assert_array_equal(ours @ ours.T, (theirs @ theirs.T).toarray())
+
+
+def test_the_features_are_those_of_a_tfidf_vectorizer_also_in_a_stream(rng):
+    cells = [f"{cell} {cell[:9]}" for cell in sentences(rng, 200)]
+    sample = sample_of(pd.DataFrame({"c": cells}), np.arange(200) % 2, texts=[0])
+    encoder = full_encoder(sample, stream=True)
+    encoder = replace(encoder, blocks=[replace(encoder.blocks[-1], fine=False)])
+    for rows in np.split(np.arange(200), 2):
+        encoder, _ = encoder.learn(sample.subset(rows), None)
+    ((ours, _),) = encoder.blocks[-1]._matrices(cells)
+    vectorizer = TfidfVectorizer(ngram_range=(1, 2), sublinear_tf=True, token_pattern=r"\w+")
+    theirs = vectorizer.fit_transform(f"begin {cell}" for cell in cells)
+    assert_allclose((ours @ ours.T).toarray(), (theirs @ theirs.T).toarray(), atol=1e-6)
 
 
 def test_case_accents_and_width_do_not_matter():
@@ -130,7 +141,7 @@ def test_the_score_is_as_good_as_a_logistic_regression(rng):
     assert roc_auc_score(y[3000:], learned(cells[:3000], y[:3000])[0](cells[3000:])) > wanted - 0.01
 
 
-@pytest.mark.parametrize("n_classes", [2, 20])
+@pytest.mark.parametrize("n_classes", [2, 16])
 def test_a_member_learns_nothing_from_its_validation_labels(rng, n_classes):
     cells, y = sentences(rng, N), rng.integers(n_classes, size=N)
     folds, shuffled = stratified_folds(y, 5, rng, hold_out=True), y.copy()

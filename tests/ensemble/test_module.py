@@ -7,6 +7,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from sk_wbn._ensemble import Architecture, EnsembleMLP, MemberCrossEntropy
+from sk_wbn._ensemble._module import GAIN_SCALE
 from tests import reference
 
 FUNCTIONS = {
@@ -17,9 +18,10 @@ FUNCTIONS = {
 }
 
 
-def case(activation="tanh", normalization="weighted", hidden=(5, 4), dropout=0.0):
+def case(activation="tanh", normalization="weighted", hidden=(5, 4), dropout=0.0, shortcuts=()):
     torch.manual_seed(0)
-    module = EnsembleMLP(Architecture(2, 6, hidden, 3, activation, normalization, True), dropout)
+    architecture = Architecture(2, 6, hidden, 3, activation, normalization, True, shortcuts)
+    module = EnsembleMLP(architecture, dropout)
     for parameter in module.parameters():
         nn.init.normal_(parameter)
     weight = torch.rand(2, 1, 12) * (torch.rand(2, 1, 12) < 0.8)
@@ -27,7 +29,9 @@ def case(activation="tanh", normalization="weighted", hidden=(5, 4), dropout=0.0
 
 
 def plain_loss(module, member, x, y, weight):
-    architecture = module.architecture
+    architecture, direct = module.architecture, 0
+    for i, start in enumerate(architecture.shortcuts):
+        direct += GAIN_SCALE * module.shortcut_gain[member, i] * x[:, start:][:, :3]
     for layer in module.hidden:
         scale = 1 if layer.input_scale is None else layer.input_scale[member].T
         x = (x * scale) @ layer.weight[member]
@@ -35,18 +39,19 @@ def plain_loss(module, member, x, y, weight):
             counted = weight if architecture.normalization == "weighted" else (weight > 0).float()
             x = layer.gain[member] * reference.differentiable_norm(x, counted, 1e-8)
         x = FUNCTIONS[architecture.activation](x + layer.bias[member])
-    logits = x @ module.weight[member].T + module.bias[member].T
+    logits = x @ module.weight[member].T + module.bias[member].T + direct
     return weight @ nn.functional.cross_entropy(logits, y, reduction="none") / weight.sum()
 
 
-@pytest.mark.parametrize("form", ["dense", "sparse", "partly own"])
+@pytest.mark.parametrize("form", ["dense", "sparse", "partly own", "shortcuts"])
 @pytest.mark.parametrize("normalization", ["weighted", "batch", None])
 @pytest.mark.parametrize(
     ("activation", "hidden"), [*((name, (5, 4)) for name in FUNCTIONS), ("relu", ())]
 )
 def test_gradients_match_autograd(activation, hidden, normalization, form):
-    module, x, y, weight = case(activation, normalization, hidden)
-    by_member = torch.randn(2, 12, 2) if form == "partly own" else None
+    shortcuts = (-6, -5) if form == "shortcuts" else ()
+    module, x, y, weight = case(activation, normalization, hidden, shortcuts=shortcuts)
+    by_member = torch.randn(2, 12, 2) if form in ("partly own", "shortcuts") else None
     x = x if by_member is None else x[:, :4]
     whole = [x if by_member is None else torch.hstack([x, by_member[m]]) for m in range(2)]
     wanted = sum(plain_loss(module, m, whole[m], y, weight[m, 0]) for m in range(2))

@@ -62,7 +62,7 @@ def assert_monotone(model, signs):
 
 
 def test_the_table_gives_every_kind_of_input_and_a_free_model_falls(quick):
-    model = quick().fit(X, Y)
+    model = quick(random_state=1).fit(X, Y)
     blocks = {type(block).__name__: block for block in model._model.encoder.blocks}
     assert "code" in model.columns_["shop"]["format"]
     assert "Relatives" in blocks

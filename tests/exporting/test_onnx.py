@@ -34,6 +34,7 @@ COLUMNS = {
     "whole codes": lambda r: pd.Categorical(2**40 + r.integers(30, size=N)),
     "text": lambda r: [f"{s}, №{i}" for i, s in enumerate(sentences(r, N))],
     "repeated text": lambda r: r.choice(sentences(r, 90), N),
+    "vector": lambda r: list(r.normal(size=(N, 5)) * [1, 1e6, 0, 1, 1]),
     "codes": lambda r: pd.Categorical(r.integers(-30, 30, N) / 2),
 }
 LABELS = [["no", "yes"], [3, -1], [True, False], [0.0, 2.0], ["a", "b", "ü"]]
@@ -56,6 +57,10 @@ def feed_of(proto, X):
     feed = {}
     for entry in json.loads({p.key: p.value for p in proto.metadata_props}["inputs"]):
         column = X[entry["column"]]
+        if entry["kind"] == "vector":
+            missing = np.full(entry["length"], np.nan)
+            feed[entry["name"]] = np.array([v if np.ndim(v) else missing for v in column], float)
+            continue
         if entry["unit"].startswith("seconds"):
             column = (
                 column - pd.Timestamp(0) if entry["kind"] == "date" else column

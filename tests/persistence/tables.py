@@ -57,6 +57,22 @@ def costs():
     return X[["price", "estimate", "plan", "shop"]], y * X["price"].to_numpy()
 
 
+def tickets():
+    """Return twenty classes, with text, a short and a long vector, and a time."""
+    rng = np.random.RandomState(0)
+    y = np.arange(N) % 20
+    X = pd.DataFrame(
+        {
+            "sent": pd.date_range("2024-01-01", periods=N, freq="7h"),
+            "subject": [f"no no {k} of {rng.randint(9)}" for k in y],
+            "place": list(rng.normal(size=(N, 2))),
+            "embedding": list(rng.normal(size=(20, 18))[y] + rng.normal(size=(N, 18))),
+        }
+    )
+    X.loc[N - 1, "embedding"] = None
+    return X, y
+
+
 def wide():
     """Return a wide sparse matrix whose first column is a category, and three classes."""
     rng = np.random.RandomState(0)

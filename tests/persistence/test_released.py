@@ -92,6 +92,8 @@ def test_a_stored_model_predicts_and_trains_on_as_it_did(path, X, tmp_path):
         ("version_3/monotone.wbn", tables.orders),
         ("version_3/regressor.wbn", tables.costs),
         ("version_3/regressor.pkl", tables.costs),
+        ("version_3/tickets.wbn", tables.tickets),
+        ("version_3/tf_idf.wbn", tables.orders),
         ("version_3/stream.wbn", tables.payments),
         ("version_3/wide.wbn", tables.wide),
         ("version_3/paper.wbn", tables.wide),
@@ -114,6 +116,14 @@ def test_a_warm_start_of_version_1_holds_out_the_same_rows():
     model.set_params(warm_start=True).fit(X, np.arange(40) % 4 == 0)
     held_out = np.flatnonzero(~np.isnan(model.oob_decision_function_[:, 0]))
     assert held_out.tolist() == [4, 5, 6, 9, 10, 12, 20, 21, 22, 23, 27, 32, 33, 37, 38, 39]
+
+
+def test_a_stored_history_gives_the_columns_that_it_did():
+    history, (X, y) = opened(VERSION_1.parent / "version_3/history.pkl"), tables.orders()
+    found = history.update(X[tables.NEW], y[tables.NEW]).transform(X[-5:])
+    wanted = pd.read_json(VERSION_1.parent / "version_3/history.json", orient="split")
+    assert [*found] == [*X, *wanted]
+    assert_allclose(found[[*wanted]], wanted, rtol=1e-6, atol=1e-8)
 
 
 def test_the_stored_files_hold_every_kind_of_record():

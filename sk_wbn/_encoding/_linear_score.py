@@ -1,0 +1,217 @@
+"""What text and vectors share: scores from cross-fitted logistic regressions.
+
+Cross-fitting needs up to forty regressions that differ only in the folds that they may see, so
+they are the columns of one matrix of weights and share each pass over the rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.special import expit, softmax
+
+from sk_wbn._class_scores import count_scores, scores_of_classes
+from sk_wbn._columns import Matrix, Schema, blocks
+from sk_wbn._encoding._block import CrossFit, CrossFitted, Lesson, Origins
+from sk_wbn._encoding._tally import MOST_GROUPS, class_groups
+from sk_wbn._folds import Folds
+from sk_wbn._weighting import Floats
+
+Singles = NDArray[np.float32]
+# Maps scores (rows, regressions, scores) and labels (rows,) to the gradient of a loss.
+Gradient = Callable[[Singles, NDArray[Any]], Singles]
+
+_FEWEST_STEPS, _LARGEST_BATCH = 16, 512
+# About the curvature of the logistic loss. No step may go beyond what it allows.
+_CURVATURE = 0.1
+
+
+class Descent(NamedTuple):
+    """How long and how fast stochastic gradient descent runs."""
+
+    epochs: int
+    rate: float
+
+
+@dataclass(frozen=True)
+class LinearScore(CrossFitted):
+    """One column's inputs: one that tells its size, and then its scores."""
+
+    column: int
+    exposure: Singles
+    """How much training each feature has had. Its steps shrink with that, as in AdaGrad."""
+
+    weights: Singles
+    """Of shape (features, parts, scores). Each regression has left one of `Lesson.parts` out, and
+    new rows get their mean."""
+
+    n_classes: int = field(default=0, kw_only=True)
+    """If not 0, there are so many classes that they have `scores_of_classes`, which go straight to
+    their logits. Otherwise there is a score for each of the `class_groups`."""
+
+    @staticmethod
+    def untrained(n_features: int, n_classes: int) -> dict[str, Any]:
+        """Return the fields of a block that has learned nothing."""
+        many = n_classes > MOST_GROUPS
+        n_scores = count_scores(n_classes) if many else class_groups(n_classes).shape[1]
+        return {
+            "exposure": np.zeros(n_features, np.float32),
+            "weights": np.zeros((n_features, 1, n_scores), np.float32),
+            "n_classes": n_classes if many else 0,
+        }
+
+    @property
+    def n_scores(self) -> int:
+        """The number of inputs that the regressions give."""
+        return self.weights.shape[2]
+
+    @property
+    def n_from_labels(self) -> int:
+        # A copy of so many scores for each member would take too much memory, so they share one.
+        return 0 if self.n_classes else self.n_scores
+
+    @property
+    def width(self) -> int:
+        return 1 + self.n_scores
+
+    def origins(self, schema: Schema) -> Origins:
+        return Origins.of(np.full(self.width, self.column))
+
+    def for_prediction(self) -> Self:
+        return replace(self, weights=self.weights.mean(axis=1, keepdims=True))
+
+    @cached_property
+    def _mean(self) -> Floats:
+        """The weights (features + 1, scores) for new rows. The last is any unknown feature's."""
+        return np.vstack([self.weights.mean(axis=1), np.zeros(self.n_scores)])
+
+    def _cross_fit(
+        self, x: Matrix, size: Floats, row_in_x: NDArray[Any], lesson: Lesson, descent: Descent
+    ) -> tuple[Self, CrossFit]:
+        """Train on the features ``x`` of some cells, whose first input is their ``size``."""
+        # The regressions that are kept come first. Where they can, they do the cross-fitting too.
+        sees, regression = _regressions(lesson.parts)
+        n_kept = len(sees)
+        sees_row = [(sees, lesson.parts.fold)]
+        folds = self._folds(lesson)
+        if folds is not lesson.parts:
+            sees, regression = _regressions(folds)
+            regression += n_kept
+            sees_row.append((sees, folds.fold))
+        n_regressions = sum(len(sees) for sees, _ in sees_row)
+        weights = np.zeros((x.shape[1], n_regressions, self.n_scores), dtype=np.float32)
+        weights[:, :n_kept] = self.weights
+        trained = replace(self, weights=weights, exposure=self.exposure.copy())
+        trained._descend(x, row_in_x, sees_row, lesson, descent)
+
+        fitted = CrossFit.empty(self, lesson)
+        fitted.shared[:, 0] = size[row_in_x]
+        found = fitted.shared[None, :, 1:] if self.n_classes else fitted.by_member
+        for fold in np.unique(folds.fold):
+            in_fold = np.flatnonzero(folds.fold == fold)
+            allowed = weights[:, regression[:, fold]].reshape(len(weights), -1)
+            for piece in blocks(len(in_fold), allowed.shape[1] + x.size // x.shape[0]):
+                rows = in_fold[piece]
+                scores = (x[row_in_x[rows]] @ allowed).reshape(len(rows), folds.n_members, -1)
+                found[:, rows] = scores.swapaxes(0, 1)
+        return replace(trained, weights=np.ascontiguousarray(weights[:, :n_kept])), fitted
+
+    def _folds(self, lesson: Lesson) -> Folds:
+        """Choose the folds to cross-fit by. Scores that the members share need only a few."""
+        parts, folds = lesson.parts, lesson.folds
+        if lesson.stream:
+            return parts
+        if not self.n_classes:
+            return folds
+        if folds.grouped or folds.age is not None:  # The parts would split groups and periods.
+            return replace(parts, fold=folds.fold % parts.uses.shape[1])
+        return parts
+
+    def _descend(
+        self,
+        x: Matrix,
+        row_in_x: NDArray[Any],
+        sees_row: list[tuple[NDArray[np.bool_], NDArray[np.int8]]],
+        lesson: Lesson,
+        descent: Descent,
+    ) -> None:
+        """Train in place.
+
+        Step sizes do not depend on labels, so a regression learns nothing from a row that it does
+        not see.
+        """
+        sample = lesson.sample
+        gradient = (_softmax_loss if self.n_classes else _logistic_loss)(lesson.class_total)
+        rng = np.random.default_rng(0)
+        n_steps = min(len(sample), max(_FEWEST_STEPS, len(sample) // _LARGEST_BATCH))
+        for _ in range(descent.epochs):
+            for rows in np.array_split(rng.permutation(len(sample)), n_steps):
+                batch, features = _compact(x[row_in_x[rows]])
+                used = self.weights[features]
+                weight = sample.sample_weight[rows].astype(np.float32)
+                seen = np.vstack([sees[:, fold[rows]] for sees, fold in sees_row]).T
+
+                scores = (batch @ used.reshape(len(used), -1)).reshape(len(rows), *used.shape[1:])
+                error = gradient(scores, sample.y[rows]) * (weight[:, None] * seen)[:, :, None]
+
+                squares = (batch * batch).T @ weight
+                self.exposure[features] += squares
+                # Tokens come together, and so their steps add up. Dense features are whitened.
+                is_sparse = sparse.issparse(batch)
+                overlap = batch.T @ (weight * batch.sum(axis=1)) if is_sparse else squares
+                damping = np.sqrt(1 + self.exposure[features]) / descent.rate + _CURVATURE * overlap
+                used -= ((batch / damping).T @ error.reshape(len(rows), -1)).reshape(used.shape)
+                self.weights[features] = used
+
+
+def _regressions(folds: Folds) -> tuple[NDArray[np.bool_], NDArray[np.intp]]:
+    """Return which folds each regression sees, and (members, folds): which scores those rows."""
+    n_folds = folds.uses.shape[1]
+    allowed = folds.uses[:, None] & ~np.eye(n_folds, dtype=bool)
+    sees, regression = np.unique(allowed.reshape(-1, n_folds), axis=0, return_inverse=True)
+    return sees, regression.reshape(-1, n_folds)
+
+
+def _compact(batch: Matrix) -> tuple[Matrix, Any]:
+    """Drop the features that no row of a sparse batch has. Also return those that are left."""
+    if isinstance(batch, np.ndarray):
+        return batch, slice(None)
+    features, position = np.unique(batch.indices, return_inverse=True)
+    shape = batch.shape[0], len(features)
+    return sparse.csr_array((batch.data, position, batch.indptr), shape), features
+
+
+def _logistic_loss(class_total: Floats) -> Gradient:
+    """Set each group against the rest. A side weighs the square root of its inverse frequency."""
+    groups = class_groups(len(class_total))
+    inside = class_total @ groups
+    sides = np.maximum([class_total.sum() - inside, inside], 1.0)
+    side_weight = sides.sum(axis=0) / np.sqrt(sides).sum(axis=0) / np.sqrt(sides)
+    class_weight = np.where(groups, side_weight[1], side_weight[0]).astype(np.float32)
+    intercept = np.log(sides[1] / sides[0], dtype=np.float32) / 2
+
+    def gradient(scores: Singles, y: NDArray[Any]) -> Singles:
+        return (expit(scores + intercept) - groups[y][:, None]) * class_weight[y][:, None]
+
+    return gradient
+
+
+def _softmax_loss(class_total: Floats) -> Gradient:
+    """Have a softmax for each digit. A class weighs the square root of its inverse frequency."""
+    digits = scores_of_classes(len(class_total))
+    root = np.sqrt(np.maximum(class_total, 1.0))
+    class_weight = (class_total.sum() / root.sum() / root).astype(np.float32)
+    by_score = np.bincount(digits.ravel(), np.tile(root, len(digits)))
+    intercept = np.log(by_score, dtype=np.float32)
+
+    def gradient(scores: Singles, y: NDArray[Any]) -> Singles:
+        by_digit = (scores + intercept).reshape(*scores.shape[:2], len(digits), -1)
+        error = softmax(by_digit, axis=3).reshape(scores.shape)
+        error[np.arange(len(y)), :, digits[:, y]] -= 1
+        return error * class_weight[y][:, None, None]
+
+    return gradient
