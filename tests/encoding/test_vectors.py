@@ -104,7 +104,7 @@ def test_it_is_one_column_everywhere(model):
     assert not model.drift(X[N:]).drifted.any()
     for change in (lambda v: v + 0.3, lambda v: 0.7 * v):
         report = model.drift(each(X[N:], change))
-        assert [*np.array(report.columns)[report.drifted]] == ["v"]
+        assert [*np.array(report.column)[report.drifted]] == ["v"]
 
 
 def test_a_missing_vector_or_number_is_the_mean_also_in_the_graph(model, gaps):
@@ -202,7 +202,8 @@ def test_the_regressor(quick):
 def test_the_peers_of_a_comparison_get_the_vectors():
     peers = make_methods({"logistic": LogisticRegression()}, seed=0)
     for name in ("logistic", "HistGradientBoosting"):
-        assert auc(peers[name].fit(X[:600], Y[:600]), X[N:], Y[N:]) > 0.75
+        risk = peers[name].fit(X[:600], Y[:600]).predict_proba(X[N:])[:, 1]
+        assert roc_auc_score(Y[N:], risk) > 0.75
 
 
 def test_history_passes_vectors_on():

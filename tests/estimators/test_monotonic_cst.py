@@ -62,14 +62,14 @@ def assert_monotone(model, signs):
 
 
 def test_the_table_gives_every_kind_of_input_and_a_free_model_falls(quick):
-    model = quick(random_state=1).fit(X, Y)
+    model, other = (quick(random_state=seed).fit(X, Y) for seed in range(2))
     blocks = {type(block).__name__: block for block in model._model.encoder.blocks}
     assert "code" in model.columns_["shop"]["format"]
     assert "Relatives" in blocks
     assert len(set(blocks["Numbers"].contrasts.operation)) > 1
-    for name in ORDERED:
-        scores = model.decision_function(sweep(name))
-        assert max(worst_step(scores, 1), worst_step(scores, -1)) < -1e-6
+    for name in ORDERED:  # One model may be monotone in a column by chance.
+        scores = np.append(*(free.decision_function(sweep(name)) for free in (model, other)))
+        assert max(worst_step(scores, 1, 12), worst_step(scores, -1, 12)) < -1e-6, name
 
 
 @settings(max_examples=15)
