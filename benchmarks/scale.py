@@ -68,6 +68,28 @@ def time_text() -> None:
         print(f"\nTen times the {name}: {took[name] / took['base']:.1f} times as long")
 
 
+def tickets(n_classes: int) -> tuple[Any, ...]:
+    """Make 60,000 cells of ten words, of which two are among the five of their class."""
+    rng = np.random.default_rng(0)
+    y = np.arange(70_000) % n_classes
+    own = 5 * y[:, None] + rng.integers(5, size=(len(y), 2))
+    words = np.c_[own, rng.zipf(1.2, (len(y), 8)) % 10**5].tolist()
+    X = pd.DataFrame({"ticket": [" ".join(f"w{word}" for word in row) for row in words]})
+    return X[:60_000], y[:60_000], X[60_000:], y[60_000:]
+
+
+def time_classes() -> None:
+    """Measure fits on text with ever more classes."""
+    found = {}
+    for n_classes in (20, 200, 2000):
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            job = pool.submit(
+                measure, partial(tickets, n_classes), WBNMLPClassifier(random_state=0)
+            )
+            found[f"{n_classes} classes"] = job.result()
+    show("Text", pd.DataFrame(found).T)
+
+
 def _labelled(X: Any, risk: np.ndarray, n_rows: int) -> tuple[Any, ...]:
     y = (risk > np.quantile(risk, 0.98)).astype(int)
     return X[:n_rows], y[:n_rows], X[n_rows:], y[n_rows:]
@@ -127,7 +149,7 @@ def time_numbers() -> None:
 
 def main() -> None:
     """Print the results. Run nothing else on the machine meanwhile."""
-    parts = {"numbers": time_numbers, "text": time_text}
+    parts = {"numbers": time_numbers, "text": time_text, "classes": time_classes}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     for name in parser.parse_args().parts:

@@ -127,8 +127,9 @@ def read_columns(
         if column.content == "vector" and position not in may_be_vectors:
             raise TypeError(
                 f"Column {column.name!r} holds lists or arrays, but each argument must be a "
-                "string, a real number or a date. Vectors are read only with preprocess=True, in "
-                "a column that held them at fit and is not declared as anything else."
+                "string, a real number or a date. Vectors cannot be an entity, a category or "
+                "text. As an input they need preprocess=True, and the column must have had some "
+                "at fit, or in a stream's first chunk."
             )
         yield column
 

@@ -14,7 +14,8 @@ from sk_wbn._columns._quantities import Counts, Quantity
 from sk_wbn._columns._spellings import LONGEST_VALUE, is_limit
 from sk_wbn._columns._text import Text, is_text
 from sk_wbn._columns._times import Date, Duration
-from sk_wbn._columns._vectors import Vector, spell_vectors
+from sk_wbn._columns._vector_cells import spell_vectors
+from sk_wbn._columns._vectors import Vector
 
 Rows = NDArray[np.intp]
 

@@ -25,7 +25,11 @@ def as_length(value: Any, parameter: str, in_seconds: bool) -> float:
         length = read_duration(value)[0]
     if not 0 <= length < np.inf:
         found = "dates" if in_seconds else "numbers"
-        wanted = "a timedelta, or a string such as '2h' or '30D'" if in_seconds else "a number"
+        wanted = (
+            "a timedelta, or a string such as '2h' or '30D' (months vary, so write days)"
+            if in_seconds
+            else "a number"
+        )
         raise ValueError(
             f"{parameter} has {value!r}, but the time holds {found}. Give a length that is not "
             f"negative, as {wanted}."

@@ -27,7 +27,12 @@ def encode_groups(groups: Any, n_rows: int) -> NDArray[np.intp]:
         return np.unique(values, return_inverse=True, equal_nan=False)[1]
     seen: dict[Any, int] = {}
     keys = (object() if is_missing(value) else value for value in values)
-    return np.fromiter((seen.setdefault(key, len(seen)) for key in keys), np.intp, n_rows)
+    try:
+        return np.fromiter((seen.setdefault(key, len(seen)) for key in keys), np.intp, n_rows)
+    except TypeError:
+        raise TypeError(
+            "groups holds lists or the like. Give each row one name or number."
+        ) from None
 
 
 def find_copies(sample: Sample, n_folds: int) -> NDArray[np.intp] | None:

@@ -17,7 +17,7 @@ from sk_wbn import ColumnWarning, EntityHistory, WBNMLPRegressor
 from sk_wbn._columns import Table, as_table
 from sk_wbn._comparison._methods import make_methods
 from tests.exporting.test_onnx import assert_exports
-from tests.samples import auc, labels
+from tests.samples import auc, labels, sentences
 
 pytestmark = pytest.mark.filterwarnings("error::sk_wbn.ColumnWarning")
 
@@ -55,6 +55,7 @@ FORMS = {
     "CSV of arrays": through_csv,
     "CSV of lists": lambda f: through_csv(each(f, np.ndarray.tolist)),
     "CSV of NumPy's scalars": lambda f: through_csv(each(f, list)),
+    "joined": lambda f: each(f, lambda v: ",".join(map(str, v))),
     "repr": lambda f: each(f, repr),
     "PostgreSQL": lambda f: each(f, lambda v: f"{{{','.join(map(str, v))}}}"),
     "polars text": lambda f: pl.from_pandas(each(f, str)),
@@ -120,7 +121,7 @@ def test_a_missing_vector_or_number_is_the_mean_also_in_the_graph(model, gaps):
 @pytest.mark.parametrize(
     ("cell", "error", "message"),
     [
-        (np.ones(LENGTH + 1), ValueError, "vectors of 40 numbers, but that of row 30 has 41"),
+        (np.ones(LENGTH + 1), ValueError, "vectors of length 40, but that of row 30 has 41"),
         (str(np.ones(2000)), ValueError, "cut short.*row 30.*tolist"),
         ("see above", ValueError, "row 30 has 'see above'"),
         (["a", "b"], TypeError, "list of other things than numbers in row 30"),
@@ -131,6 +132,22 @@ def test_a_faulty_cell_is_named(quick, model, cell, error, message):
     for call in (model.predict, lambda rows: quick().fit(rows, Y[:60])):
         with pytest.raises(error, match=f"Column 'v' holds .*{message}"):
             call(rows)
+
+
+def test_a_placeholder_does_not_flatten_the_other_vectors(quick, model):
+    rows = X[:N].assign(v=[np.full(LENGTH, -9999.0), *VECTORS[1:N]])
+    assert auc(quick().fit(rows, Y[:N]), X[N:], Y[N:]) > auc(model, X[N:], Y[N:]) - 0.01
+
+
+@pytest.mark.parametrize("factor", [20, 0.05])
+def test_rescaled_vectors_draw_a_warning(model, factor):
+    with pytest.warns(ColumnWarning, match=f"'v': its numbers are about {factor} times those"):
+        model.predict(each(X[:N], lambda v: factor * v))
+
+
+def test_vectors_are_no_groups(quick):
+    with pytest.raises(TypeError, match="groups holds lists"):
+        quick().fit(X[:60], Y[:60], groups="v")
 
 
 def test_a_column_that_numpy_cut_short_is_refused(quick):
@@ -154,6 +171,8 @@ def test_vectors_cannot_be_read_as_anything_else(quick, options):
             lambda r: [str(r.integers(50, size=r.integers(2, 12)).tolist()) for _ in range(N)],
             "text",
         ),
+        (lambda r: ["[...]", *sentences(r, N - 1)], "text"),
+        (lambda r: [" ".join(map(str, row)) for row in r.integers(99, size=(N, 9))], "text"),
         (lambda r: [f"({a:.4f}, {b:.4f})" for a, b in r.normal(size=(N, 2))], "vector"),
         (lambda r: [str(row) for row in r.integers(2, size=(N, 30))], "vector"),
     ],
