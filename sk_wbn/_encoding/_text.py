@@ -38,8 +38,8 @@ class TextScore(LinearScore):
     """The vocabulary, sorted."""
 
     rows_with_token: NDArray[np.int64] | None = None
-    """The document frequencies, of `n_rows`. A stored model that lacks them has no TF-IDF: each
-    token of a row counts 1."""
+    """The document frequencies, of `n_rows`. Without them there is no TF-IDF, and each token of a
+    row counts 1. That is so in older stored models too."""
 
     n_rows: int = 0
 
@@ -49,7 +49,12 @@ class TextScore(LinearScore):
         fine = is_fine(sample.table.texts[column].take(sample.index).distinct, stream)
         none = np.empty(0, np.int64)
         untrained = cls.untrained(0, sample.n_classes)
-        return cls(column, **untrained, fine=fine, keys=none, rows_with_token=none)
+        # Text that repeats over time names something, such as a machine. IDF would stress the
+        # tokens that identify it, and so tell each of its rows the labels of its later ones.
+        schema = sample.table.schema
+        is_name = schema.time is not None and column in schema.categories
+        counts = None if is_name and not untrained["n_classes"] else none
+        return cls(column, **untrained, fine=fine, keys=none, rows_with_token=counts)
 
     def learn(self, lesson: Lesson) -> tuple[Self, CrossFit]:
         texts = lesson.sample.table.texts[self.column].take(lesson.sample.index)
@@ -118,7 +123,7 @@ class TextScore(LinearScore):
         return idf / idf[-1]
 
     def _descent(self) -> Descent:
-        if self.rows_with_token is None:  # The stored networks are used to scores of this size.
+        if self.rows_with_token is None:  # Stored networks are used to scores of this size.
             return Descent(epochs=2, rate=1.0)
         fewest, rate = _FOR_CLASSES if self.n_classes else _FOR_GROUPS
         return Descent(min(max(fewest, _VISITS // self.n_rows), _MOST_EPOCHS), rate)
