@@ -158,7 +158,7 @@ class LinearScore(CrossFitted):
                 scores = (batch @ used.reshape(len(used), -1)).reshape(len(rows), *used.shape[1:])
                 error = gradient(scores, sample.y[rows]) * (weight[:, None] * seen)[:, :, None]
 
-                squares = (batch * batch).T @ weight
+                squares = (batch**2).T @ weight
                 self.exposure[features] += squares
                 # Tokens come together, and so their steps add up. Dense features are whitened.
                 is_sparse = sparse.issparse(batch)

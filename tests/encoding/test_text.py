@@ -203,3 +203,11 @@ def test_text_that_repeats_finds_its_level_despite_case_and_spaces(quick):
         assert_exports(model, other[:100])
     stored = replace(model._schema.kind(0), any_spelling=False)  # As an older file loads.
     assert stored.codes_of([X["name"][0].upper()]) == [-1]
+
+
+@pytest.mark.parametrize(("time", "has_idf"), [("day", False), (None, True)])
+def test_names_that_repeat_over_time_get_no_idf(quick, rng, time, has_idf):
+    name = rng.integers(400, size=N)
+    X = pd.DataFrame({"day": np.arange(N), "name": np.array(sentences(rng, 400))[name]})
+    model = quick(time_feature=time).fit(X, labels(rng, 3 * rng.normal(size=400)[name]))
+    assert (model._model.encoder.blocks[-1].rows_with_token is not None) == has_idf
