@@ -5,10 +5,12 @@ from sk_wbn._columns._cells import NUMBERS, is_missing, read_columns
 from sk_wbn._columns._clock import SINCE_LAST, unlearnable, with_time
 from sk_wbn._columns._codes import Codes, is_whole
 from sk_wbn._columns._containers import (
+    BLOCK_VALUES,
     Records,
     as_array,
     as_indexable,
     as_table,
+    blocks,
     cells_of,
     is_frame,
     take_rows,
@@ -21,7 +23,7 @@ from sk_wbn._columns._names import check_new_names, pick_columns, positions_of, 
 from sk_wbn._columns._quantities import Quantity
 from sk_wbn._columns._report import ColumnReport, ColumnWarning, warn_of
 from sk_wbn._columns._spellings import DAY, LONGEST_VALUE, YEAR, tidy
-from sk_wbn._columns._table import BLOCK_VALUES, Index, Matrix, Schema, Table, blocks, dense
+from sk_wbn._columns._table import Index, Matrix, Schema, Table, dense
 from sk_wbn._columns._text import Text
 from sk_wbn._columns._times import Date
 from sk_wbn._columns._tokens import LONGEST_TEXT, PRIME, Words, in_pieces, tokens_in_onnx

@@ -46,6 +46,11 @@ def is_missing(value: Any) -> bool:
         return False
 
 
+def is_collection(kind: type) -> bool:
+    """Tell whether a cell of this type holds several values, as a list or an array does."""
+    return issubclass(kind, Collection) and not issubclass(kind, str | bytes)
+
+
 @dataclass
 class Column:
     """A column's values: floats for a quantity, else its distinct objects and each row's code."""
@@ -240,7 +245,7 @@ def _from_array(name: Any, values: NDArray[Any], as_levels: bool) -> Column:
                 f"Column {name!r} holds a {kind.__name__}, but each argument must be a string, "
                 "a real number or a date. Split the column into simple ones, or drop it."
             )
-    if any(issubclass(kind, Collection) and not issubclass(kind, str | bytes) for kind in types):
+    if any(map(is_collection, types)):
         return Column(name, "vector", values, np.arange(len(values), dtype=np.int32))
     values[[is_missing(value) for value in values]] = None
     contents = {_content_of(kind) for kind in set(map(type, values)) - {type(None)}} or {"number"}

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array
 
+BLOCK_VALUES = 2**20
 # Text of up to this many characters stays in NumPy's fixed-width type, as scikit-learn has it.
 _WIDEST_FIXED = 64
 
@@ -108,6 +109,12 @@ def _check_in_memory(X: Any, frame: Any) -> None:
             f"X is an Arrow {type(X).__name__}, which is not in memory. Load it as a table, or "
             "make a lazy frame of it, as with duckdb.from_arrow(X) or polars.scan_parquet(path)."
         )
+
+
+def blocks(n_rows: int, width: int) -> Iterator[slice]:
+    """Split the rows so that no block of this width takes much memory."""
+    size = max(1, BLOCK_VALUES // max(1, width))
+    return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
 def is_frame(table: Any) -> bool:

@@ -42,9 +42,9 @@ class ColumnReport(Tabular):
 
     A column's entry is a dict. ``kind`` is number, date, duration, category, text, vector or
     ignored. ``format`` tells how a number or a date was parsed, and marks codes and the time.
-    ``levels`` lists a category's levels, the most frequent first.
-    A number has them if it is also read as a code, and text if its values
-    repeat. ``missing`` is the share of missing cells in the fit or a stream's first chunk.
+    ``levels`` lists a category's levels, the most frequent first. A number has them if it is also
+    read as a code, and text if its values repeat. ``missing`` is the share of missing cells in the
+    fit or a stream's first chunk.
     """
 
     def __init__(self, schema: Schema, names: Sequence[Any]) -> None:

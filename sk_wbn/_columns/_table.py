@@ -1,7 +1,7 @@
 """A whole table, read column by column as its schema says."""
 
 import copy
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -13,6 +13,7 @@ from scipy import sparse
 from sk_wbn._columns._category import Category
 from sk_wbn._columns._cells import Column, read_columns
 from sk_wbn._columns._codes import Codes
+from sk_wbn._columns._containers import blocks
 from sk_wbn._columns._inference import infer_kind
 from sk_wbn._columns._kind import Ignored, Kind, far_more
 from sk_wbn._columns._numbers import Number
@@ -22,16 +23,9 @@ from sk_wbn._columns._vectors import Vector, distances
 Matrix: TypeAlias = NDArray[Any] | sparse.csr_array
 Index = NDArray[np.intp] | slice
 
-BLOCK_VALUES = 2**20
 _NUMBER = Number()
 _FEWEST_ROWS = 20
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
-
-
-def blocks(n_rows: int, width: int) -> Iterator[slice]:
-    """Split the rows so that no block of this width takes much memory."""
-    size = max(1, BLOCK_VALUES // max(1, width))
-    return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
 def dense(x: Matrix) -> NDArray[Any]:
@@ -95,7 +89,7 @@ class Schema:
         """The columns that are read as words."""
         return [i for i, kind in self.kinds.items() if isinstance(kind, Text)]
 
-    @property
+    @cached_property
     def vectors(self) -> dict[int, Vector]:
         """The columns that hold vectors."""
         return {i: kind for i, kind in self.kinds.items() if isinstance(kind, Vector)}

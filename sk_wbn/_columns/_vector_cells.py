@@ -2,13 +2,12 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._columns._cells import Column, as_text, is_missing
+from sk_wbn._columns._cells import Column, as_text, is_collection, is_missing
 from sk_wbn._columns._kind import FEW_LEVELS
 
 # Fewer whole numbers in a cell are more likely a list of identifiers.
@@ -40,7 +39,7 @@ def spell_vectors(texts: list[str]) -> bool:
 
 def has_vector(cell: Any) -> bool:
     """Tell whether a cell is neither missing nor empty."""
-    if _is_sequence(cell):
+    if is_collection(type(cell)):
         return len(cell) > 0
     # The start is enough to tell, and tidying all of a long cell is slow.
     text = as_text(cell[:100] if isinstance(cell, str) else cell)
@@ -68,17 +67,13 @@ def stacked(column: Column, rows: NDArray[np.intp], length: int) -> NDArray[np.f
     return x
 
 
-def _is_sequence(cell: Any) -> bool:
-    return isinstance(cell, Collection) and not isinstance(cell, str | bytes)
-
-
 def _numbers(column: Column, row: int) -> NDArray[np.float64]:
     """Return the numbers in a row's cell, of which a missing vector has none."""
     cells, codes = column.distinct
     cell = cells[codes[row]]
     if not has_vector(cell):
         return np.empty(0)
-    if _is_sequence(cell):
+    if is_collection(type(cell)):
         try:
             return np.asarray(cell, dtype=np.float64).ravel()
         except (TypeError, ValueError):

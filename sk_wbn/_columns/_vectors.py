@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from sklearn.decomposition import PCA
 
 from sk_wbn._columns._cells import Column
+from sk_wbn._columns._containers import blocks
 from sk_wbn._columns._kind import Kind
 from sk_wbn._columns._vector_cells import has_vector, stacked, usual_length
 
@@ -61,15 +62,13 @@ class Vector(Kind):
 
     def components(self, column: Column) -> NDArray[np.float32]:
         """Return (rows, components). A missing number is the mean, so a missing vector is zeros."""
-        n_rows = len(column.distinct[1])
-        step = 1 + _MOST_VALUES // (4 * self.length)
-        found = np.empty((n_rows, self.axes.shape[1]), np.float32)
-        sizes = np.empty(n_rows)
-        for start in range(0, n_rows, step):
-            rows = np.arange(start, min(start + step, n_rows))
-            x = stacked(column, rows, self.length)
-            found[rows] = _standardized(x, self.center, self.scale) @ self.axes
-            sizes[rows] = _sizes(x)
+        rows = np.arange(len(column.distinct[1]))
+        found = np.empty((len(rows), self.axes.shape[1]), np.float32)
+        sizes = np.empty(len(rows))
+        for part in blocks(len(rows), self.length):
+            x = stacked(column, rows[part], self.length)
+            found[part] = _standardized(x, self.center, self.scale) @ self.axes
+            sizes[part] = _sizes(x)
         ratio = self.magnitude and _median_size(sizes) / self.magnitude
         if ratio and not 1 / _RESCALED < ratio < _RESCALED:
             column.notes.append(

@@ -34,8 +34,8 @@ _N_PARTS, _SKETCH = 4, 128
 class Encoder:
     """What ``fit`` learned of the columns.
 
-    The inputs follow the order of the blocks, except that all which depend on labels come last:
-    in training, each member gets its own values for those.
+    The inputs follow the order of the blocks, except that those come last for which each member
+    gets its own values in training.
     """
 
     n_numbers: int

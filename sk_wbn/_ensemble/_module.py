@@ -20,6 +20,7 @@ from sk_wbn.nn._functional import Shares, Trace, batch_shares
 
 STATISTICS_HORIZON = 8
 # A shortcut's gain must grow from 0 to about 1 in a few of the optimizer's short steps.
+# Stored models depend on this factor.
 GAIN_SCALE = 6.0
 
 

@@ -15,7 +15,7 @@ _SHARES = np.array([0.01, *np.arange(1, 10) / 10, 0.99])
 _HEAVY_TIE = 0.02
 _LEVEL_BINS = 32
 _FEWEST_EXPECTED = 3
-_N_SIGNS = 5
+_N_SIGNS = 5  # Stored histograms depend on it.
 
 
 class Cells(NamedTuple):
