@@ -13,6 +13,7 @@ from sk_wbn._history._transformer import EntityHistory
 from sk_wbn._monitoring import Drift
 from sk_wbn._own_network._net import WBNNetClassifier
 from sk_wbn._persistence._public_name import _blank as _blank
+from sk_wbn._persistence._public_name import alias_moved_modules as _alias_moved_modules
 from sk_wbn._regression._regressor import WBNMLPRegressor
 from sk_wbn._version import __version__ as __version__
 from sk_wbn._weighting import compute_class_weights
@@ -34,3 +35,5 @@ __all__ = [
     "load",
     "register_skl2onnx",
 ]
+
+_alias_moved_modules()

@@ -133,6 +133,14 @@ class Comparison:
         notes = "\n".join(textwrap.fill(note, _WIDTH) for note in self._notes())
         return "\n\n".join([*tables, notes])
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Old formats: their pickles lack some attributes, and the first has no flagged rows.
+        Comparison.__init__(self, state["_rarest_label"], state["_is_rarest"])
+        self._lower_is_better.add("log loss")
+        for name, score in state.pop("_rankings", {}).items():
+            self._curves[name] = _plots.Ranking(score, np.zeros(len(score), bool), False)
+        vars(self).update(state)
+
     def _repr_html_(self) -> str:
         table = self._table(self._cells(), "html") if self.scores else ""
         return table + "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())

@@ -102,6 +102,9 @@ class Explanation(Tabular):
         ax.set(xlabel=literal(f"contribution to the {unit}"), title=title)
         return ax.figure
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"words": {}} | state)  # Old formats: their pickles have no words.
+
     @property
     def _unit(self) -> str:
         return {0: "expected amount", 2: "log-odds"}.get(len(self._classes), "logit")

@@ -1,7 +1,23 @@
 """Keep private module paths out of pickles, so that those modules stay free to move."""
 
 import sys
+from importlib import import_module
 from typing import Any, SupportsIndex
+
+# Pickled nets and results, and skops files, name the private module of each class. So a module
+# that they name must stay where it is, or be listed here for good.
+_MOVED = {
+    "_training._ensemble_net": "_training._net",
+    "nn._hidden": "_ensemble._layer",
+    "nn._loss": "_ensemble._loss",
+    "nn._mlp": "_ensemble._module",
+}
+
+
+def alias_moved_modules() -> None:
+    """Let each old path lead to the module that now has its classes."""
+    for old, new in _MOVED.items():
+        sys.modules[f"sk_wbn.{old}"] = import_module(f"sk_wbn.{new}")
 
 
 def public(name: str) -> Any:

@@ -105,3 +105,10 @@ def answers(model, X, y, trains):
         model.set_params(operating_point=None).partial_fit(X[NEW], y[NEW])
         found["after partial_fit"] = model.predict_proba(X[:5])
     return {name: np.round(np.asarray(value, float), 7).tolist() for name, value in found.items()}
+
+
+def points():
+    """Return three columns of numbers, and two classes."""
+    rng = np.random.RandomState(0)
+    X = rng.normal(size=(200, 3))
+    return X, np.where(X[:, 0] + rng.normal(0, 0.5, 200) > 1, "fault", "ok")
