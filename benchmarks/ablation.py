@@ -44,7 +44,7 @@ LARGE_VARIANTS: dict[str, dict[str, Any]] = {
     "no pairs": {"_encoding._levels._MOST_PAIR_INPUTS": 0},
     "no bins": {"_encoding._bins._MOST_PER_COLUMN": 0},
     "no contrasts": {"_encoding._contrasts._WIDEST": 0},
-    "no products": {"_encoding._products._WIDEST": 0},
+    "no products": {"_encoding._contrasts._WIDEST_FOR_PRODUCTS": 0},
     "full weights": {"weight_power": 1},
     "no shorter steps or later epochs": {
         "_training._stopping._STEP_CUT": 1,

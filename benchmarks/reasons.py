@@ -18,7 +18,7 @@ from benchmarks._large import LARGE, split
 from benchmarks._runner import arguments, run_all, show
 from benchmarks._tables import MAIN
 from sk_wbn import WBNMLPClassifier
-from sk_wbn._explaining import Background
+from sk_wbn._inspection import Background
 
 SEEDS = (10, 11)
 # A column matters if permuting it costs this share of what permuting the first does.

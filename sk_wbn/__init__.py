@@ -8,12 +8,11 @@ from sk_wbn._estimators._cv import WBNMLPClassifierCV
 from sk_wbn._estimators._loading import load
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 from sk_wbn._estimators._skl2onnx import register_skl2onnx
-from sk_wbn._explaining import Explanation
 from sk_wbn._history._transformer import EntityHistory
-from sk_wbn._monitoring import Drift
+from sk_wbn._inspection import Drift, Explanation
 from sk_wbn._own_network._net import WBNNetClassifier
-from sk_wbn._persistence._public_name import _blank as _blank
-from sk_wbn._persistence._public_name import alias_moved_modules as _alias_moved_modules
+from sk_wbn._persistence._pickling import _blank as _blank
+from sk_wbn._persistence._pickling import alias_moved_modules as _alias_moved_modules
 from sk_wbn._regression._regressor import WBNMLPRegressor
 from sk_wbn._version import __version__ as __version__
 from sk_wbn._weighting import compute_class_weights

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sk_wbn._labels import check_labels, check_sample_weight, encode_labels, find_classes
-from sk_wbn._warnings import warn
+from sk_wbn._data import check_labels, check_sample_weight, encode_labels, find_classes
+from sk_wbn._utils._arrays import Floats
+from sk_wbn._utils._display import warn
 
-Floats = NDArray[np.float64]
 Scheme = str | Mapping[Any, float] | None
 
 _SMALLEST_COUNT = 1e-300

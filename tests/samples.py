@@ -5,7 +5,7 @@ import pandas as pd
 from sklearn.metrics import roc_auc_score
 
 from sk_wbn._columns import Table, as_table
-from sk_wbn._sample import Sample
+from sk_wbn._data import Sample
 
 FILLER = [f"{a}{b}{c}" for a in ("br", "st", "pl", "gr", "sn") for b in "aeiou" for c in "mnt"]
 

@@ -11,29 +11,18 @@ import sk_wbn
 ROOT = Path(sk_wbn.__file__).parent
 BOTTOM_UP = [
     "_version",
-    "_display",
-    "_warnings",
-    "_graph",
-    "_threads",
-    "_class_scores",
+    "_utils",
     "_columns",
-    "_labels",
+    "_data",
     "_weighting",
-    "_sample",
-    "_lazy",
-    "_ledger",
-    "_folds",
     "_encoding",
-    "_calibration",
     "_decision",
     "nn",
     "_ensemble",
-    "_lookup",
-    "_model",
-    "_explaining",
-    "_monitoring",
+    "_inspection",
     "_exporting",
     "_training",
+    "_model",
     "_persistence",
     "_history",
     "_estimators",
@@ -43,27 +32,48 @@ BOTTOM_UP = [
 ]
 
 
-def imports(layer):
-    for path in [*ROOT.glob(f"{layer}.py"), *ROOT.glob(f"{layer}/*.py")]:
+def imports(layer, root=ROOT):
+    """Yield the parts of each name that a layer imports, at any depth of its folders."""
+    for path in [*root.glob(f"{layer}.py"), *(root / layer).rglob("*.py")]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                yield node.module.split(".")
+                assert not node.level, f"{path} has a relative import"
+                yield from ([*node.module.split("."), alias.name] for alias in node.names)
             elif isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)
+
+
+def test_every_module_belongs_to_a_layer():
+    found = {path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")}
+    assert found == {*BOTTOM_UP, "__init__", "__main__"}
 
 
 @pytest.mark.parametrize("height", range(len(BOTTOM_UP)), ids=BOTTOM_UP)
 def test_imports_go_one_way(height):
     used = {parts[1] for parts in imports(BOTTOM_UP[height]) if parts[0] == "sk_wbn"}
-    assert used or height < 6
     assert used <= set(BOTTOM_UP[: height + 1])
 
 
+def test_an_import_in_a_nested_folder_is_seen(tmp_path):
+    (tmp_path / "layer/a/b").mkdir(parents=True)
+    (tmp_path / "layer/a/b/deep.py").write_text("def f():\n    from sk_wbn import _model")
+    assert list(imports("layer", tmp_path)) == [["sk_wbn", "_model"]]
+
+
 def test_history_leads_to_no_layer_that_needs_torch():
-    used = {".".join(parts[:3]) for parts in imports("_history") if parts[0] == "sk_wbn"}
-    below_torch = {"_history", *BOTTOM_UP[: BOTTOM_UP.index("nn")]} - {"_threads"}
-    others = {name for name in used if name.split(".")[1] not in below_torch}
-    assert others == {"sk_wbn._persistence._file", "sk_wbn._persistence._public_name"}
+    used = {".".join(parts[1:3]) for parts in imports("_history") if parts[0] == "sk_wbn"}
+    others = {name for name in used if name.split(".")[0] not in ("_history", "_columns", "_data")}
+    assert others == {
+        "_persistence._file",
+        "_persistence._pickling",
+        "_utils._arrays",
+        "_utils._display",
+    }
+
+
+def test_one_version_of_narwhals_is_used():
+    found = {".".join(p) for layer in BOTTOM_UP for p in imports(layer) if p[0] == "narwhals"}
+    assert found == {"narwhals.stable.v2"}
 
 
 def test_nn_knows_torch_alone():

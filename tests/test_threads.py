@@ -14,7 +14,7 @@ from sklearn.dummy import DummyClassifier
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sk_wbn import WBNMLPClassifier, _threads, compare_resamplers
-from sk_wbn._threads import Pace, one_thread
+from sk_wbn._utils._resources import Pace, one_thread
 
 
 @pytest.fixture(autouse=True)
@@ -127,7 +127,7 @@ def test_every_compared_method_gets_one_thread(data):
 def test_a_count_set_through_torch_is_lowered_and_restored_and_a_fork_stays_on_one():
     script = """
 import os, torch
-from sk_wbn._threads import Pace, one_thread
+from sk_wbn._utils._resources import Pace, one_thread
 def mkl(): return torch.__config__.parallel_info().split("mkl_get_max_threads() : ")[1][0]
 torch.set_num_threads(2)
 with one_thread(): print(mkl(), Pace(list).n_threads)

@@ -10,7 +10,7 @@ from functools import cache, cached_property
 from numbers import Real
 from typing import Any, Literal
 
-import narwhals.stable.v1 as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse

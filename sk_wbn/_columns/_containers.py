@@ -1,18 +1,20 @@
-"""Sort what users pass as X into a few forms: a frame, records, an array or a CSR matrix."""
+"""Sort what users pass as X into a frame, records, an array or a CSR matrix, and take it apart.
+
+No column's name is ever read as a pattern.
+"""
 
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
-import narwhals.stable.v1 as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array
 
-BLOCK_VALUES = 2**20
 # Text of up to this many characters stays in NumPy's fixed-width type, as scikit-learn has it.
 _WIDEST_FIXED = 64
 
@@ -91,9 +93,7 @@ def _objects_if_text(values: Sequence[Any]) -> NDArray[Any] | None:
 
 
 def _check_in_memory(X: Any, frame: Any) -> None:
-    if isinstance(frame, nw.LazyFrame) or (
-        isinstance(frame, nw.DataFrame) and nw.get_level(frame) == "interchange"
-    ):
+    if isinstance(frame, nw.LazyFrame):
         raise TypeError(
             "X is a lazy frame. Only fit and the predict methods take one, from polars, DuckDB, "
             "Dask or Spark. Load it or a sample first, with X.collect(), X.df() or X.compute()."
@@ -109,12 +109,6 @@ def _check_in_memory(X: Any, frame: Any) -> None:
             f"X is an Arrow {type(X).__name__}, which is not in memory. Load it as a table, or "
             "make a lazy frame of it, as with duckdb.from_arrow(X) or polars.scan_parquet(path)."
         )
-
-
-def blocks(n_rows: int, width: int) -> Iterator[slice]:
-    """Split the rows so that no block of this width takes much memory."""
-    size = max(1, BLOCK_VALUES // max(1, width))
-    return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
 def is_frame(table: Any) -> bool:
@@ -147,3 +141,65 @@ def cells_of(table: Any) -> NDArray[Any]:
     else:
         rows = table.rows()
     return np.fromiter(chain.from_iterable(rows), object).reshape(table.shape)
+
+
+def positions_of(names: Sequence[str], columns: Iterable[Any]) -> list[int]:
+    """Return where the ``names`` that fit saw are among these ``columns``."""
+    positions = {str(column): position for position, column in enumerate(columns)}
+    if absent := [name for name in names if name not in positions]:
+        raise ValueError(f"X lacks the columns {absent}, which fit saw. It has {list(positions)}.")
+    return [positions[name] for name in names]
+
+
+def pick_columns(X: Any, names: list[str] | None) -> Any:
+    """Return just these columns of a frame, in this order. Anything else is left as it is."""
+    table = as_table(X, may_be_empty=True)
+    if not (names and is_frame(table)):
+        return X
+    columns = [str(column) for column in table.columns]
+    absent = set(names).difference(columns)
+    if columns == names:
+        return X
+    if isinstance(table, Records):
+        # A row may lack a key, but beside an unknown key that is likely a slip of the pen.
+        keys = [key for key in table.columns if absent or str(key) in names]
+        return [{key: row.get(key) for key in keys} for row in table.rows]
+    if absent and table.implementation.is_pandas():  # Parquet shows a named index as a column.
+        frame = table.to_native()
+        table = as_table(frame.reset_index([*absent & {*frame.index.names}]), may_be_empty=True)
+    return table[:, positions_of(names, table.columns)].to_native()
+
+
+def check_new_names(columns: Iterable[Any], names: Iterable[str]) -> None:
+    """Refuse to overwrite a column."""
+    if taken := sorted(set(names).intersection(columns)):
+        raise ValueError(f"X has the columns {taken} already. Drop or rename them first.")
+
+
+def with_columns(X: Any, make: Callable[[Any], Mapping[str, NDArray[Any]]]) -> Any:
+    """Return a new frame of the kind of ``X``, with the further columns ``make(X)``."""
+    table = as_table(X, may_be_empty=True)
+    if not is_frame(table):
+        raise TypeError(
+            f"X is a {type(X).__name__}, which has no named columns to add to. Pass a frame."
+        )
+    columns = make(X)
+    check_new_names(table.columns, columns)
+    if isinstance(table, Records):
+        cells = zip(*(values.tolist() for values in columns.values()), strict=True)
+        added = (dict(zip(columns, row, strict=True)) for row in cells)
+        return [{**row, **new} for row, new in zip(table.rows, added, strict=True)]
+    if table.implementation.is_pandas():  # One step, where narwhals would take one a column.
+        pandas, frame = nw.get_native_namespace(table), table.to_native()
+        return pandas.concat([frame, pandas.DataFrame(columns, frame.index)], axis=1)
+    # The type of empty text cannot be inferred.
+    series = [
+        nw.new_series(name, v.tolist(), nw.String, backend=table.implementation)
+        if v.dtype.kind in "OU"
+        else nw.new_series(name, v, backend=table.implementation)
+        for name, v in columns.items()
+    ]
+    frame = table.with_columns(series).to_native()
+    if (arrow := sys.modules.get("pyarrow")) and isinstance(X, arrow.RecordBatch):
+        return arrow.record_batch([column.combine_chunks() for column in frame], frame.schema)
+    return frame

@@ -8,14 +8,12 @@ from numpy.typing import NDArray
 
 from sk_wbn._columns._category import Category
 from sk_wbn._columns._cells import NUMBERS, Column, as_text, is_missing
-from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind
+from sk_wbn._columns._kind import FEW_LEVELS, Counts, Ignored, Kind, Quantity
 from sk_wbn._columns._numbers import Number, NumericText
-from sk_wbn._columns._quantities import Counts, Quantity
 from sk_wbn._columns._spellings import LONGEST_VALUE, is_limit
 from sk_wbn._columns._text import Text, is_text
 from sk_wbn._columns._times import Date, Duration
-from sk_wbn._columns._vector_cells import spell_vectors
-from sk_wbn._columns._vectors import Vector
+from sk_wbn._columns._vectors import Vector, spell_vectors
 
 Rows = NDArray[np.intp]
 

@@ -5,17 +5,21 @@ numbers, codes, text or vectors, so the encoder and the file format need not kno
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import numpy as np
 from numpy.typing import NDArray
 from scipy.special import bdtrc
 
 from sk_wbn._columns._cells import Column
+from sk_wbn._utils._display import shortened
 
 FEW_LEVELS = 20
 
 _CHANCE = 1e-6
 _LEAST_SHARE, _LEAST_RISE = 1e-3, 0.05
+
+Counts = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
@@ -51,3 +55,68 @@ def far_more(count: int, n_rows: int, usual: float) -> bool:
     return count > n_rows * (usual + rise) and (
         bdtrc(count - 1, n_rows, max(usual, _LEAST_SHARE)) < _CHANCE
     )
+
+
+@dataclass(frozen=True)
+class Quantity(Kind):
+    """A column that is measured, whether it comes in a dtype for that or as text."""
+
+    measured_in: ClassVar[str] = ""
+    cycles: ClassVar[tuple[float, ...]] = ()
+    """The periods whose phase is added, each as a sine and a cosine."""
+
+    unreadable: float | None = None
+    """The share of text at fit that spelled no value. None if it was no text: then none may."""
+
+    @property
+    def n_numbers(self) -> int:
+        return 1
+
+    @property
+    def format(self) -> str:
+        return "" if self.unreadable is None else ", ".join(["text", *self._conventions()])
+
+    def settled(self, column: Column, counts: Counts) -> Self:
+        """Choose the conventions that suit text whose distinct values occur this often."""
+        return self
+
+    def parse(self, column: Column) -> NDArray[np.float64]:
+        """Return what each distinct value spells, or NaN."""
+        raise NotImplementedError
+
+    def numbers(self, column: Column) -> list[NDArray[Any]]:
+        return [self.measured(column)]
+
+    def measured(self, column: Column) -> NDArray[Any]:
+        """Return each row's value, with a date or a duration in seconds."""
+        if column.content == self.content:
+            return column.values
+        counts = column.counts()
+        kind = self.settled(column, counts) if self.unreadable is None else self
+        values = kind.parse(column)
+        faults = np.isnan(values) & column.filled
+        if column.codes is None and column.content != "number":
+            faults = column.filled  # Seconds would pass for numbers.
+        if faults.any():
+            self._report(column, faults, int(counts[faults].sum()))
+        return values[column.distinct[1]]
+
+    def _conventions(self) -> list[str]:
+        return []
+
+    def _report(self, column: Column, faults: NDArray[np.bool_], count: int) -> None:
+        values, codes = column.distinct
+        row = int(faults[codes].argmax())
+        cell = shortened(f"{values.tolist()[codes[row]]!r} in row {row}")
+        if self.unreadable is None or column.codes is None:
+            found = f"{column.content}s" if column.codes is None else cell
+            raise ValueError(
+                f"Column {column.name!r} must hold {self.content}s, but it holds {found}. "
+                f"Convert the column to {self.content}s, with a missing value where there is none."
+            )
+        if not self.unreadable or far_more(count, len(codes), self.unreadable):
+            column.notes.append(
+                f"{count:,} of {len(codes):,} cells, such as {cell}, are not {self.content}s as "
+                f"fit found them ({self.format}), and count as missing. Correct them or, if the "
+                "column is a category, name it in categorical_features and fit again."
+            )

@@ -8,13 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sk_wbn._columns._cells import Column
-from sk_wbn._columns._quantities import Counts, Quantity
-from sk_wbn._columns._spellings import (
-    CURRENCY,
-    DECIMAL_MARKS,
-    read_number,
-    read_number_or_limit,
-)
+from sk_wbn._columns._kind import Counts, Quantity
+from sk_wbn._columns._spellings import CURRENCY, DECIMAL_MARKS, read_number, read_number_or_limit
 
 _GLANCE, _ENOUGH = 500, 5
 _THOUSANDS = (

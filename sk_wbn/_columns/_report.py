@@ -4,8 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sk_wbn._columns._table import Schema
-from sk_wbn._display import Tabular
-from sk_wbn._warnings import shortened, warn
+from sk_wbn._utils._display import Tabular, shortened, warn
 
 _MOST_NOTES = 20
 

@@ -4,33 +4,24 @@ import copy
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sk_wbn._columns._category import Category
+from sk_wbn._columns._category import Category, Codes
 from sk_wbn._columns._cells import Column, read_columns
-from sk_wbn._columns._codes import Codes
-from sk_wbn._columns._containers import blocks
 from sk_wbn._columns._inference import infer_kind
 from sk_wbn._columns._kind import Ignored, Kind, far_more
 from sk_wbn._columns._numbers import Number
 from sk_wbn._columns._text import Text, Texts
 from sk_wbn._columns._vectors import Vector, distances
-
-Matrix: TypeAlias = NDArray[Any] | sparse.csr_array
-Index = NDArray[np.intp] | slice
+from sk_wbn._utils._arrays import Index, Matrix, blocks, dense
 
 _NUMBER = Number()
 _FEWEST_ROWS = 20
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
-
-
-def dense(x: Matrix) -> NDArray[Any]:
-    """Return ``x`` as an array."""
-    return x if isinstance(x, np.ndarray) else x.toarray()
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sk_wbn._columns._cells import Column, offsets_of
-from sk_wbn._columns._quantities import Counts, Quantity
+from sk_wbn._columns._kind import Counts, Quantity
 from sk_wbn._columns._spellings import (
     DATE_ORDERS,
     DAY,

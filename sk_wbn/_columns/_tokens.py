@@ -14,9 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._graph import INT64, STRING, Graph
-
-Integers = NDArray[np.int64]
+from sk_wbn._utils._arrays import Integers
+from sk_wbn._utils._graph import INT64, STRING, Graph
 
 # Stored vocabularies depend on everything from here to `_symbol`.
 LONGEST_TEXT = 5000

@@ -10,15 +10,12 @@ from sklearn.utils import check_consistent_length
 
 from sk_wbn._columns import Table, as_indexable, as_table, warn_of
 from sk_wbn._comparison._methods import make_methods
-from sk_wbn._comparison._metrics import named_scorers
-from sk_wbn._comparison._plots import Ranking
-from sk_wbn._comparison._result import Comparison
-from sk_wbn._comparison._trials import Trial, run_all
+from sk_wbn._comparison._result import Comparison, Ranking
+from sk_wbn._comparison._trials import Trial, named_scorers, run_all
+from sk_wbn._data import Data, check_labels, check_several, encode_labels, find_classes
 from sk_wbn._decision import by_rarity
 from sk_wbn._estimators._base import BaseWBNMLP
-from sk_wbn._estimators._parameters import draw_seed
-from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
-from sk_wbn._lazy import Data
+from sk_wbn._utils._arrays import draw_seed
 
 
 def compare_resamplers(

@@ -21,10 +21,11 @@ from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metaestimators import available_if
 
-from sk_wbn._columns import Matrix, Table, as_table
+from sk_wbn._columns import Table, as_table
 from sk_wbn._encoding import OneHot, plain_encoder
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._estimators._mlp import WBNMLPClassifier
+from sk_wbn._utils._arrays import Matrix
 
 # Boosting takes 255 levels, so the rarer ones share the last.
 _LAST_LEVEL = 254

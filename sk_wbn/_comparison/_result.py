@@ -1,19 +1,29 @@
 """The result of a comparison, and the forms in which it can be shown."""
 
 import html
+import math
 import textwrap
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from sklearn.metrics import average_precision_score, precision_recall_curve
 from tabulate import tabulate
 
-from sk_wbn._comparison import _plots
-from sk_wbn._comparison._metrics import mean_and_std
-from sk_wbn._display import optional
+from sk_wbn._utils._arrays import Floats
+from sk_wbn._utils._display import axes_or_new, literal, optional, pyplot
 
 FIT_TIME = "fit time"
 _WIDTH, _CELL = 100, 7
+
+
+class Ranking(NamedTuple):
+    """One method's scores for the rarest class over all test rows, and which it flagged."""
+
+    score: Floats
+    flagged: NDArray[np.bool_]
+    is_ours: bool
 
 
 class Comparison:
@@ -34,7 +44,7 @@ class Comparison:
         self._rarest_label = rarest_label
         self._is_rarest = is_rarest
         self._n_incomplete = 0
-        self._curves: dict[str, _plots.Ranking] = {}
+        self._curves: dict[str, Ranking] = {}
         self._lower_is_better = {FIT_TIME}
         self._has_resamplers = False
         self._texts: list[Any] = []
@@ -55,7 +65,7 @@ class Comparison:
 
     def plot_scores(self) -> Any:
         """Plot each metric's mean and standard deviation, and return the matplotlib Figure."""
-        return _plots.plot_scores(self._require_scores())
+        return _plot_scores(self._require_scores())
 
     def plot_precision_recall(self, ax: Any = None) -> Any:
         """Plot the rarest class's precision-recall curves, from all test folds together.
@@ -73,7 +83,7 @@ class Comparison:
             The figure drawn in.
         """
         self._require_scores()
-        return _plots.plot_precision_recall(self._curves, self._is_rarest, self._rarest_label, ax)
+        return _plot_precision_recall(self._curves, self._is_rarest, self._rarest_label, ax)
 
     def _require_scores(self) -> dict[str, dict[str, NDArray[np.float64]]]:
         if not self.scores:
@@ -138,9 +148,59 @@ class Comparison:
         Comparison.__init__(self, state["_rarest_label"], state["_is_rarest"])
         self._lower_is_better.add("log loss")
         for name, score in state.pop("_rankings", {}).items():
-            self._curves[name] = _plots.Ranking(score, np.zeros(len(score), bool), False)
+            self._curves[name] = Ranking(score, np.zeros(len(score), bool), False)
         vars(self).update(state)
 
     def _repr_html_(self) -> str:
         table = self._table(self._cells(), "html") if self.scores else ""
         return table + "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+
+
+def _plot_scores(scores: Mapping[str, Mapping[str, Floats]]) -> Any:
+    """Draw a panel for each metric, with a row for each method."""
+    metrics = list(next(iter(scores.values())))
+    n_columns = min(3, len(metrics))
+    n_rows = math.ceil(len(metrics) / n_columns)
+    size = (2 + 2.7 * n_columns, n_rows * (0.8 + 0.25 * len(scores)))
+    figure, panels = pyplot().subplots(
+        n_rows, n_columns, figsize=size, sharey=True, squeeze=False, layout="constrained"
+    )
+    for axes, metric in zip(panels.flat, metrics, strict=False):
+        for row, by_metric in enumerate(scores.values()):
+            mean, std = mean_and_std(by_metric[metric])
+            axes.errorbar(mean, row, xerr=std, fmt="o", color=f"C{row}")
+        axes.set_xlabel(literal(metric))
+        axes.grid(alpha=0.3)
+    for axes in panels.flat[len(metrics) :]:
+        axes.set_visible(False)
+    panels[0, 0].set_yticks(range(len(scores)), [literal(method) for method in scores])
+    panels[0, 0].set_ylim(len(scores) - 0.5, -0.5)
+    return figure
+
+
+def _plot_precision_recall(
+    rankings: Mapping[str, Ranking], positive: NDArray[np.bool_], label: Any, axes: Any
+) -> Any:
+    """Draw a curve for each method, with a dot where it decides, above the precision of chance."""
+    axes, lines, names = axes_or_new(axes, (9, 4.5)), [], []
+    for position, (name, (score, flagged, is_ours)) in enumerate(rankings.items()):
+        precision, recall, _ = precision_recall_curve(positive, score)
+        style = {"color": f"C{position}", "zorder": 4 if is_ours else 2}
+        weight = {"linewidth": 2.4} if is_ours else {"linewidth": 1, "alpha": 0.6}
+        lines += axes.plot(recall, precision, drawstyle="steps-post", **style, **weight)
+        names.append(f"{literal(name)} (AP {average_precision_score(positive, score):.3f})")
+        if flagged.any():
+            point = flagged[positive].mean(), positive[flagged].mean()
+            style["zorder"] = 5 if is_ours else 3
+            axes.scatter(*point, s=70 if is_ours else 35, edgecolors="black", **style)
+    lines.append(axes.axhline(positive.mean(), color="grey", linestyle=":"))
+    axes.legend(lines, [*names, "chance"], loc="upper left", bbox_to_anchor=(1, 1))
+    title = literal(f"Class {label!r}, over all test folds. A dot is what predict gives.")
+    axes.set(xlabel="recall", ylabel="precision", title=title, ylim=(0, 1.02))
+    return axes.figure
+
+
+def mean_and_std(folds: Floats) -> tuple[float, float]:
+    """Summarize a metric over the folds in which it is defined."""
+    defined = folds[~np.isnan(folds)]
+    return (float(defined.mean()), float(defined.std())) if len(defined) else (np.nan, np.nan)

@@ -13,13 +13,12 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import get_scorer
 
-from sk_wbn._calibration import fit_line
+from sk_wbn._data import bounded_sample
+from sk_wbn._decision._calibration import fit_line
 from sk_wbn._decision._held_out import Cuts, HeldOut
-from sk_wbn._decision._logits import softmax
-from sk_wbn._folds import bounded_sample
-from sk_wbn._weighting import Floats
+from sk_wbn._utils._arrays import Floats, softmax
 
-Score = Callable[[NDArray[Any]], float]
+_Metric = Callable[[NDArray[Any]], float]
 
 _HANDFUL = 10
 _FEWEST_ROWS, _MOST_VALUES = 5_000, 400_000
@@ -84,7 +83,7 @@ class _Echo(ClassifierMixin, BaseEstimator):
 
 
 @cache
-def label_scorer(name: str, n_classes: int) -> Score:
+def label_scorer(name: str, n_classes: int) -> _Metric:
     """Return scikit-learn's scorer as a function of a confusion matrix, with 1 as positive."""
     echo = _Echo()
     echo.classes_ = np.arange(n_classes)

@@ -6,30 +6,12 @@ block must do, and `_choice.py` lists them.
 
 from sk_wbn._encoding._bins import Bins
 from sk_wbn._encoding._block import CrossFit, GraphTable
-from sk_wbn._encoding._choice import BLOCKS, full_encoder, plain_encoder, raw_encoder
 from sk_wbn._encoding._code_search import with_codes
 from sk_wbn._encoding._contrasts import Contrasts
-from sk_wbn._encoding._encoder import Encoder
+from sk_wbn._encoding._encoder import BLOCKS, Encoder, full_encoder, plain_encoder, raw_encoder
+from sk_wbn._encoding._linear_score import scores_of_classes
 from sk_wbn._encoding._one_hot import OneHot
 from sk_wbn._encoding._scaling import Scaler
 from sk_wbn._encoding._screening import screen
-from sk_wbn._encoding._tally import Tally
-from sk_wbn._encoding._text import TextScore
-
-__all__ = [
-    "BLOCKS",
-    "Bins",
-    "Contrasts",
-    "CrossFit",
-    "Encoder",
-    "GraphTable",
-    "OneHot",
-    "Scaler",
-    "Tally",
-    "TextScore",
-    "full_encoder",
-    "plain_encoder",
-    "raw_encoder",
-    "screen",
-    "with_codes",
-]
+from sk_wbn._encoding._target import Tally
+from sk_wbn._encoding._text_score import TextScore

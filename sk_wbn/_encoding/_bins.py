@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy.special import chdtrc, xlogy
 
+from sk_wbn._data import Sample, bounded_sample
 from sk_wbn._encoding._scaling import Take, quantile_rows
-from sk_wbn._folds import bounded_sample
-from sk_wbn._graph import Graph
-from sk_wbn._sample import Sample
-from sk_wbn._weighting import Floats
+from sk_wbn._utils._arrays import Floats
+from sk_wbn._utils._graph import Graph
 
 _MOST_PER_COLUMN = 12
 _MOST_IN_ALL = 512

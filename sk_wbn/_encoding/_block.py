@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 from scipy import sparse
 
-from sk_wbn._columns import Index, Matrix, Schema, Table
-from sk_wbn._folds import Folds
-from sk_wbn._graph import Graph
-from sk_wbn._sample import Sample
-from sk_wbn._weighting import Floats
+from sk_wbn._columns import Schema, Table
+from sk_wbn._data import Folds, Sample
+from sk_wbn._utils._arrays import Floats, Index, Matrix
+from sk_wbn._utils._graph import Graph
 
 # How an input moves when a value in its column rises.
 RISES, FALLS, STAYS, EITHER_WAY = 1.0, -1.0, 0.0, np.nan

@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from sk_wbn._columns import FEW_LEVELS, Codes, is_whole
+from sk_wbn._data import Sample, bounded_sample
 from sk_wbn._encoding._bins import Bins, count_bins, edges_among
 from sk_wbn._encoding._relatives import Relatives
-from sk_wbn._encoding._tally import class_groups
-from sk_wbn._folds import bounded_sample
-from sk_wbn._sample import Sample
-from sk_wbn._weighting import Floats
+from sk_wbn._encoding._target import class_groups
+from sk_wbn._utils._arrays import Floats
 
 _MOST, _WIDEST = 32, 512
 _GLANCE, _ROWS, _VALUES = 1000, 50_000, 2**21

@@ -1,8 +1,10 @@
-"""Differences between two dates, or columns that nearly agree such as a price and its estimate.
+"""Further numbers that are made from two: differences, products and ratios.
 
-Scaled apart, two such columns give almost the same input, and a network is slow to find what
-lies in the gap. Their difference, scaled and binned by itself, shows it. Products and ratios are
-added in the same way.
+Scaled apart, two dates, or a price and its estimate, give almost the same input, and a network is
+slow to find what lies in the gap. Their difference, scaled and binned by itself, shows it.
+
+A network also draws a curved border, such as that of torque times speed, only roughly from a few
+rare rows. A product or a ratio is kept if it explains what an additive model leaves unexplained.
 """
 
 from collections import Counter
@@ -12,14 +14,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from sklearn.linear_model import LogisticRegression
 
-from sk_wbn._encoding._bins import count_bins, cut
-from sk_wbn._encoding._products import MINUS, telling_products
+from sk_wbn._data import Sample, bounded_sample
+from sk_wbn._encoding._bins import Bins, count_bins, cut
 from sk_wbn._encoding._scaling import Take
-from sk_wbn._folds import bounded_sample
-from sk_wbn._graph import Graph
-from sk_wbn._sample import Sample
-from sk_wbn._weighting import Floats
+from sk_wbn._utils._arrays import Floats
+from sk_wbn._utils._graph import Graph
 
 _MOST, _MOST_PER_COLUMN = 16, 3
 _MOST_DATES = 6
@@ -31,6 +32,11 @@ _FEW_VALUES = 12
 _CLOSE = 0.7
 # In standard deviations of the G statistic under chance.
 _TELLING = 4.0
+
+MINUS, TIMES, OVER = range(3)
+
+_MOST_PRODUCTS, _MOST_FACTORS, _WIDEST_FOR_PRODUCTS = 4, 8, 128
+_FEWEST_BINS = 6
 
 
 @dataclass(frozen=True)
@@ -127,3 +133,39 @@ def _close_pairs(numbers: NDArray[np.float64]) -> list[tuple[int, int]]:
 def _spread(x: NDArray[np.float64]) -> NDArray[np.float64]:
     ordered = np.sort(x, axis=0)
     return ordered[len(x) * 4 // 5] - ordered[len(x) // 5]
+
+
+def telling_products(numbers: Floats, part: Sample, n_bins: int) -> list[tuple[int, int, int]]:
+    """Return two columns of ``numbers`` (rows of ``part``, columns) and an operation, for each."""
+    if n_bins < _FEWEST_BINS or numbers.shape[1] > _WIDEST_FOR_PRODUCTS:
+        return []
+    balanced = part.row_weights(np.ones(part.n_classes))
+    # A missing or zero value would make a product look telling merely by being in either column.
+    usable = np.isfinite(numbers) & (numbers > 0)
+    x, positive = np.where(usable, numbers, 0), np.flatnonzero(usable.mean(axis=0) > 0.95).tolist()
+    cuts = {i: c for i in positive if (c := cut(x[:, i], part, balanced, n_bins))}
+    varied = (i for i in cuts if 2 * len(cuts[i].edges) > n_bins)
+    columns = sorted(varied, key=lambda i: -cuts[i].strength)[:_MOST_FACTORS]
+    if len(columns) < 2:
+        return []
+
+    design = Bins.between({i: cuts[i].edges for i in columns}).encode(x)
+    weight = balanced * part.class_rows()[part.y] / np.bincount(part.y, balanced)[part.y]
+    is_rare = part.y != part.class_rows().argmax()
+    additive = LogisticRegression(solver="newton-cholesky", tol=1e-3).fit(design, is_rare, weight)
+    risk = additive.predict_proba(design)[:, 1]
+    residual, variance = weight * (is_rare - risk), weight**2 * risk * (1 - risk)
+
+    found = []
+    for left, right in combinations(sorted(columns), 2):
+        for operation, combine in ((TIMES, np.multiply), (OVER, np.divide)):
+            order = np.argsort(values := np.nan_to_num(combine(x[:, left], x[:, right])))
+            total = np.cumsum(balanced[order])
+            edges = values[order[total.searchsorted(total[-1] * np.arange(1, n_bins) / n_bins)]]
+            bins = edges.searchsorted(values)
+            sums, spread = np.bincount(bins, residual), np.bincount(bins, variance)
+            freedom = (spread / (spread + 1)).sum()
+            excess = ((sums**2 / (spread + 1)).sum() - freedom) / np.sqrt(2 * freedom)
+            if excess > _TELLING:
+                found.append((-excess, left, right, operation))
+    return [candidate[1:] for candidate in sorted(found)[:_MOST_PRODUCTS]]

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from sk_wbn._columns import Index, Matrix, Schema, Table, dense
+from sk_wbn._columns import Schema, Table
+from sk_wbn._data import Folds, Sample, content_folds, fingerprints
 from sk_wbn._encoding._block import (
     Block,
     CrossFit,
@@ -21,13 +22,33 @@ from sk_wbn._encoding._block import (
 )
 from sk_wbn._encoding._levels import Levels
 from sk_wbn._encoding._linear_score import LinearScore
+from sk_wbn._encoding._non_zeros import NonZeros, split_sparse
+from sk_wbn._encoding._number_inputs import Numbers, Raw
 from sk_wbn._encoding._one_hot import OneHot
-from sk_wbn._folds import Folds, content_folds, fingerprints
-from sk_wbn._graph import Graph
-from sk_wbn._sample import Sample
-from sk_wbn._weighting import Floats
+from sk_wbn._encoding._relatives import Relatives
+from sk_wbn._encoding._scaling import Scaler
+from sk_wbn._encoding._text_score import TextScore
+from sk_wbn._encoding._vector_score import Components, VectorScore
+from sk_wbn._utils._arrays import Floats, Index, Matrix, dense
+from sk_wbn._utils._graph import Graph
 
 _N_PARTS, _SKETCH = 4, 128
+
+# The name under which each kind of block is stored.
+BLOCKS: dict[str, type[Block]] = {
+    "raw": Raw,
+    "numbers": Numbers,
+    "one-hot": OneHot,
+    "levels": Levels,
+    "non-zeros": NonZeros,
+    "relatives": Relatives,
+    "text score": TextScore,
+    "components": Components,
+    "vector score": VectorScore,
+}
+
+# A sparse matrix of up to this many columns is treated as the same numbers dense.
+_NARROW = 512
 
 
 @dataclass(frozen=True)
@@ -222,3 +243,42 @@ class Encoder:
         edges = accumulate((block.width for block in self.blocks), initial=0)
         positions = np.argsort(self._order)
         return [positions[start:stop] for start, stop in pairwise(edges)]
+
+
+def full_encoder(sample: Sample, *, stream: bool) -> Encoder:
+    """Choose all inputs, ready for `Encoder.learn`. A ``stream`` keeps what may vary later."""
+    kept, non_zeros = split_sparse(sample, stream) if _is_wide(sample.table) else (None, None)
+    return _encoder(
+        sample.table,
+        Numbers.fit(sample, kept, stream),
+        OneHot.fit(sample, stream),
+        *Components.of_short_vectors(sample.table),
+        Levels.choose(sample, stream),
+        non_zeros,
+        Relatives.choose(sample, list(sample.table.schema.categories)),
+        *(TextScore.blank(sample, column, stream) for column in sample.table.texts),
+        *(VectorScore.blank(sample, column) for column in sample.table.vectors),
+    )
+
+
+def plain_encoder(table: Table) -> Encoder:
+    """Learn scaling, one-hot levels and components alone, as any classifier could use them."""
+    rows = np.arange(table.n_rows)
+    if table.is_sparse:
+        return _encoder(table, Raw(table.n_numbers, True, Scaler.fit_sparse(table.numbers(rows))))
+    numbers = Numbers(Scaler.fit_dense(table.numbers, rows, False))
+    vectors = [Components(column, x.shape[1]) for column, x in table.vectors.items()]
+    return _encoder(table, numbers, OneHot.plain(table), *vectors)
+
+
+def raw_encoder(table: Table) -> Encoder:
+    """Return the encoder that changes nothing."""
+    return _encoder(table, Raw(table.n_numbers, _is_wide(table)))
+
+
+def _is_wide(table: Table) -> bool:
+    return table.is_sparse and table.n_numbers > _NARROW
+
+
+def _encoder(table: Table, *blocks: Block | None) -> Encoder:
+    return Encoder(table.n_numbers, [block for block in blocks if block and block.width])

@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._columns import FEW_LEVELS, Index, Schema, Table
+from sk_wbn._columns import FEW_LEVELS, Schema, Table
+from sk_wbn._data import Folds, Sample
 from sk_wbn._encoding._block import GraphTable, Origins
 from sk_wbn._encoding._one_hot import ENOUGH_ROWS, ENOUGH_SHARE
-from sk_wbn._encoding._tally import Tally, class_groups
-from sk_wbn._encoding._target import Entries, TargetEncoding, log_frequency
-from sk_wbn._folds import Folds
-from sk_wbn._graph import Graph
-from sk_wbn._sample import Sample
-from sk_wbn._weighting import Floats
+from sk_wbn._encoding._target import Entries, Tally, TargetEncoding, class_groups, log_frequency
+from sk_wbn._utils._arrays import Floats, Index
+from sk_wbn._utils._graph import Graph
 
 _MOST_PAIR_INPUTS = 36
 _MOST_PAIR_VALUES = 2**22

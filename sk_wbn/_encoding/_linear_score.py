@@ -6,7 +6,7 @@ they are the columns of one matrix of weights and share each pass over the rows.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,12 +14,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import expit, softmax
 
-from sk_wbn._class_scores import count_scores, scores_of_classes
-from sk_wbn._columns import Matrix, Schema, blocks
+from sk_wbn._columns import Schema
+from sk_wbn._data import Folds
 from sk_wbn._encoding._block import CrossFit, CrossFitted, Lesson, Origins
-from sk_wbn._encoding._tally import MOST_GROUPS, class_groups
-from sk_wbn._folds import Folds
-from sk_wbn._weighting import Floats
+from sk_wbn._encoding._target import MOST_GROUPS, class_groups
+from sk_wbn._utils._arrays import Floats, Matrix, blocks
 
 Singles = NDArray[np.float32]
 # Maps scores (rows, regressions, scores) and labels (rows,) to the gradient of a loss.
@@ -28,6 +27,9 @@ Gradient = Callable[[Singles, NDArray[Any]], Singles]
 _FEWEST_STEPS, _LARGEST_BATCH = 16, 512
 # About the curvature of the logistic loss. No step may go beyond what it allows.
 _CURVATURE = 0.1
+
+_MOST_SCORES = 512
+_BASE = 256
 
 
 class Descent(NamedTuple):
@@ -215,3 +217,23 @@ def _softmax_loss(class_total: Floats) -> Gradient:
         return error * class_weight[y][:, None, None]
 
     return gradient
+
+
+def count_scores(n_classes: int) -> int:
+    """Return the number of scores that one column gives."""
+    return min(n_classes, _MOST_SCORES)
+
+
+@cache
+def scores_of_classes(n_classes: int) -> NDArray[np.int64]:
+    """Return (digits, classes): the scores whose sum speaks for each class.
+
+    Up to 512 classes have a score each. More would take too much memory, so their numbers are
+    written with two digits, and there is a score for each value of each digit.
+    """
+    classes = np.arange(n_classes, dtype=np.int64)
+    if n_classes <= _MOST_SCORES:
+        return classes[None]
+    high, low = np.divmod(classes, _BASE)
+    # Adding the low digit spreads the high one, which has few values, over all of its scores.
+    return np.stack([low, _BASE + (high + low) % _BASE])

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array
 
-from sk_wbn._columns import Index, Schema, Table, blocks
+from sk_wbn._columns import Schema, Table
+from sk_wbn._data import Sample
 from sk_wbn._encoding._block import GraphTable, Origins
 from sk_wbn._encoding._one_hot import FEWEST_ROWS
 from sk_wbn._encoding._target import Entries, TargetEncoding, log_frequency
-from sk_wbn._graph import FLOAT, Graph
-from sk_wbn._sample import Sample
-from sk_wbn._weighting import Floats
+from sk_wbn._utils._arrays import Floats, Index, blocks
+from sk_wbn._utils._graph import FLOAT, Graph
 
 _MOST_KEPT = 256
 _SHARE_OF_KEPT = 0.005

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from sk_wbn._columns import FEW_LEVELS, Index, Schema, Table
+from sk_wbn._columns import FEW_LEVELS, Schema, Table
+from sk_wbn._data import Sample
 from sk_wbn._encoding._block import Block, GraphTable, Origins
-from sk_wbn._graph import FLOAT, Graph
-from sk_wbn._sample import Sample
+from sk_wbn._utils._arrays import Index
+from sk_wbn._utils._graph import FLOAT, Graph
 
 _MOST_LEVELS, _MOST_PLAIN_LEVELS = 32, 256
 FEWEST_ROWS, _FEWEST_SHARE = 10, 0.02

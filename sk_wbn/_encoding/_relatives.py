@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
-from sk_wbn._columns import FEW_LEVELS, Date, Index, Schema, Table
+from sk_wbn._columns import FEW_LEVELS, Date, Schema, Table
+from sk_wbn._data import Folds, Sample, bounded_sample
 from sk_wbn._encoding._bins import count_bins, cut
 from sk_wbn._encoding._block import (
     EITHER_WAY,
@@ -20,11 +21,9 @@ from sk_wbn._encoding._block import (
     Origins,
 )
 from sk_wbn._encoding._scaling import squash, squash_in_onnx
-from sk_wbn._encoding._tally import Tally
-from sk_wbn._folds import Folds, bounded_sample
-from sk_wbn._graph import FLOAT, Graph
-from sk_wbn._sample import Sample
-from sk_wbn._weighting import Floats
+from sk_wbn._encoding._target import Tally
+from sk_wbn._utils._arrays import Floats, Index
+from sk_wbn._utils._graph import FLOAT, Graph
 
 _MOST, _MOST_TESTED = 8, 48
 _ROWS, _TESTED_ROWS, _WIDEST = 20_000, 5000, 128

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sk_wbn._columns import BLOCK_VALUES, blocks
-from sk_wbn._graph import Graph
-from sk_wbn._weighting import Floats
+from sk_wbn._utils._arrays import BLOCK_VALUES, Floats, blocks
+from sk_wbn._utils._graph import Graph
 
 Take = Callable[[NDArray[np.intp]], NDArray[Any]]
 

@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import rankdata
 
+from sk_wbn._data import Folds, Sample, bounded_sample
 from sk_wbn._encoding._block import CrossFit
 from sk_wbn._encoding._encoder import Encoder
-from sk_wbn._folds import Folds, bounded_sample
-from sk_wbn._sample import Sample
-from sk_wbn._weighting import Floats
+from sk_wbn._utils._arrays import Floats
 
 _SIZES = [8 << doublings for doublings in range(12)]
 _FEWEST_COLUMNS = 32

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sk_wbn._class_scores import scores_of_classes
-from sk_wbn._ensemble._linear import class_evidence
+from sk_wbn._encoding import scores_of_classes
+from sk_wbn._ensemble._layer import class_evidence
 from sk_wbn._ensemble._module import ACTIVATIONS, GAIN_SCALE, EnsembleMLP
 
 

@@ -13,10 +13,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from sk_wbn._ensemble._layer import HiddenLayer, grad_buffer
-from sk_wbn._ensemble._linear import Inputs, class_evidence, project, project_backward
-from sk_wbn._ensemble._loss import MemberCrossEntropy
-from sk_wbn.nn._functional import Shares, Trace, batch_shares
+from sk_wbn._ensemble._layer import (
+    HiddenLayer,
+    Inputs,
+    class_evidence,
+    grad_buffer,
+    project,
+    project_backward,
+)
+from sk_wbn.nn._functional import Shares, Trace, batch_shares, weighted_loss
 
 STATISTICS_HORIZON = 8
 # A shortcut's gain must grow from 0 to about 1 in a few of the optimizer's short steps.
@@ -70,6 +75,26 @@ def _xavier(n_members: int, rows: int, columns: int, generator: torch.Generator)
     bound = math.sqrt(6 / (rows + columns))
     empty = torch.empty(n_members, rows, columns, dtype=torch.float32, device="cpu")
     return nn.Parameter(empty.uniform_(-bound, bound, generator=generator))
+
+
+class MemberCrossEntropy(nn.Module):
+    """The cross-entropy of logits (members, classes, rows) against labels (rows,)."""
+
+    def __init__(self, scale: float = 1.0) -> None:
+        super().__init__()
+        self.scale = scale
+
+    def forward(self, logits: Tensor, y: Tensor) -> Tensor:
+        """Return the losses, of shape (members, 1, rows)."""
+        return -logits.log_softmax(1).gather(1, y.expand(len(logits), 1, -1))
+
+    def loss_and_gradient(self, logits: Tensor, y: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the members' summed weighted losses, and the gradient of the logits."""
+        share = share if self.scale == 1 else share * self.scale
+        labels = y.expand(share.shape)
+        log_proba = logits.log_softmax(1)
+        loss = weighted_loss(-log_proba.gather(1, labels), share)
+        return loss, log_proba.exp_().mul_(share).scatter_add_(1, labels, -share)
 
 
 class _Visit(NamedTuple):

@@ -7,52 +7,66 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sk_wbn._calibration import fit_correction
-from sk_wbn._columns import Schema, Table, warn_of, with_time
+from sk_wbn._columns import Schema, Table, warn_of
+from sk_wbn._data import (
+    Data,
+    Sample,
+    check_labels,
+    check_rows,
+    check_several,
+    check_table,
+    count_folds,
+    count_undrawn,
+    declared_columns,
+    draw,
+    encode_groups,
+    encode_labels,
+    examine_time,
+    find_classes,
+    find_copies,
+    with_time,
+)
 from sk_wbn._decision import (
     by_rarity,
     check_operating_point,
     doubt_of_rarer,
+    fit_correction,
     needs_rows,
     position_of,
 )
 from sk_wbn._encoding import Encoder, full_encoder, raw_encoder, screen, with_codes
-from sk_wbn._estimators._cautions import (
+from sk_wbn._ensemble import Model
+from sk_wbn._estimators._deployed import DeployedWBNMLP
+from sk_wbn._estimators._fitted import PREDICT_ONLY
+from sk_wbn._estimators._parameters import check_parameters
+from sk_wbn._estimators._sklearn_callbacks import CallbackSupportMixin, fit_task, with_callbacks
+from sk_wbn._inspection import Background, Profile
+from sk_wbn._model import (
+    check_unchanged,
     has_classes,
+    note_contrary_signs,
     note_distance,
+    note_suspects,
+    signs_of,
     warn_of_chance,
     warn_of_odd_labels,
     warn_of_other_shares,
     warn_of_singleton_classes,
     warn_of_small_counts,
-)
-from sk_wbn._estimators._deployed import DeployedWBNMLP
-from sk_wbn._estimators._fitted import PREDICT_ONLY
-from sk_wbn._estimators._inputs import check_rows, check_table, declared_columns
-from sk_wbn._estimators._monotonic_cst import (
-    check_unchanged,
-    note_contrary_signs,
-    signs_of,
     with_signs,
 )
-from sk_wbn._estimators._over_time import examine_time
-from sk_wbn._estimators._parameters import check_parameters, draw_seed
-from sk_wbn._estimators._sklearn_callbacks import CallbackSupportMixin, fit_task, with_callbacks
-from sk_wbn._estimators._suspects import note_suspects
-from sk_wbn._explaining import Background
-from sk_wbn._folds import count_folds, encode_groups, find_copies
-from sk_wbn._labels import check_labels, check_several, encode_labels, find_classes
-from sk_wbn._lazy import Data, count_undrawn, draw
-from sk_wbn._ledger import Ledger
-from sk_wbn._model import Model
-from sk_wbn._monitoring import Profile
-from sk_wbn._sample import Sample
-from sk_wbn._training._growth import with_new_levels
-from sk_wbn._training._report import Observer
-from sk_wbn._training._resources import check_device
-from sk_wbn._training._settings import Settings
-from sk_wbn._training._stream import train_on_chunk
-from sk_wbn._training._whole_table import Task, deal_folds, train
+from sk_wbn._training import (
+    Ledger,
+    Observer,
+    Settings,
+    Task,
+    deal_folds,
+    train,
+    train_on_chunk,
+    with_new_levels,
+)
+from sk_wbn._utils._arrays import draw_seed
+from sk_wbn._utils._resources import check_device
 from sk_wbn._weighting import Scheme, by_class, check_scheme, weights_from_counts
 
 

@@ -9,12 +9,14 @@ import torch
 from sklearn.metrics import check_scoring
 
 from sk_wbn._columns import take_rows
-from sk_wbn._decision import ONE_SIDED_METRICS, Recorded
+from sk_wbn._data import Sample
+from sk_wbn._decision import ONE_SIDED_METRICS
 from sk_wbn._estimators._base import BaseWBNMLP
-from sk_wbn._sample import Sample
-from sk_wbn._training._whole_table import Task
-from sk_wbn._warnings import warn
-from sk_wbn._weighting import Floats, Scheme
+from sk_wbn._estimators._logits import Recorded
+from sk_wbn._training import Task
+from sk_wbn._utils._arrays import Floats
+from sk_wbn._utils._display import warn
+from sk_wbn._weighting import Scheme
 
 
 class WBNMLPClassifierCV(BaseWBNMLP):

@@ -9,28 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sk_wbn._columns import Table, warn_of
-from sk_wbn._decision import (
-    Tuned,
-    Unavailable,
-    check_operating_point,
-    is_plainly_rarer,
-    needs_rows,
-    softmax,
-)
+from sk_wbn._data import Data, Sample, check_rows, check_sample_weight, encode_labels
+from sk_wbn._decision import Tuned, Unavailable, check_operating_point, is_plainly_rarer, needs_rows
 from sk_wbn._estimators._fitted import FittedWBNMLP
-from sk_wbn._estimators._inputs import check_rows
-from sk_wbn._labels import check_sample_weight, encode_labels
-from sk_wbn._lazy import Data
-from sk_wbn._monitoring import (
-    ENOUGH_ROWS,
-    Drift,
-    recalibrate,
-    warn_of_weak_evidence,
-    with_flagged_share,
-)
-from sk_wbn._sample import Sample
-from sk_wbn._threads import one_thread
-from sk_wbn._weighting import Floats
+from sk_wbn._inspection import Drift
+from sk_wbn._model import TRUSTED_ROWS, recalibrate, warn_of_weak_evidence, with_flagged_share
+from sk_wbn._utils._arrays import Floats, softmax
+from sk_wbn._utils._resources import one_thread
 
 
 class DeployedWBNMLP(FittedWBNMLP):
@@ -126,7 +111,7 @@ class DeployedWBNMLP(FittedWBNMLP):
     def _calibrate_on(self, rows: Sample, logits: Floats, leans: bool) -> float:
         """Return the factor on the logits. With few rare rows, a tuned point ``leans`` too."""
         old, point, earlier = self._model, self.operating_point, None
-        if leans and needs_rows(point) and rows.n_rare < ENOUGH_ROWS:
+        if leans and needs_rows(point) and rows.n_rare < TRUSTED_ROWS:
             with suppress(Unavailable):
                 self._rule(quiet=True)
                 earlier = old.tuned[self._point_key()].shift

@@ -11,14 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 from skorch import NeuralNetClassifier
 
-from sk_wbn._calibration import prior_shift
 from sk_wbn._columns import ColumnReport, Schema, Table, cells_of, warn_of
+from sk_wbn._data import (
+    Dask,
+    Outputs,
+    batches_of,
+    check_table,
+    engine_of,
+    on_workers,
+    portable_labels,
+    with_outputs,
+)
 from sk_wbn._decision import (
     Cuts,
     DecisionRule,
-    Finish,
     HeldOut,
-    LogitClassifier,
     OperatingCurve,
     Unavailable,
     by_rarity,
@@ -26,24 +33,19 @@ from sk_wbn._decision import (
     is_one_sided,
     needs_rows,
     position_of,
-    softmax,
+    prior_shift,
     tune,
 )
-from sk_wbn._display import optional
-from sk_wbn._estimators._inputs import check_table
+from sk_wbn._ensemble import Model
+from sk_wbn._estimators._logits import Finish, LogitClassifier
 from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._estimators._protocols import TableEstimatorMixin
-from sk_wbn._explaining import Background, Explanation, Secant, contributions
-from sk_wbn._labels import portable_labels
-from sk_wbn._lazy import Dask, Outputs, batches_of, engine_of, on_workers, with_outputs
-from sk_wbn._ledger import Ledger
-from sk_wbn._model import Model
-from sk_wbn._monitoring import Profile
-from sk_wbn._persistence._fitted import FITTED_ATTRIBUTES, from_plain, to_plain
-from sk_wbn._persistence._state import save
-from sk_wbn._training._setup import epochs_run
-from sk_wbn._warnings import warn
-from sk_wbn._weighting import Floats
+from sk_wbn._inspection import Background, Explanation, Profile, Secant, contributions
+from sk_wbn._persistence._storing import save
+from sk_wbn._persistence._tree import FITTED_ATTRIBUTES, from_plain, to_plain
+from sk_wbn._training import Ledger, epochs_run
+from sk_wbn._utils._arrays import Floats, softmax
+from sk_wbn._utils._display import optional, warn
 
 PREDICT_ONLY = "it was saved with predict_only=True. Use a full copy of the model, or fit it again"
 

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from sk_wbn._estimators._protocols import TableEstimatorMixin
-from sk_wbn._persistence._state import load_kind_of
+from sk_wbn._persistence._storing import load_kind_of
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from sk_wbn._estimators._base import BaseWBNMLP
-from sk_wbn._training._whole_table import Task
+from sk_wbn._training import Task
 from sk_wbn._weighting import Scheme
 
 _PAPER: dict[str, Any] = {

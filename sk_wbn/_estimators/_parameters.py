@@ -10,7 +10,7 @@ import torch
 from skorch.callbacks import Callback
 
 from sk_wbn._ensemble import ACTIVATIONS
-from sk_wbn._training._settings import OPTIMIZERS, is_optimizer
+from sk_wbn._training import OPTIMIZERS, is_optimizer
 
 
 class Constraint(NamedTuple):
@@ -135,10 +135,3 @@ def check_parameters(owner: str, parameters: Mapping[str, Any]) -> None:
                 f"The {name!r} parameter of {owner} must be {CONSTRAINTS[name].words}. "
                 f"Got {value!r}."
             )
-
-
-def draw_seed(random_state: Any) -> int:
-    """Draw the one seed of a model. None takes fresh entropy, not NumPy's global state."""
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31 - 1))
-    return int(np.random.default_rng(random_state).integers(2**63))

@@ -7,8 +7,8 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
-from sk_wbn._persistence._public_name import PickledByPublicName
-from sk_wbn._persistence._state import pickled_state, restore_pickled
+from sk_wbn._persistence._pickling import PickledByPublicName
+from sk_wbn._persistence._storing import pickled_state, restore_pickled
 
 
 class TableEstimatorMixin(PickledByPublicName):

@@ -9,10 +9,10 @@ from sklearn.ensemble import StackingClassifier
 from sklearn.pipeline import Pipeline
 
 from sk_wbn._columns import warn_of
-from sk_wbn._display import optional
 from sk_wbn._estimators._cv import WBNMLPClassifierCV
 from sk_wbn._estimators._mlp import WBNMLPClassifier
-from sk_wbn._graph import DOUBLE, OPSETS, Graph
+from sk_wbn._utils._display import optional
+from sk_wbn._utils._graph import DOUBLE, OPSETS, Graph
 
 
 def register_skl2onnx() -> None:

@@ -6,11 +6,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from sk_wbn._data import Data
 from sk_wbn._decision import needs_rows
-from sk_wbn._lazy import Data
-from sk_wbn._training._interruptible import StopTraining
-from sk_wbn._training._net import make_net
-from sk_wbn._training._report import Observer
+from sk_wbn._training import Observer, StopTraining, make_net
 
 try:
     from sklearn.callback import CallbackSupportMixin, with_callbacks

@@ -1,6 +1,11 @@
-"""Read a frame as events, so that a row is the same event whatever its library and dtypes."""
+"""Read a frame as events, so that a row is the same event whatever its library and dtypes.
 
+Each value gets a number of its own, with no table of levels to keep. Pickles hold these numbers.
+"""
+
+import re
 from dataclasses import asdict
+from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,21 +13,28 @@ from numpy.typing import NDArray
 
 from sk_wbn._columns import (
     KINDS,
+    READ_AS_MISSING,
+    Column,
     Quantity,
     Vector,
-    hashed,
     infer_kind,
-    keys_of,
+    is_whole,
+    level_name,
     read_columns,
     warn_of,
 )
 from sk_wbn._history._timeline import Keys, as_keys
-from sk_wbn._weighting import Floats
+from sk_wbn._utils._arrays import Floats
 
 # By column, the name and the fields of its kind. An entity or a category has None.
 Readings = dict[str, tuple[str, dict[str, Any]] | None]
 # Vectors are passed on unread.
 VECTOR: tuple[str, dict[str, Any]] = ("vector", {})
+
+_EXACT = 2**53
+_NUMERAL = re.compile(r"([-+]?\d{1,99})(\.\d{0,99})?")
+_WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(READ_AS_MISSING, np.nan)
+_SPLITMIX64 = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 
 
 class Events(NamedTuple):
@@ -76,3 +88,39 @@ def read_events(table: Any, readings: Readings, entities: list[str], time: str) 
     ids[twins] += 1j * (twins - ids.searchsorted(ids[twins]))
     cells = {name: values[rows] for name, values in cells.items()}
     return Events(rows, ids, cells, {e: np.argsort(cells[e], kind="stable") for e in entities})
+
+
+def keys_of(column: Column) -> NDArray[np.float64]:
+    """Return each row's key, which is NaN for a missing value."""
+    if column.codes is None:
+        numbers = column.values.astype(np.float64)
+        if not (np.abs(numbers) >= _EXACT).any():
+            return numbers
+    values, codes = column.distinct
+    return np.fromiter(map(_key, values.tolist()), np.float64, len(values))[codes]
+
+
+def hashed(hashes: NDArray[np.uint64], values: NDArray[np.float64]) -> NDArray[np.uint64]:
+    """Mix one more column of keys or numbers into the rows' ``hashes``."""
+    with np.errstate(over="ignore"):  # A CSV file may change a fraction's last digit.
+        values = np.where(is_whole(values), values, values.astype(np.float32))
+    values += 0.0  # Zero has two signs, and NaN many spellings.
+    values[np.isnan(values)] = np.pi
+    hashes = hashes + values.view(np.uint64)
+    for multiplier in _SPLITMIX64:
+        hashes ^= hashes >> np.uint64(31)
+        hashes *= np.uint64(multiplier)
+    return hashes
+
+
+def _key(cell: Any) -> float:
+    """Give 7, 7.0 and "007" one key, as a CSV file turns each into the other. Hash the rest."""
+    name = (level_name(cell) or "").strip()
+    if (word := _WORDS.get(name.lower())) is not None:
+        return word
+    if numeral := _NUMERAL.fullmatch(name):
+        if abs(number := float(name)) < _EXACT:
+            return number
+        name = str(int(numeral[1]))
+    digest = int.from_bytes(blake2b(name.encode(errors="replace"), digest_size=8).digest())
+    return (_EXACT + digest % _EXACT) * 2.0 ** (digest >> 56)  # Beyond the numbers, in 60 bits.

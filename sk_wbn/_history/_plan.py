@@ -1,13 +1,16 @@
 """What ``fit`` settles for good: the windows, and which columns are added."""
 
+import datetime as dt
+import re
 from itertools import permutations
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sk_wbn._columns import as_length, is_whole, spelled_length
+from sk_wbn._columns import DAY, is_whole, read_duration
 from sk_wbn._history._events import VECTOR, Events, Readings
-from sk_wbn._weighting import Floats
+from sk_wbn._utils._arrays import Floats
 
 # In an entity's median gap between two events.
 _AUTO_WINDOWS = (2, 12, 72)
@@ -15,6 +18,9 @@ _GLANCE = 200_000
 _MOST_NUMBERS = 50
 # A number has a history if it changes in this share of an entity's steps.
 _CHANGING = 0.05
+
+_UNITS = {"D": DAY, "h": 3600, "min": 60, "s": 1}
+_MONTH_OR_MINUTE = re.compile(r"\d ?M\b")
 
 
 class Plan(NamedTuple):
@@ -88,3 +94,37 @@ def _comparison(keys: Floats, values: Floats) -> str | None:
 def _overlap(events: Events, *entities: str) -> bool:
     first, second = (np.unique(events.cells[entity]) for entity in entities)
     return bool(2 * np.isin(first, second).sum() > max(len(first), len(second)))
+
+
+def as_length(value: Any, parameter: str, in_seconds: bool) -> float:
+    """Return the length ``in_seconds``, or else as the plain number that it must be."""
+    length = np.nan
+    if not in_seconds:
+        if isinstance(value, Real) and not isinstance(value, bool | np.timedelta64):
+            length = float(value)
+    elif isinstance(value, dt.timedelta | np.timedelta64):
+        length = np.timedelta64(value, "us") / np.timedelta64(1, "s")
+    elif isinstance(value, str) and not _MONTH_OR_MINUTE.search(value):
+        length = read_duration(value)[0]
+    if not 0 <= length < np.inf:
+        found = "dates" if in_seconds else "numbers"
+        wanted = (
+            "a timedelta, or a string such as '2h' or '30D' (months vary, so write days)"
+            if in_seconds
+            else "a number"
+        )
+        raise ValueError(
+            f"{parameter} has {value!r}, but the time holds {found}. Give a length that is not "
+            f"negative, as {wanted}."
+        )
+    return float(length)
+
+
+def spelled_length(length: float, in_seconds: bool, *, rounded: bool) -> tuple[str, float]:
+    """Return a length's name in its largest unit, and the length, maybe rounded to one digit."""
+    units = _UNITS if in_seconds else {"": 1}
+    fitting = (u for u, size in units.items() if (length >= size if rounded else not length % size))
+    unit = next(fitting, [*units][-1])
+    if rounded:
+        length = float(f"{length / units[unit]:.1g}") * units[unit]
+    return f"{length / units[unit]:.12g}{unit}", length

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._weighting import Floats
+from sk_wbn._utils._arrays import Floats
 
 Keys = NDArray[np.complex128]
 # A run has sorted keys and, for a number, its values and each entity's running total of them.

@@ -8,14 +8,12 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from sk_wbn._columns import as_table, is_frame, pick_columns, with_columns
+from sk_wbn._data import Data, encode_known_labels
 from sk_wbn._history._events import Events, infer_readings, read_events
-from sk_wbn._history._features import features
-from sk_wbn._history._held import Held, warn_of_gaps, with_events, with_labels
+from sk_wbn._history._features import Held, features, warn_of_gaps, with_events, with_labels
 from sk_wbn._history._plan import Plan, make_plan
-from sk_wbn._labels import encode_known_labels
-from sk_wbn._lazy import Data
 from sk_wbn._persistence._file import check_version, stamp
-from sk_wbn._persistence._public_name import PickledByPublicName
+from sk_wbn._persistence._pickling import PickledByPublicName
 
 _MOST_CLASSES = 32
 

@@ -1,37 +1,32 @@
 """A skorch net that trains the user's own module with class weights and WBN."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import softmax
 from skorch.dataset import unpack_data
 from skorch.utils import is_dataset, to_numpy
-from torch import Tensor
+from torch import Tensor, nn
 
-from sk_wbn._calibration import prior_shift
-from sk_wbn._estimators._parameters import check_parameters, draw_seed
-from sk_wbn._labels import (
+from sk_wbn._data import (
     check_labels,
     check_sample_weight,
     check_several,
     encode_labels,
     find_classes,
 )
+from sk_wbn._decision import corrected_intercept, prior_shift
+from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._own_network._datasets import labels_of
-from sk_wbn._own_network._intercept import (
-    as_logits,
-    correction_for,
-    find_last_bias,
-    move_bias,
-    shifted,
-)
 from sk_wbn._own_network._weighted_net import Run, WeightedNet
-from sk_wbn._persistence._public_name import PickledByPublicName
-from sk_wbn._weighting import Floats, Scheme, check_scheme, weights_from_counts
+from sk_wbn._persistence._pickling import PickledByPublicName
+from sk_wbn._utils._arrays import Floats, draw_seed
+from sk_wbn._weighting import Scheme, check_scheme, weights_from_counts
 from sk_wbn.nn import convert_batchnorm
 
 _DEFAULTS = {
@@ -205,7 +200,7 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
                 raise ValueError("prior needs the class counts of a fit. Pickle the fitted net.")
             to_prior = prior_shift(self.prior, self._labels_, self.class_count_, self.class_weight_)
             shift = to_prior if shift is None else shift + to_prior
-        return outputs if shift is None else shifted(outputs, shift)
+        return outputs if shift is None else _shifted(outputs, shift)
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Return the most probable label of each row."""
@@ -232,7 +227,7 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
         def logits_of(batch: Any) -> Floats:
             outputs = self.validation_step(batch, **fit_params)["y_pred"]
             outputs = outputs[0] if isinstance(outputs, tuple) else outputs
-            return as_logits(to_numpy(outputs.cpu().double()))  # MPS has no doubles.
+            return _as_logits(to_numpy(outputs.cpu().double()))  # MPS has no doubles.
 
         found = []
         for batch, weight in self._weighted_batches(self.get_iterator(valid), training=False):
@@ -240,15 +235,15 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
         if not found:
             return
         sizes = self.class_count_ * self.class_weight_
-        self._correction_ = correction_for(sizes, *map(np.concatenate, zip(*found, strict=True)))
+        self._correction_ = _correction_for(sizes, *map(np.concatenate, zip(*found, strict=True)))
         # In the module itself, the correction goes wherever its parameters do.
-        self._corrected_bias_ = find_last_bias(self.module_, lambda: logits_of(batch))
+        self._corrected_bias_ = _find_last_bias(self.module_, lambda: logits_of(batch))
         if self._corrected_bias_:
-            move_bias(self.module_, self._corrected_bias_, self._correction_)
+            _move_bias(self.module_, self._corrected_bias_, self._correction_)
 
     def _undo_correction(self) -> None:
         if self._corrected_bias_ and self._correction_ is not None:
-            move_bias(self.module_, self._corrected_bias_, -self._correction_)
+            _move_bias(self.module_, self._corrected_bias_, -self._correction_)
         self._correction_ = self._corrected_bias_ = None
 
     @contextmanager
@@ -273,3 +268,51 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_DEFAULTS | state)
+
+
+def _are_probabilities(outputs: NDArray[Any]) -> bool:
+    return bool((outputs >= 0).all() and np.allclose(outputs.sum(axis=1), 1, atol=1e-2))
+
+
+def _as_logits(outputs: NDArray[Any]) -> Floats:
+    """Return logits (rows, classes)."""
+    outputs = outputs.astype(np.float64)
+    return np.log(outputs.clip(min=1e-45)) if _are_probabilities(outputs) else outputs
+
+
+def _shifted(outputs: NDArray[Any], shift: Floats) -> NDArray[Any]:
+    """Add ``shift`` to the logits behind ``outputs``, and keep their form."""
+    logits = _as_logits(outputs) + shift
+    return (softmax(logits, axis=1) if _are_probabilities(outputs) else logits).astype(
+        outputs.dtype
+    )
+
+
+def _correction_for(sizes: Floats, logits: Floats, y: NDArray[Any], weight: Floats) -> Floats:
+    """Find the shift at which held-out ``logits`` (rows, classes) give these class ``sizes``."""
+    kept = weight > 0
+    logits, y, weight = logits[kept], y[kept], weight[kept]
+    if len(np.unique(y)) < 2 or not np.isfinite(logits).all():
+        return np.zeros(len(sizes))
+    return corrected_intercept(logits.T, y, weight * sizes[y] / np.bincount(y, weight)[y])
+
+
+def _move_bias(module: nn.Module, name: str, shift: Floats) -> None:
+    """Add ``shift`` to the parameter ``name``."""
+    bias = module.get_parameter(name).detach()
+    bias.add_(torch.from_numpy(shift).to(bias))
+
+
+def _find_last_bias(module: nn.Module, logits: Callable[[], Floats]) -> str | None:
+    """Name the trainable parameter that is added to the ``logits`` of some rows, if one is."""
+    before = logits()
+    probe = np.linspace(-1, 1, before.shape[1])
+    for name, parameter in reversed(list(module.named_parameters())):
+        if parameter.requires_grad and parameter.shape == probe.shape:
+            kept = parameter.detach().clone()
+            _move_bias(module, name, probe)
+            error = logits() - before - probe
+            parameter.detach().copy_(kept)
+            if np.median(np.ptp(error, axis=1)) < 1e-2:
+                return name
+    return None

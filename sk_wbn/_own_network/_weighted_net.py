@@ -15,12 +15,13 @@ from torch.utils.data import IterableDataset
 from sk_wbn._own_network._datasets import (
     NumberedLabels,
     NumberedStream,
-    positions_in,
+    WeightedOrder,
+    rows_of_subset,
+    weighted,
+    without_lone_row,
 )
-from sk_wbn._own_network._loaders import WeightedOrder, weighted, without_lone_row
-from sk_wbn._training._batches import OVERSAMPLING_POWER, Sampler
-from sk_wbn._training._interruptible import InterruptibleNet
-from sk_wbn._weighting import Floats
+from sk_wbn._training import OVERSAMPLING_POWER, InterruptibleNet, Sampler
+from sk_wbn._utils._arrays import Floats
 from sk_wbn.nn import batch_weights
 from sk_wbn.nn._functional import share_of_total, weighted_loss
 
@@ -123,7 +124,7 @@ class WeightedNet(InterruptibleNet):
         if isinstance(dataset, IterableDataset):
             return NumberedStream(dataset, self._labels_.tolist())
         view = NumberedLabels(dataset, self._labels_.tolist())
-        rows = positions_in(dataset, whole)
+        rows = rows_of_subset(dataset, whole)
         if rows is not None and len(whole) == len(self._run_.codes):
             weight = self._run_.sample_weight
             view.codes = self._run_.codes[rows]

@@ -11,19 +11,31 @@ from typing import Any, Self
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from scipy.special import softmax
 from sklearn.base import BaseEstimator, RegressorMixin
 
+from sk_wbn._data import (
+    Amounts,
+    Data,
+    Sample,
+    are_averages,
+    bounded_sample,
+    check_amounts,
+    check_sample_weight,
+)
+from sk_wbn._decision import fit_correction
+from sk_wbn._ensemble import Model
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._estimators._protocols import TableEstimatorMixin
-from sk_wbn._explaining import Explanation
-from sk_wbn._labels import check_amounts, check_sample_weight
-from sk_wbn._lazy import Data
-from sk_wbn._persistence._state import save
-from sk_wbn._regression._adapting import adapt
-from sk_wbn._regression._amounts import Amounts, are_averages
-from sk_wbn._threads import one_thread
-from sk_wbn._weighting import Floats
+from sk_wbn._inspection import Explanation, after_swaps
+from sk_wbn._persistence._storing import save
+from sk_wbn._training import Task
+from sk_wbn._utils._arrays import BLOCK_VALUES, Floats
+from sk_wbn._utils._resources import one_thread
+
+_FEWEST_ROWS, _MOST_ROWS, _CALIBRATION_ROWS = 64, 2000, 30_000
+_MOST_SWAPPED = 32
 
 
 def _of_classifier(name: str) -> Any:
@@ -268,3 +280,50 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_classifier")
+
+
+def adapt(classifier: WBNMLPClassifier, task: Task, amounts: Amounts) -> None:
+    """Calibrate at the observed class shares, so that the total is right, and rank the columns."""
+    model, background, sample = classifier._model, classifier._background, task.sample
+    width, rng = max(model.encoder.width, sample.table.schema.n_columns), np.random.default_rng(0)
+    n_rows = np.clip(2 * BLOCK_VALUES // width, _FEWEST_ROWS, _MOST_ROWS)
+    rows = rng.permutation(bounded_sample(sample.y, n_rows, rng))
+    part, x = sample.subset(rows), model.encoder.encode_training_rows(sample, rows, task.cross_fit)
+    part.sample_weight = part.row_weights(classifier.class_count_)
+    if model.held_out is not None and classifier.correct_intercept:
+        options = classifier._offset(), classifier.class_count_, task.seed, _CALIBRATION_ROWS
+        found = fit_correction(model.held_out.logits, task.validation or sample, *options)
+        if task.validation is None:
+            found += _lost_by_averaging(model, x, part.sample_weight, classifier._offset() + found)
+        model.correction = model.correction + found
+    if background and not model.encoder.summed_inputs:  # Those cannot be swapped by column.
+        sway = _sway(model, part, x, background.sway, classifier._offset(), amounts)
+        classifier._background = replace(background, sway=sway)
+
+
+def _sway(
+    model: Model, part: Sample, x: Floats, of_classes: Floats, offset: Floats, amounts: Amounts
+) -> Floats:
+    """Share the sway of the first columns out anew, by how much a swap changes the mean."""
+    sway, weight, folded = of_classes.copy(), part.sample_weight, model.folded(np.float32)
+    first = np.argsort(-sway, kind="stable")[:_MOST_SWAPPED]
+    others = x[np.random.default_rng(0).choice(len(x), len(x), p=weight / weight.sum())]
+    logits = [folded(folded.tensor(x)).numpy(force=True).T]
+    logits += after_swaps(model, part, x, others, first)
+    before, *after = (amounts.mean(found + offset[:, None]) for found in logits)
+    if (change := np.array(after) - before).any():
+        squared = (change / np.abs(change).max()) ** 2 @ weight
+        sway[first] = sway[first].sum() * squared / squared.sum()
+    return sway
+
+
+def _lost_by_averaging(model: Model, x: Floats, weight: Floats, offset: Floats) -> Floats:
+    """Return by class the log of the members' mean probability over the ensemble's.
+
+    Held-out rows are scored by single members, whose noise gives the rare classes more.
+    """
+    with torch.no_grad():
+        members = model.net.module_(model.folded(np.float32).tensor(x)).numpy(force=True)
+    members = members + offset[:, None]
+    single, pooled = softmax(members, axis=1).mean(axis=0), softmax(members.mean(axis=0), axis=0)
+    return np.log((single @ weight + 1e-12) / (pooled @ weight + 1e-12))

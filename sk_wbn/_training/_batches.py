@@ -13,12 +13,10 @@ from numpy.typing import NDArray
 from skorch.dataset import Dataset
 from torch import Tensor
 
-from sk_wbn._columns import BLOCK_VALUES, Matrix
+from sk_wbn._data import Folds, Sample
 from sk_wbn._encoding import CrossFit, Encoder
-from sk_wbn._folds import Folds
-from sk_wbn._model import to_torch
-from sk_wbn._sample import Sample
-from sk_wbn._weighting import Floats
+from sk_wbn._ensemble import to_torch
+from sk_wbn._utils._arrays import BLOCK_VALUES, Floats, Matrix
 
 Batch = tuple[dict[str, Any], Tensor]
 

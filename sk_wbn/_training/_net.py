@@ -1,4 +1,4 @@
-"""The skorch net that trains an `EnsembleMLP`."""
+"""The skorch nets: one that can be interrupted, and the one that trains an `EnsembleMLP`."""
 
 import copy
 import math
@@ -7,18 +7,47 @@ from typing import Any
 
 import numpy as np
 import torch
-from skorch.callbacks import EpochTimer, PrintLog
+from skorch import NeuralNetClassifier
+from skorch.callbacks import EarlyStopping, EpochTimer, PrintLog
 from torch import Tensor
 
-from sk_wbn._ensemble import EnsembleMLP, MemberCrossEntropy, SignBounds, grad_buffer
-from sk_wbn._model import rows_per_pass
-from sk_wbn._threads import Pace
+from sk_wbn._ensemble import EnsembleMLP, MemberCrossEntropy, SignBounds, grad_buffer, rows_per_pass
 from sk_wbn._training._batches import Batch, Epoch, Rows
-from sk_wbn._training._interruptible import InterruptibleNet, StopTraining
 from sk_wbn._training._stopping import MemberEarlyStopping, ValidateAveragedWeights
+from sk_wbn._utils._resources import Pace
 from sk_wbn.nn._functional import share_of_total, weighted_loss
 
 Steps = Iterator[tuple[Batch, dict[str, Tensor]]]
+
+
+class StopTraining(Exception):
+    """Raised by a callback to end training normally."""
+
+
+class InterruptibleNet(NeuralNetClassifier):
+    """A skorch classifier that tells a request to stop early from Ctrl-C."""
+
+    ran_out_ = False
+    """Whether the last run went through all its epochs."""
+
+    def partial_fit(self, X: Any, y: Any = None, classes: Any = None, **fit_params: Any) -> Any:
+        """Train on without re-initializing, and let a real ``KeyboardInterrupt`` through."""
+        if not self.initialized_:
+            self.initialize()
+        self.notify("on_train_begin", X=X, y=y)
+        self.ran_out_ = False
+        try:
+            self.fit_loop(X, y, **fit_params)
+            self.ran_out_ = True
+        except StopTraining:
+            pass
+        except KeyboardInterrupt:
+            # skorch's EarlyStopping signals with this exception, so skorch swallows them all.
+            stoppers = [c for _, c in self.callbacks_ if isinstance(c, EarlyStopping)]
+            if not any(stopper.misses_ >= stopper.patience for stopper in stoppers):
+                raise
+        self.notify("on_train_end", X=X, y=y)
+        return self
 
 
 def ensemble_proba(logits: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 
 from skorch.callbacks import Callback
 
-from sk_wbn._model import Model
+from sk_wbn._ensemble import Model
 from sk_wbn._training._net import EnsembleNet
 
 _LINES_IN_A_LOG = 10

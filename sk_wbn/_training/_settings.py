@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from scipy.stats import entropy
 
+from sk_wbn._data import Sample
 from sk_wbn._ensemble import Architecture
-from sk_wbn._sample import Sample
 from sk_wbn._training._stopping import MemberEarlyStopping
-from sk_wbn._weighting import Floats
+from sk_wbn._utils._arrays import Floats
 
 OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
     "adam": torch.optim.Adam,

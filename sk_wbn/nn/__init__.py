@@ -10,7 +10,7 @@ from torch import nn
 
 from sk_wbn.nn._batchnorm import WeightedBatchNormMixin as _WeightedBatchNormMixin
 from sk_wbn.nn._batchnorm import batch_weights
-from sk_wbn.nn._sync import active_group as _active_group
+from sk_wbn.nn._weights import active_group as _active_group
 
 __all__ = [
     "SyncWeightedBatchNorm",

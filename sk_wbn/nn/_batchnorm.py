@@ -10,9 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from sk_wbn.nn._checks import check_weight_shape, checked_weight
 from sk_wbn.nn._functional import Across, Shares, Trace, batch_shares, normalize, normalize_backward
-from sk_wbn.nn._sync import joint_shares, summed
+from sk_wbn.nn._weights import check_weight_shape, checked_weight, joint_shares, summed
 
 _TORCH_LAYERS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 

@@ -8,7 +8,8 @@ import polars as pl
 import pytest
 
 from sk_wbn import ColumnWarning
-from sk_wbn._columns import LONGEST_VALUE, _category, _cells, _spellings, tidy
+from sk_wbn._columns import LONGEST_VALUE, _category, _cells, tidy
+from sk_wbn._exporting._reading import _spellings
 
 LONG = "0" * 100_000 + "x"
 ROWS = [[f"k{k % 3}", k % 7] for k in range(600)]

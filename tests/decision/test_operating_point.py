@@ -14,8 +14,7 @@ from sklearn.model_selection import GridSearchCV
 
 import sk_wbn
 from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV
-from sk_wbn._calibration import fit_line
-from sk_wbn._decision import HeldOut, quantile_map_of, tune
+from sk_wbn._decision import HeldOut, fit_line, quantile_map_of, tune
 
 mpl.use("Agg")
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sk_wbn._columns import Table
+from sk_wbn._data import Sample
 from sk_wbn._encoding import Bins, Scaler, full_encoder
-from sk_wbn._sample import Sample
 
 RNG = np.random.default_rng(0)
 NORMAL, CHANCE = RNG.normal(size=5000), RNG.random(5000)

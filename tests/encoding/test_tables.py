@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sk_wbn._columns import Schema, Table, as_table
+from sk_wbn._data import Folds, Sample
 from sk_wbn._encoding import full_encoder, plain_encoder, raw_encoder
-from sk_wbn._folds import Folds
-from sk_wbn._sample import Sample
 
 
 def fit(X, preprocess=True):

@@ -7,10 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sk_wbn._columns import Table, as_table
+from sk_wbn._data import Sample, content_folds, fingerprints, stratified_folds
 from sk_wbn._encoding import full_encoder
-from sk_wbn._encoding._tally import class_groups
-from sk_wbn._folds import content_folds, fingerprints, stratified_folds
-from sk_wbn._sample import Sample
+from sk_wbn._encoding._target import class_groups
 from tests.samples import sample_of
 
 N = 600

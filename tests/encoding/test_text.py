@@ -12,9 +12,9 @@ from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
 from sk_wbn._columns import LONGEST_TEXT, Table, Words, as_table
-from sk_wbn._encoding import _text, full_encoder
-from sk_wbn._encoding._vocabulary import distinct_tokens
-from sk_wbn._folds import stratified_folds
+from sk_wbn._data import stratified_folds
+from sk_wbn._encoding import _text_score, full_encoder
+from sk_wbn._encoding._text_score import distinct_tokens
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import FILLER, auc, labels, sample_of, sentences
 
@@ -161,7 +161,7 @@ def test_sample_weight_decides_between_rows_that_disagree(rng, trusted):
 
 
 def test_the_vocabulary_and_a_cell_are_bounded(rng, monkeypatch):
-    monkeypatch.setattr(_text, "_MOST_TOKENS", 300)
+    monkeypatch.setattr(_text_score, "_MOST_TOKENS", 300)
     y = rng.random(N) < 0.3
     score, _, block = learned(sentences(rng, N, np.where(y, "refund", "thanks")), y)
     assert len(block.keys) == 300

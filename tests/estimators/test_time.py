@@ -10,10 +10,9 @@ from sklearn.metrics import roc_auc_score
 
 import sk_wbn
 from sk_wbn import ColumnWarning
-from sk_wbn._columns import with_time
+from sk_wbn._data import folds_in_time, stratified_folds, with_time
 from sk_wbn._encoding import Encoder
 from sk_wbn._encoding._levels import Levels
-from sk_wbn._folds import folds_in_time, stratified_folds
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels, sample_of
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.metrics import roc_auc_score
 
 import sk_wbn
-from sk_wbn._training._growth import with_new_levels
+from sk_wbn._training import with_new_levels
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels, orders, sample_of
 

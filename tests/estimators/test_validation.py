@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 
 from sk_wbn import ColumnWarning, WBNMLPClassifierCV, compare_resamplers, compute_class_weights
 from sk_wbn._comparison._methods import make_methods
-from sk_wbn._folds import stratified_folds
+from sk_wbn._data import stratified_folds
 
 
 @pytest.fixture

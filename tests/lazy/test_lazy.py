@@ -15,8 +15,8 @@ from sklearn.metrics import roc_auc_score
 
 import sk_wbn
 from sk_wbn import ColumnWarning, WBNMLPClassifierCV
-from sk_wbn._lazy import Data, _batches, draw
-from sk_wbn._lazy._draw import _quotas
+from sk_wbn._data import Data, _lazy_scoring, draw
+from sk_wbn._data._drawing import _quotas
 from tests.samples import labels
 
 LAZY = {
@@ -167,7 +167,7 @@ def test_other_rows_of_a_group_are_not_counted(merchants, quick):
 
 @pytest.mark.parametrize("method", ["predict", "predict_proba", "decision_function"])
 def test_predictions_come_in_order_from_batches(model, payments, lazy, method, monkeypatch):
-    monkeypatch.setattr(_batches, "_BATCH_CELLS", 5000)
+    monkeypatch.setattr(_lazy_scoring, "_BATCH_CELLS", 5000)
     sizes, score = [], type(model._model).mean_logits
     monkeypatch.setattr(
         type(model._model), "mean_logits", lambda m, t: sizes.append(t.n_rows) or score(m, t)

@@ -171,8 +171,8 @@ def test_dask_takes_numbered_columns(quick):
 @pytest.mark.parametrize("engine", LAZY)
 def test_hundreds_of_classes(engine):
     y = np.repeat(np.arange(300), 100 + np.arange(300))
-    given = sk_wbn._lazy.Data(LAZY[engine](pd.DataFrame({"a": y, "label": y})), "label")
-    assert set(np.bincount(sk_wbn._lazy.draw(given, 3000, lambda: 0).y)) == {10}
+    given = sk_wbn._data.Data(LAZY[engine](pd.DataFrame({"a": y, "label": y})), "label")
+    assert set(np.bincount(sk_wbn._data.draw(given, 3000, lambda: 0).y)) == {10}
 
 
 def test_an_infinite_date_is_an_extreme_one(quick):

@@ -10,7 +10,8 @@ from scipy.stats import chi2_contingency
 
 import sk_wbn
 from sk_wbn import ColumnWarning
-from sk_wbn._monitoring._histogram import Cells, Histogram
+from sk_wbn._inspection import Histogram
+from sk_wbn._inspection._histogram import Cells
 from tests.persistence.tables import payments
 from tests.samples import labels, orders, sample_of
 

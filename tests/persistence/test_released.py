@@ -13,7 +13,7 @@ from scipy import sparse
 
 import sk_wbn
 from sk_wbn._persistence._file import read
-from sk_wbn._persistence._fitted import _RECORDS
+from sk_wbn._persistence._tree import _RECORDS
 from tests.persistence import tables
 
 VERSION_1 = Path(__file__).parent / "version_1"

@@ -213,7 +213,7 @@ def test_a_private_file_has_a_private_draft(data, quick, tmp_path, monkeypatch):
 
 
 def test_a_streams_history_is_bounded_and_its_count_goes_on(data, quick, tmp_path, monkeypatch):
-    monkeypatch.setattr("sk_wbn._training._stream._KEPT_EPOCHS", 3)
+    monkeypatch.setattr("sk_wbn._training._train._KEPT_EPOCHS", 3)
     model = quick()
     for _ in range(5):
         model.partial_fit(*data, classes=[0, 1])

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
-from sk_wbn._calibration import corrected_intercept
-from sk_wbn._folds import bounded_sample, stratified_folds
-from sk_wbn._training._batches import Sampler
+from sk_wbn._data import bounded_sample, stratified_folds
+from sk_wbn._decision import corrected_intercept
+from sk_wbn._training import Sampler
 
 Y = np.repeat([0, 1, 2, 3], [800, 16, 2, 1])
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from sk_wbn._ensemble import Architecture, EnsembleMLP, MemberCrossEntropy
-from sk_wbn._training import _resources
+from sk_wbn._utils import _resources
 from tests.samples import orders
 
 
@@ -127,11 +127,13 @@ def test_a_sparse_matrix_is_never_made_dense(data, quick):
     ],
 )
 def test_a_containers_memory_limit_counts(data, quick, tmp_path, monkeypatch, membership, files):
-    assert _resources._memory_limit(tmp_path / "no container") > 2**28
+    assert _resources.memory_limit(tmp_path / "no container") > 2**28
     files = {f"sys/fs/cgroup/{name}": limit for name, limit in files.items()}
     for name, content in {**files, "proc/self/cgroup": membership}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(_resources, "_memory_limit", partial(_resources._memory_limit, tmp_path))
+    monkeypatch.setattr(
+        "sk_wbn._training._train.memory_limit", partial(_resources.memory_limit, tmp_path)
+    )
     with pytest.raises(ValueError, match="Lower hidden_layer_sizes"):
         quick(hidden_layer_sizes=(100, 100)).fit(*data)

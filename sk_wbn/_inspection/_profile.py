@@ -1,0 +1,222 @@
+"""What a model keeps of its training rows in order to notice drift, and gross changes."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sk_wbn._columns import Table
+from sk_wbn._data import Sample
+from sk_wbn._decision import by_rarity
+from sk_wbn._encoding import CrossFit
+from sk_wbn._ensemble import Model
+from sk_wbn._inspection._histogram import Cells, Histogram
+from sk_wbn._inspection._importance import Background
+from sk_wbn._utils._arrays import BLOCK_VALUES, Floats, blocks
+
+_MOST_WATCHED, _LEAST_IMPORTANCE = 32, 0.002
+_FEWEST_WATCHED_ROWS, _GLANCE, _FEWEST_VALUES = 50, 512, 20
+_LEAST_FACTOR, _MOSTLY_ZERO = 8, 0.8
+# A column of fewer values, such as an hour, may well be zero in a whole batch.
+_MANY_VALUES = 32
+
+_MOST_COLUMNS, _COUNTED_ROWS = 256, 10_000
+FEWEST_ROWS, _EXPLAINED_ROWS, _MEMORY = 50, 500, 500
+_N_QUANTILES, _MOST_CLASSES, _KEPT_LOGITS = 16, 3, 2000
+
+
+@dataclass(frozen=True)
+class Magnitudes:
+    """How large the values of the most important numbers were in training.
+
+    They show a gross change in a batch at prediction: another unit, or a column of zeros.
+    """
+
+    numbers: NDArray[np.intp]
+    """Their positions in `Table.numbers`."""
+
+    logs: Floats
+    """Of shape (5, numbers): the extremes and quartiles of log |x|, over x other than zero."""
+
+    seldom_zero: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, part: Sample, importances: Floats) -> "Magnitudes":
+        """Summarize these rows."""
+        schema = part.table.schema
+        weight = importances[schema.sources[schema.measures]]
+        first = np.argsort(-weight, kind="stable")[
+            : _MOST_WATCHED * (len(part) >= _FEWEST_WATCHED_ROWS)
+        ]
+        numbers = schema.measures[first[weight[first] > _LEAST_IMPORTANCE]]
+        numbers = numbers[[schema.kind(i).content != "date" for i in schema.sources[numbers]]]
+        x = part.table.some_numbers(part.index, numbers)
+        zeros, n_values = (x == 0).mean(axis=0), np.array([len(np.unique(v)) for v in x.T])
+        return cls(
+            numbers,
+            _log_quartiles(x),
+            (zeros == 0) | ((zeros < _MOSTLY_ZERO) & (n_values > _MANY_VALUES)),
+        )
+
+    def note_changes(self, table: Table) -> None:
+        """Add to the table's notes."""
+        if table.n_rows < _FEWEST_WATCHED_ROWS or not len(self.numbers):
+            return
+        x = table.some_numbers(slice(None, None, 1 + table.n_rows // _GLANCE), self.numbers)
+        (low, first, middle, third, high), now = self.logs, _log_quartiles(x)
+        move, spread = now[2] - middle, third - first
+        # A new unit keeps the spread of the logarithms, which choosing large rows would narrow.
+        kept = np.abs(now[3] - now[1] - spread) < 0.1 + 0.45 * spread
+        far = np.abs(move) > np.maximum(np.log(_LEAST_FACTOR), spread)
+        for i in np.flatnonzero(far & (kept | (now[2] < low) | (now[2] > high))):
+            factor = float(f"{np.exp(move[i]):.1g}")
+            table.notes.append((
+                table.names[self.numbers[i]],
+                f"its values are about {factor:,g} times those in training. If its unit "
+                "has changed, convert it back. A classifier's drift(X) shows the effect.",
+            ))  # fmt: skip
+        for i in np.flatnonzero(
+            self.seldom_zero & (x == 0).any(axis=0) & ~np.nan_to_num(x).any(axis=0)
+        ):
+            table.notes.append((
+                table.names[self.numbers[i]],
+                "it is zero in all rows, as it seldom was in training. If zero stands for no "
+                "value, pass missing values instead.",
+            ))  # fmt: skip
+
+
+def _log_quartiles(x: Floats) -> Floats:
+    """Return `Magnitudes.logs`, with NaN for a column that has too few values."""
+    usable = np.isfinite(x) & (x != 0)
+    ordered, counts = np.sort(np.where(usable, np.abs(x), np.nan), axis=0), usable.sum(axis=0)
+    found = np.take_along_axis(ordered, np.outer(range(5), counts.clip(min=1) - 1) // 4, axis=0)
+    return np.where(counts >= _FEWEST_VALUES, np.log(found), np.nan)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The distributions of the most important columns, of their effects, and of the scores."""
+
+    columns: NDArray[np.intp]
+    histograms: list[Histogram]
+    magnitudes: Magnitudes
+    n_rows: int
+    classes: NDArray[np.intp]
+    """The rarest few, and last the largest, against which effects are measured."""
+
+    effects: NDArray[np.float32]
+    """Of shape (quantiles, classes - 1, columns): the columns' contributions to those log-odds."""
+
+    logits: NDArray[np.float32]
+    """Of shape (classes, points): evenly spaced scores, out of fold where there are such."""
+
+    @classmethod
+    def of(
+        cls, model: Model, background: Background, sample: Sample, cross_fit: CrossFit | None
+    ) -> "Profile":
+        """Summarize ``sample``, on which ``model`` was trained."""
+        columns = np.sort(np.argsort(-background.sway, kind="stable")[:_MOST_COLUMNS])
+        usual, rng = sample.unbiased, np.random.default_rng(0)
+        n_rows = min(len(usual), _COUNTED_ROWS, BLOCK_VALUES // (4 * len(columns)))
+        part = usual.subset(np.sort(rng.choice(len(usual), n_rows, replace=False)))
+        cells = Cells.of(part.table, columns, part.index, part.sample_weight)
+        histograms = Histogram.all_of(cells, sample)
+        whole_rows = np.round(sample.class_rows() * sample.stands_for)
+        order = by_rarity(whole_rows, sample.class_counts())
+        classes = np.append(order[:-1][:_MOST_CLASSES], order[-1])
+        none = np.empty(0, "f4")
+        magnitudes = Magnitudes.of(part, background.importances)
+        profile = cls(columns, histograms, magnitudes, len(sample), classes, none, none)
+        return profile._with_scores(model, background, sample, cross_fit)
+
+    @classmethod
+    def after_chunk(
+        cls,
+        earlier: "Profile | None",
+        model: Model,
+        background: Background,
+        chunk: Sample,
+        cross_fit: CrossFit | None,
+    ) -> "Profile | None":
+        """Take in a stream's chunk. One that is larger than all before it sets the bins anew."""
+        if len(chunk) >= FEWEST_ROWS and (earlier is None or len(chunk) > earlier.n_rows):
+            return cls.of(model, background, chunk, cross_fit)
+        return earlier and earlier._including(model, background, chunk, cross_fit)
+
+    def towards(self, positive: int) -> "Profile":
+        """Put this class first among the `classes`, if it is one of them."""
+        if positive == self.classes[-1] and len(self.classes) == 2:
+            return replace(self, classes=self.classes[::-1], effects=-self.effects[::-1])
+        order = np.argsort(self.classes[:-1] != positive, kind="stable")
+        classes = np.append(self.classes[order], self.classes[-1])
+        return replace(self, classes=classes, effects=self.effects[:, order])
+
+    def _including(
+        self, model: Model, background: Background, chunk: Sample, cross_fit: CrossFit | None
+    ) -> "Profile":
+        histograms = self.histograms
+        for rows in blocks(len(chunk), len(self.columns)):
+            cells = Cells.of(
+                chunk.table, self.columns, chunk.index[rows], chunk.sample_weight[rows]
+            )
+            histograms = [histogram.including(cells) for histogram in histograms]
+        grown = replace(self, histograms=histograms, n_rows=self.n_rows + len(chunk))
+        latest = grown._with_scores(model, background, chunk, cross_fit)
+        # The networks change, so the scores follow the latest few hundred rows.
+        rate, rng = min(1.0, len(chunk) / _MEMORY), np.random.default_rng(self.n_rows)
+        n_points = self.logits.shape[1]
+        new = latest.logits[:, rng.integers(latest.logits.shape[1], size=n_points)]
+        logits = np.where(rng.random(n_points) < rate, new, self.logits)
+        effects = self.effects + rate * (latest.effects - self.effects)
+        return replace(grown, logits=logits, effects=effects)
+
+    def effects_in(
+        self,
+        model: Model,
+        background: Background,
+        table: Table,
+        index: NDArray[np.intp],
+        x: NDArray[np.float32],
+    ) -> tuple[Floats, Floats]:
+        """Return `effects` and logits for rows whose inputs are ``x``, without `Model.slope`."""
+        encoder, folded = model.encoder, model.folded(np.float32)
+        typical = background.typical.mean(axis=0, keepdims=True)
+        one_hot = (self.classes[:, None, None] == np.arange(len(model.shift))).astype(np.float32)
+        slopes = folded.multipliers(*map(folded.tensor, (x, typical, one_hot[:-1] - one_hot[-1])))
+        shares = slopes.numpy(force=True) * (x - typical)
+        found = np.empty((len(index), len(shares), len(self.columns)))
+        for rows in blocks(len(index), 16 * table.schema.n_columns):
+            for k, of_class in enumerate(shares):
+                by_column = encoder.by_column(of_class[rows], table, index[rows], of_pair=0.5)
+                found[rows, k] = by_column[:, self.columns]
+        ordered = np.sort(found, axis=0)
+        # Each quantile is the mean of its share of the rows, so that their mean is that of all.
+        quantiles = ordered.repeat(_N_QUANTILES, axis=0).reshape(_N_QUANTILES, *ordered.shape)
+        logits = folded(folded.tensor(x)).numpy(force=True).T
+        return quantiles.mean(axis=1) / model.slope, logits / model.slope
+
+    def _with_scores(
+        self, model: Model, background: Background, sample: Sample, cross_fit: CrossFit | None
+    ) -> "Profile":
+        rows = _evenly(sample.sample_weight, explained_rows(model, sample.table))
+        x = model.encoder.encode_training_rows(sample, rows, cross_fit)
+        effects, logits = self.effects_in(model, background, sample.table, sample.index[rows], x)
+        if model.held_out is not None and model.held_out.n_classes > 1:
+            logits, _, weight = model.held_out.scored()
+            order = np.argsort(logits[self.classes[0]] - logits[self.classes[-1]])
+            logits = logits[:, order[_evenly(weight[order], _KEPT_LOGITS // len(logits))]]
+        n_points = max(FEWEST_ROWS, _KEPT_LOGITS // len(logits))
+        logits = logits[:, np.arange(n_points) * logits.shape[1] // n_points]
+        return replace(self, effects=effects.astype(np.float32), logits=logits.astype(np.float32))
+
+
+def explained_rows(model: Model, table: Table) -> int:
+    """Choose how many rows to measure effects on."""
+    width = max(model.encoder.width, table.schema.n_columns)
+    return min(table.n_rows, _EXPLAINED_ROWS, max(FEWEST_ROWS, BLOCK_VALUES // (4 * width)))
+
+
+def _evenly(weight: Floats, size: int) -> NDArray[np.intp]:
+    """Return positions that lie evenly along the total weight."""
+    total, size = np.cumsum(weight), max(size, FEWEST_ROWS)
+    return np.searchsorted(total[:-1], (np.arange(size) + 0.5) / size * total[-1])

@@ -1,0 +1,258 @@
+"""Warn where the labels, the weights, a column or the validation rows would mislead a fit."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logit, logsumexp
+from scipy.stats import kruskal
+from sklearn.metrics import roc_auc_score
+
+from sk_wbn._columns import DAY, FEW_LEVELS, is_whole, tidy
+from sk_wbn._data import Folds, Sample, bounded_sample
+from sk_wbn._decision import is_nearly_even
+from sk_wbn._utils._arrays import Floats, dense
+from sk_wbn._utils._display import warn
+from sk_wbn._weighting import Scheme, is_cbl
+
+_DECILE_ROWS, _DECILE_COLUMNS = 2000, 512
+_FEWEST_ROWS, _SCORED_ROWS = 30, 20_000
+# An AUC this far above a half draws no warning, even if a small table could give it by chance.
+_CHANCE_REACH = 0.08
+# In widths of the middle four fifths of a training column.
+_OTHER_SCALE, _REMOTE = 4, 10
+
+_WIDEST, _GLANCE, _ROWS = 2048, 1000, 50_000
+_FEWEST_RARE_ROWS = 30
+# A leak has this purity under equal classes and under the real ones, and no honest column is near.
+_LEAK, _LEAK_AS_OBSERVED, _NEAR = 0.9, 0.8, 0.5
+# Row numbers fill at least this share of their range, even after a split.
+_DENSE = 0.05
+_CHANCE = 1e-6
+# From the year 2000 to the year 2040.
+_EPOCH_RANGE = 946_684_800, 2_208_988_800
+_EPOCH_UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+
+
+def warn_of_small_counts(sample: Sample, scheme: Scheme, beta: float | None) -> None:
+    """Warn where small sample weights leave beta with no effect."""
+    counts = sample.class_counts()
+    if is_cbl(scheme, beta) and counts.min() < 1 and counts.sum() < len(sample) / 2:
+        warn(
+            "beta reads a class's total sample_weight as its number of rows, and the smallest "
+            f"is {counts.min():.2g}. So all values above 0 act alike, and a grid of betas "
+            "shrinks. Divide sample_weight by its mean.",
+        )
+
+
+def warn_of_odd_labels(classes: NDArray[Any]) -> None:
+    """Warn of classes that are blank, or that differ only in case or spaces."""
+    spellings: dict[str, list[str]] = {}
+    for label in classes.tolist():
+        if isinstance(label, str | bytes):
+            text = label if isinstance(label, str) else label.decode(errors="replace")
+            spellings.setdefault("".join(tidy(text).casefold().split()), []).append(text)
+    if blank := spellings.pop("", None):
+        warn(
+            f"y has the blank label {blank[0]!r}, which is taken for a class of its own. If those "
+            "rows have no label, drop them."
+        )
+    if twins := next((labels for labels in spellings.values() if len(labels) > 1), None):
+        warn(
+            f"The labels {twins} differ only in case or spaces, and are taken for separate "
+            "classes. If they are one class, spell them alike."
+        )
+
+
+def warn_of_singleton_classes(sample: Sample, folds: Folds, classes: NDArray[Any]) -> None:
+    """Warn of classes that no member can hold out."""
+    singleton = (
+        np.bincount(sample.y[folds.singleton_rows()], minlength=len(classes)) == sample.class_rows()
+    )
+    if singleton.any() and not folds.uses.all():
+        warn(
+            f"Each of the classes {classes[singleton].tolist()} has only one row, its copies or "
+            "one group, which cannot be held out. So stopping and the intercept are unchecked for "
+            "them, and their scores unreliable. Add rows, use finer groups, or merge the classes.",
+        )
+
+
+def warn_of_chance(sample: Sample, logits: NDArray[np.float32]) -> None:
+    """Warn if the held-out ``logits`` (classes, rows of the table) rank no class above chance."""
+    scored = sample.distinct
+    scored = scored.subset(np.flatnonzero(~np.isnan(logits[0, scored.index])))
+    part = scored.subset(bounded_sample(scored.y, _SCORED_ROWS, np.random.default_rng(0)))
+    sizes, aucs = part.class_rows(), []
+    judged = np.flatnonzero(np.minimum(sizes, len(part) - sizes) >= _FEWEST_ROWS)
+    totals = logsumexp(logits[:, part.index], axis=0) if len(judged) else 0
+    for k in judged:
+        aucs.append(roc_auc_score(part.y == k, logits[k, part.index] - totals))
+        error = np.sqrt((1 / sizes[k] + 1 / (len(part) - sizes[k])) / 12)  # Under chance.
+        if aucs[-1] > 0.5 + min(3 * error, _CHANCE_REACH):
+            return
+    if aucs:
+        warn(
+            f"The held-out scores are no better than chance (AUC {np.mean(aucs):.2f}). Check that "
+            "y matches the rows of X and that columns_ is as you meant, or add telling columns."
+        )
+
+
+def has_classes(validation: Sample, classes: NDArray[Any]) -> bool:
+    """Warn of classes that ``validation`` lacks, and tell whether it is still of use."""
+    present = validation.class_rows() > 0
+    if not present.all():
+        effect = (
+            "Stopping and the intercept correction leave those classes out"
+            if present.sum() > 1
+            else "One class cannot show when to stop, so X_val is ignored and folds of X are used"
+        )
+        warn(
+            f"y_val lacks the classes {classes[~present].tolist()}. {effect}. Give X_val more "
+            "rows or, if y holds labels, split with stratify=y.",
+        )
+    return bool(present.sum() > 1)
+
+
+def warn_of_other_shares(sample: Sample, validation: Sample, classes: NDArray[Any]) -> None:
+    """Warn if a class has over twice or under half its share in ``validation``, beyond chance."""
+    then, now = (rows.class_counts() / rows.class_counts().sum() for rows in (sample, validation))
+    if is_nearly_even(then):  # A sampler has evened them, and X_val shows the real shares.
+        return
+    present = np.flatnonzero(now > 0)
+    gap = np.abs(logit(now[present]) - logit(then[present]))
+    noise = np.sqrt(1 / sample.class_rows()[present] + 1 / validation.class_rows()[present])
+    if (far := present[gap > np.maximum(np.log(2), 4 * noise)]).size:
+        k = far[then[far].argmin()]
+        warn(
+            f"The class {classes.tolist()[k]!r} is {now[k]:.1%} of X_val, but {then[k]:.1%} of the "
+            "weighted training rows. Targets such as a precision are met at the shares of X_val. "
+            "If its rows were sampled or need weights, pass sample_weight_val."
+        )
+
+
+def note_distance(sample: Sample, validation: Sample) -> None:
+    """Note the columns of ``validation`` that lie far from those of ``sample``.
+
+    One column may move a little, as time does. Half of them moving is no accident.
+    """
+    schema = sample.table.schema
+    sources = schema.sources[:_DECILE_COLUMNS]
+    (low, high), (low_val, high_val) = _middle(sample), _middle(validation)
+    with np.errstate(all="ignore"):
+        width = high - low
+        gap = np.maximum(low_val - high, low - high_val) / width
+        ratio = (high_val - low_val) / width
+    numeric = np.array([schema.kind(i).content == "number" for i in sources], dtype=bool)
+    judged, enough = numeric & (width > 0), len(validation) >= _FEWEST_ROWS
+    narrow = (ratio > 0) & (ratio < 1 / _OTHER_SCALE)
+    moved = judged & ((gap > 0) | (ratio > _OTHER_SCALE) | narrow) & enough
+    remote = judged & ((gap > _REMOTE) | (enough & (ratio > _REMOTE)))
+    far = moved | remote if 2 * moved.sum() >= max(judged.sum(), 1) else remote
+    note = (
+        "its values in X_val lie far from those in X, which misleads stopping and the intercept. "
+        "A Pipeline does not transform X_val unless its transform_input names it."
+    )
+    validation.table.notes += [(sample.table.names[i], note) for i in np.flatnonzero(far)]
+
+
+def _middle(sample: Sample) -> NDArray[Any]:
+    """Return the first and the last decile of each number."""
+    numbers = sample.table.numbers(sample.index[:: 1 + len(sample) // _DECILE_ROWS])[
+        :, :_DECILE_COLUMNS
+    ]
+    ordered = np.sort(dense(numbers), axis=0)
+    last = (~np.isnan(ordered)).sum(axis=0).clip(min=1) - 1
+    return np.take_along_axis(ordered, np.outer([0.1, 0.9], last).round().astype(int), axis=0)
+
+
+def note_suspects(sample: Sample) -> None:
+    """Note the columns that look like a leak of the label, a row number, or Unix times."""
+    table, distinct, rng = sample.table, sample.distinct, np.random.default_rng(0)
+    schema = table.schema
+    numbers = schema.measures[: 0 if table.is_sparse and table.n_numbers > _WIDEST else _WIDEST]
+    part = distinct.subset(rng.permutation(bounded_sample(distinct.y, _GLANCE, rng)))
+    x, notes = table.some_numbers(part.index, numbers), {}
+    for column in _leaks(sample, part, numbers, x):
+        notes[column] = (
+            "it tells the label almost without error, as no other column nearly does. Drop it "
+            "if it is known only after the outcome. If it names a customer or the like whose "
+            "rows share a label, pass it as groups."
+        )
+    whole, size = np.atleast_1d(is_whole(x).all(axis=0)), np.fmax.reduce(x, initial=0)
+    for i in np.flatnonzero(whole | (size > _EPOCH_RANGE[0])):
+        column = int(schema.sources[numbers[i]])
+        if schema.kind(column).content != "number":
+            continue
+        if unit := _epoch_unit(x[:, i]):
+            notes[column] = (
+                "it looks like Unix times, and as plain numbers it shows no hour or weekday. If "
+                f"so, convert it to dates, as with pandas.to_datetime(column, unit={unit!r})."
+            )
+        elif whole[i] and _is_telling_row_number(x[:, i], part, sample, numbers[i]):
+            notes[column] = (
+                "it looks like a row number or a serial identifier, and it follows the label, as "
+                "when the rows were sorted. New rows will not do so. Drop it."
+            )
+    table.notes += [(table.column_name(column), note) for column, note in notes.items()]
+
+
+def _leaks(sample: Sample, part: Sample, numbers: NDArray[np.intp], x: Floats) -> list[int]:
+    """Return the columns that each give the label away. If most do, the table is just easy."""
+    table, rng = sample.table, np.random.default_rng(0)
+    if sample.n_rare < _FEWEST_RARE_ROWS or not (len(numbers) or table.codes or table.texts):
+        return []
+    # Of text, only whether there is any is examined.
+    written = [
+        np.fromiter(map(bool, text.distinct), bool)[text.codes] for text in table.texts.values()
+    ]
+    levels = [*table.codes.values(), *written]
+    columns = np.append(table.schema.sources[numbers], [*table.codes, *table.texts]).astype(np.intp)
+
+    def cells(index: NDArray[np.intp], position: int) -> Floats:
+        if position < len(numbers):
+            return table.some_numbers(index, numbers[[position]])
+        return levels[position - len(numbers)][index, None].astype(np.float64)
+
+    codes = [codes[part.index] for codes in levels]
+    purity = _purity(np.column_stack([x, *codes]), part.y)
+    pure = np.flatnonzero(purity >= _LEAK).tolist()
+    others = purity[~np.isin(columns, columns[pure])]
+    if not pure or not len(others) or others.max() > _NEAR:
+        return []
+    if len(np.unique(columns[pure])) >= len(others):  # Then only a copy of the label stands out.
+        pure = [i for i in pure if len(np.unique(cells(part.index, i))) <= sample.n_classes]
+    observed = sample.unbiased.distinct
+    rows = observed.subset(rng.permutation(len(observed))[:_ROWS])
+    pure = [i for i in pure if _purity(cells(rows.index, i), rows.y) >= _LEAK_AS_OBSERVED]
+    return columns[pure].tolist()
+
+
+def _purity(x: Floats, y: NDArray[np.int16]) -> Floats:
+    """Sort shuffled rows by each column, and return how much rarer a change of label becomes.
+
+    It is 0 for an unrelated column and 1 for one that fixes the label, like a cross-validated R².
+    """
+    ordered = y[np.argsort(x, axis=0, kind="stable")]
+    by_chance = len(y) * (1 - ((np.bincount(y) / len(y)) ** 2).sum())
+    return 1 - (ordered[1:] != ordered[:-1]).sum(axis=0) / max(by_chance, 1)
+
+
+def _epoch_unit(values: Floats) -> str | None:
+    """Return the unit in which nearly all values are recent Unix times. Zero is a missing one."""
+    values = values[values > 0]
+    for unit, size in _EPOCH_UNITS.items():
+        recent = values[(values > size * _EPOCH_RANGE[0]) & (values < size * _EPOCH_RANGE[1])]
+        nearly_all = len(recent) > 0.98 * len(values)
+        if nearly_all and len(np.unique(recent)) > FEW_LEVELS and np.ptp(recent) > size * DAY:
+            return unit
+    return None
+
+
+def _is_telling_row_number(values: Floats, part: Sample, sample: Sample, number: int) -> bool:
+    """Tell whether a column has close but distinct values, whose ranks differ by class."""
+    if len(np.unique(values)) < len(values) or np.ptp(values) * _DENSE > len(sample):
+        return False
+    everywhere = sample.table.some_numbers(sample.index, np.array([number]))
+    if len(np.unique(everywhere)) < len(sample) or np.count_nonzero(part.class_rows()) < 2:
+        return False
+    return bool(kruskal(*(values[part.y == k] for k in np.unique(part.y))).pvalue < _CHANCE)

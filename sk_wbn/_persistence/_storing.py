@@ -1,0 +1,97 @@
+"""Put an estimator's parameters and fitted state into a pickle or a file, and take them out."""
+
+import inspect
+import os
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from sk_wbn._persistence._file import (
+    NewerFormat,
+    check_version,
+    is_storable,
+    read,
+    reading,
+    stamp,
+    write,
+)
+from sk_wbn._persistence._migrations import migrate
+from sk_wbn._persistence._pickling import is_public, public
+from sk_wbn._training import torch_optimizer
+from sk_wbn._utils._display import warn
+from sk_wbn._utils._resources import check_device, one_thread
+
+
+def pickled_state(estimator: Any) -> dict[str, Any]:
+    """Return the state for pickle. Parameters, and what others attached, stay as they are."""
+    return {
+        **stamp(),
+        "attributes": {k: v for k, v in vars(estimator).items() if k not in estimator._in_tree},
+        "fitted": estimator._to_tree() if estimator.__sklearn_is_fitted__() else None,
+    }
+
+
+def restore_pickled(estimator: Any, state: dict[str, Any]) -> None:
+    """Undo `pickled_state`. A parameter that is newer than the pickle gets its default."""
+    check_version(state, "This pickle")
+    for cls in (*filter(is_public, type(estimator).__mro__), type(estimator)):
+        for name, parameter in inspect.signature(cls).parameters.items():
+            if parameter.default is not parameter.empty:
+                setattr(estimator, name, parameter.default)
+    vars(estimator).update(state["attributes"])
+    if state["fitted"] is not None:
+        _restore_fitted(estimator, migrate(state["fitted"], state["version"]))
+
+
+def save(estimator: Any, path: str | os.PathLike[str], fitted: dict[str, Any]) -> None:
+    """Write an estimator and its state. A subclass is stored as the class that it extends."""
+    stored_class = next(cls for cls in type(estimator).__mro__ if is_public(cls))
+    parameters = estimator.get_params(deep=False)
+    parameters["device"] = str(parameters["device"])
+    for name in ("categorical_features", "text_features"):
+        features = parameters.get(name)
+        if isinstance(features, Collection) and not is_storable(features):  # As a pandas Index.
+            parameters[name] = list(features)
+    point = parameters.get("operating_point")
+    if isinstance(point, Mapping) and not is_storable(point):  # Such as costs in a DataFrame.
+        parameters["operating_point"] = {key: np.asarray(value) for key, value in point.items()}
+    optimizer = parameters["optimizer"]
+    if isinstance(optimizer, type) and torch_optimizer(optimizer.__name__) is optimizer:
+        parameters["optimizer"] = {"torch.optim": optimizer.__name__}
+    known = inspect.signature(stored_class).parameters
+    if lost := [k for k, v in parameters.items() if k not in known or not is_storable(v)]:
+        warn(
+            f"These parameters cannot be stored, and will load at their defaults: {lost}. "
+            "Predictions do not depend on them; set them again before you train further.",
+        )
+    kept = {name: value for name, value in parameters.items() if name not in lost}
+    write({"class": stored_class.__name__, "parameters": kept, "fitted": fitted}, path)
+
+
+def load_kind_of(base: type, path: str | os.PathLike[str]) -> Any:
+    """Undo `save`, for a file that holds a public subclass of ``base``."""
+    tree, version = read(path)
+    with reading(os.fspath(path)):
+        parameters = tree["parameters"]
+        if isinstance(parameters.get("optimizer"), dict):
+            parameters["optimizer"] = torch_optimizer(parameters["optimizer"]["torch.optim"])
+        if not issubclass(cls := public(tree["class"]), base):
+            raise TypeError(f"{tree['class']} is no estimator")
+        if unknown := sorted(parameters.keys() - inspect.signature(cls).parameters.keys()):
+            raise NewerFormat(f"The parameters {unknown} are of a newer sk_wbn. Upgrade sk_wbn.")
+        estimator = cls(**parameters)
+        _restore_fitted(estimator, migrate(tree["fitted"], version))
+    return estimator
+
+
+@one_thread()  # A forked child would hang in its parent's pool of threads.
+def _restore_fitted(estimator: Any, tree: dict[str, Any]) -> None:
+    try:
+        check_device(estimator.device)
+    except ValueError:
+        warn(
+            f"device={estimator.device!r} is not available, so the model now has device='cpu'.",
+        )
+        estimator.device = "cpu"
+    estimator._from_tree(tree)

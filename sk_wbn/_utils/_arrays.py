@@ -1,0 +1,41 @@
+"""Type aliases, and small helpers on arrays."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats = NDArray[np.float64]
+
+Matrix: TypeAlias = NDArray[Any] | sparse.csr_array
+Index = NDArray[np.intp] | slice
+
+Integers = NDArray[np.int64]
+
+BLOCK_VALUES = 2**20
+
+
+def blocks(n_rows: int, width: int) -> Iterator[slice]:
+    """Split the rows so that no block of this width takes much memory."""
+    size = max(1, BLOCK_VALUES // max(1, width))
+    return (slice(start, start + size) for start in range(0, n_rows, size))
+
+
+def dense(x: Matrix) -> NDArray[Any]:
+    """Return ``x`` as an array."""
+    return x if isinstance(x, np.ndarray) else x.toarray()
+
+
+def softmax(logits: Floats) -> Floats:
+    """Map logits (classes, rows) to probabilities (rows, classes)."""
+    odds = np.exp(logits - logits.max(axis=0))
+    return np.ascontiguousarray((odds / odds.sum(axis=0)).T)
+
+
+def draw_seed(random_state: Any) -> int:
+    """Draw the one seed of a model. None takes fresh entropy, not NumPy's global state."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    return int(np.random.default_rng(random_state).integers(2**63))
