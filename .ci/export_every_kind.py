@@ -41,8 +41,8 @@ kinds = {type(block).__name__ for block in model._model.encoder.blocks}
 assert kinds == {
     "Numbers",
     "OneHot",
-    "Levels",
-    "Relatives",
+    "CategoryTargetEncoding",
+    "RelativeNumbers",
     "TextScore",
     "Components",
     "VectorScore",

@@ -11,7 +11,7 @@ Split = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Task:
+class PreparedFit:
     """One of the paper's tasks, with the name and training size of each label."""
 
     title: str
@@ -20,13 +20,15 @@ class Task:
 
 
 TASKS = {
-    "mnist": Task("MNIST", "mnist_784", {3: ("3", 5), 4: ("4", 5), 7: ("7", 5), 9: ("9", 5000)}),
-    "fashion_mnist": Task(
+    "mnist": PreparedFit(
+        "MNIST", "mnist_784", {3: ("3", 5), 4: ("4", 5), 7: ("7", 5), 9: ("9", 5000)}
+    ),
+    "fashion_mnist": PreparedFit(
         "Fashion-MNIST",
         "Fashion-MNIST",
         {5: ("sandal", 5), 7: ("sneaker", 5), 9: ("ankle boot", 5000)},
     ),
-    "cifar10": Task(
+    "cifar10": PreparedFit(
         "CIFAR-10", "CIFAR_10", {0: ("airplane", 20), 4: ("deer", 30), 9: ("truck", 4500)}
     ),
 }

@@ -78,11 +78,11 @@ def idle_variants(model: WBNMLPClassifier) -> list[str]:
     """Name the variants that take out a step which this fit did not use."""
     blocks = {type(block).__name__: block for block in model._model.encoder.blocks}
     contrasts = getattr(blocks.get("Numbers"), "contrasts", None)
-    sources = getattr(blocks.get("Levels"), "sources", [])
+    sources = getattr(blocks.get("CategoryTargetEncoding"), "sources", [])
     used = {
         "no codes": model._schema.codes,
         "no text": model._schema.texts,
-        "no relative numbers": "Relatives" in blocks,
+        "no relative numbers": "RelativeNumbers" in blocks,
         "no screening": (model.net_.module_.hidden[0].input_scale == 0).any(),
         "no target encoding": sources,
         "no pairs": any(len(columns) == 2 for columns in sources),

@@ -9,7 +9,9 @@ from tabulate import tabulate
 
 from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV, compare_resamplers
 
-_N_TRAIN, _N_TEST = 3000, 3000
+_N_TRAIN = 3000  # Budget: the demo's rows.
+_N_TEST = 3000  # Budget: its new rows.
+
 _GOODS = ("shoes", "coffee", "books", "headphones", "gift card", "tickets", "lamp", "toys")
 _DETAILS = ("blue", "large", "used", "spare", "boxed", "express", "family", "winter", "small")
 _OTHER_METHODS = (

@@ -13,7 +13,8 @@ from sk_wbn._utils._display import warn
 
 Scheme = str | Mapping[Any, float] | None
 
-_SMALLEST_COUNT = 1e-300
+_SMALLEST_COUNT = 1e-300  # Fact: the inverse of a smaller count could overflow.
+
 _NAMES = ("auto", "icf", "balanced", "cbl")
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 from sklearn.metrics import roc_auc_score
 
 from sk_wbn._columns import Table, as_table
-from sk_wbn._data import Sample
+from sk_wbn._data import LabelledData
 
 FILLER = [f"{a}{b}{c}" for a in ("br", "st", "pl", "gr", "sn") for b in "aeiou" for c in "mnt"]
 
@@ -13,7 +13,9 @@ FILLER = [f"{a}{b}{c}" for a in ("br", "st", "pl", "gr", "sn") for b in "aeiou" 
 def sample_of(X, y, weight=None, **options):
     rows, y = np.arange(len(y)), np.asarray(y, dtype=np.int16)
     weight = np.ones(len(y)) if weight is None else weight
-    return Sample(Table.infer(as_table(X), rows, **options), rows, y, weight, int(y.max()) + 1)
+    return LabelledData(
+        Table.infer(as_table(X), rows, **options), rows, y, weight, int(y.max()) + 1
+    )
 
 
 def labels(rng, log_odds, share=0.15):

@@ -16,17 +16,16 @@ from sk_wbn._columns._spellings import LONGEST_VALUE, tidy
 
 Level = str | None
 
-UNSEEN = -1
+UNSEEN = -1  # Frozen: the code of a level that training did not have.
+_INT64_LIMIT = 2.0**63  # Frozen: larger numbers are no codes.
+_STEPS_PER_GAP = 16  # Tuned: fractional codes match within this part of their least gap.
+_ROUNDING = 1e-12  # Tuned: a gap under this share of the largest number is only rounding.
+
 _BOOLEANS = {"true": "1", "false": "0"}
 READ_AS_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")
 _WHOLE = re.compile(r"(-?)\+?(\d+)(?:\.0*)?")
 _FRACTION = re.compile(r"[-+]?\d{0,30}[.,]\d+")
 _MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[ t](?:00:00:00|([\d:]+))(?:\.0+)?")
-
-_LARGEST = 2.0**63
-_STEPS_PER_GAP = 16
-# Numbers that differ by less than this share of the largest differ only by rounding.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -205,7 +204,7 @@ def _by_value(name: Level) -> Level:
 
 def is_whole(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Tell of each value whether a 64-bit integer can hold it."""
-    return (values == np.floor(values)) & (np.abs(values) < _LARGEST)
+    return (values == np.floor(values)) & (np.abs(values) < _INT64_LIMIT)
 
 
 @dataclass(frozen=True)
@@ -222,7 +221,7 @@ class Codes:
     @classmethod
     def blank(cls, numbers: NDArray[np.float64]) -> "Codes":
         """Return codes that have no level yet, with the step that suits these numbers."""
-        values = np.unique(numbers[np.abs(numbers) < _LARGEST])
+        values = np.unique(numbers[np.abs(numbers) < _INT64_LIMIT])
         if is_whole(values).all():
             return cls()
         gaps, largest = np.diff(values), np.abs(values).max()

@@ -32,7 +32,11 @@ Reader = Callable[[str], Sequence[float]]
 
 NUMBERS = (Real, Decimal, np.bool_)
 _HUGE = (nw.Int128, nw.UInt128)
-_FEW_ROWS, _GLANCE, _TEXT_BLOCK = 8, 64, 2**16
+
+_CELLWISE_ROWS = 8  # Tuned: up to this many rows, reading cell by cell is the quicker way.
+_ZONE_SAMPLE = 64  # Budget: the dates whose time zones are looked at.
+_TEXT_BLOCK = 2**16  # Budget: the cells that become Python strings at once.
+
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -170,7 +174,7 @@ def _from_pandas(name: Any, series: Any, as_levels: bool) -> Column:
         wrapped = nw.from_native(series, series_only=True)
         if wrapped.dtype != nw.String:
             return _from_series(name, wrapped, as_levels)
-    if len(series) <= _FEW_ROWS:  # Cell by cell, which is quicker than iterating.
+    if len(series) <= _CELLWISE_ROWS:  # Cell by cell, which is quicker than iterating.
         cells = map(series.array.__getitem__, range(len(series)))
         plain = (cell.item() if isinstance(cell, np.generic) else cell for cell in cells)
         return Column(name, content, *_factorize(map(_or_none, plain)))
@@ -260,7 +264,7 @@ def _from_array(name: Any, values: NDArray[Any], as_levels: bool) -> Column:
 
 def offsets_of(cells: NDArray[Any]) -> frozenset[float | None]:
     """Return the offsets from UTC of some of these dates, which are text or objects."""
-    texts = map(as_text, cells[:: 1 + len(cells) // _GLANCE].tolist())
+    texts = map(as_text, cells[:: 1 + len(cells) // _ZONE_SAMPLE].tolist())
     dates = (text for text in texts if len(text) <= LONGEST_VALUE and any(map(str.isdigit, text)))
     return frozenset(map(read_offset, dates))
 

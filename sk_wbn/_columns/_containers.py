@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array
 
-# Text of up to this many characters stays in NumPy's fixed-width type, as scikit-learn has it.
-_WIDEST_FIXED = 64
+_WIDEST_FIXED = 64  # Budget: text up to this long stays in NumPy's fixed-width type.
 
 
 @dataclass

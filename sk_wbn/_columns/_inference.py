@@ -29,12 +29,12 @@ KINDS: dict[str, type[Kind]] = {
 }
 
 _FRESH: dict[str, Quantity] = {"number": Number(), "duration": Duration(), "date": Date()}
-_GLANCE = 64
-# Up to this many other words in a column of values are its own markers for missing ones.
-_FEW_WORDS = 5
-_CODE_LENGTH = 5
-# Among more levels, which are likely codes, two may well differ only in case.
-_SPELLED_LEVELS = 1000
+
+_SAMPLED_VALUES = 64  # Budget: the distinct cells that rule out most kinds.
+_FEW_WORDS = 5  # Tuned: up to this many words among numbers are markers for missing ones.
+_CODE_LENGTH = 5  # Tuned: digits that always have one length, of this or more, are codes.
+_SPELLED_LEVELS = 1000  # Tuned: among more levels, two codes may well differ only in case.
+
 _UNIT = re.compile(r".*\d ?([^\W\d]{1,12}|°[CF]|[a-z]+/[a-zA-Z]+)")
 _JSON_WITH_NUMBER = re.compile(r"""[\[{].*["']: ?["'\[]?-?\d+(\.\d+)?(e[-+]?\d+)?["']? ?[],}]""")
 _LOOKS_LIKE_DATE = re.compile(r"\d\d?\W+(de )?[^\W\d]{3,}\W+(de )?(19|20)\d\d\b.*")
@@ -64,8 +64,8 @@ def _kind_of(column: Column, rows: Rows, typical: Rows, stream: bool, declared: 
     usual = counts if typical is rows else column.counts(typical)
     if column.content == "text" and not declared:
         present = np.flatnonzero(counts)
-        glance = column.values[present[:: 1 + len(present) // _GLANCE]]
-        few = Column(column.name, "text", glance, np.arange(len(glance), dtype=np.int32))
+        sampled = column.values[present[:: 1 + len(present) // _SAMPLED_VALUES]]
+        few = Column(column.name, "text", sampled, np.arange(len(sampled), dtype=np.int32))
         if not few.filled.any() and not counts[column.filled].any():
             return _empty(column, stream)
         if quantity := _spelled_quantity(column, counts, usual, few):

@@ -14,10 +14,11 @@ from scipy.special import bdtrc
 from sk_wbn._columns._cells import Column
 from sk_wbn._utils._display import shortened
 
-FEW_LEVELS = 20
+FEW_LEVELS = 20  # Tuned: a category with more levels is large, and gets a target encoding.
+_SIGNIFICANCE = 1e-6  # Tuned: of the test in `far_more`.
+_LEAST_SHARE = 1e-3  # Tuned: the usual share is taken to be this at least.
+_LEAST_RISE = 0.05  # Tuned: a smaller rise in the share is not worth a warning.
 
-_CHANCE = 1e-6
-_LEAST_SHARE, _LEAST_RISE = 1e-3, 0.05
 
 Counts = NDArray[np.intp]
 
@@ -53,7 +54,7 @@ def far_more(count: int, n_rows: int, usual: float) -> bool:
     """Tell whether ``count`` of the rows is well above a ``usual`` share, and not by chance."""
     rise = min(max(usual, _LEAST_RISE), (1 - usual) / 2)
     return count > n_rows * (usual + rise) and (
-        bdtrc(count - 1, n_rows, max(usual, _LEAST_SHARE)) < _CHANCE
+        bdtrc(count - 1, n_rows, max(usual, _LEAST_SHARE)) < _SIGNIFICANCE
     )
 
 

@@ -11,7 +11,9 @@ from sk_wbn._columns._cells import Column
 from sk_wbn._columns._kind import Counts, Quantity
 from sk_wbn._columns._spellings import CURRENCY, DECIMAL_MARKS, read_number, read_number_or_limit
 
-_GLANCE, _ENOUGH = 500, 5
+_SAMPLED_ROWS = 500  # Budget: the rows in which lost thousands marks are looked for.
+_FEWEST_OF_EACH = 5  # Tuned: that needs this many whole numbers, and as many fractions.
+
 _THOUSANDS = (
     "it {}, as when 1.234 stood for 1234. If so, read the column as text, or tell the reader the "
     "thousands mark."
@@ -25,7 +27,7 @@ class Number(Quantity):
     content = "number"
 
     def numbers(self, column: Column) -> list[NDArray[Any]]:
-        if column.content == "number" and _lost_thousands(column.values[:_GLANCE]):
+        if column.content == "number" and _lost_thousands(column.values[:_SAMPLED_ROWS]):
             column.notes.append(_THOUSANDS.format("mixes whole numbers with three decimals"))
         return super().numbers(column)
 
@@ -39,12 +41,12 @@ def _currencies(texts: list[str]) -> tuple[str, ...]:
 
 def _lost_thousands(values: NDArray[Any]) -> bool:
     """Recognize whole numbers whose thousands mark a CSV reader took for a decimal one."""
-    if len(values) < 2 * _ENOUGH or values.dtype != np.float64:
+    if len(values) < 2 * _FEWEST_OF_EACH or values.dtype != np.float64:
         return False
     size = np.abs(values[np.abs(values) < 1000])
     is_whole = size == size.round()
     whole, other = np.unique(size[is_whole]), size[~is_whole]
-    if min(len(whole), len(other)) < _ENOUGH or (np.abs(values) >= 1000).any():
+    if min(len(whole), len(other)) < _FEWEST_OF_EACH or (np.abs(values) >= 1000).any():
         return False
     # Most must need all three, as measurements to four digits need them only below ten.
     three_decimals = (other == other.round(3)).all() and (other != other.round(2)).mean() > 0.5

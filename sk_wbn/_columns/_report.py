@@ -6,7 +6,7 @@ from typing import Any
 from sk_wbn._columns._table import Schema
 from sk_wbn._utils._display import Tabular, shortened, warn
 
-_MOST_NOTES = 20
+_MOST_NOTES = 20  # Budget: the lines of one warning.
 
 
 class ColumnWarning(UserWarning):

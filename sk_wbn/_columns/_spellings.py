@@ -13,11 +13,14 @@ from math import nan
 
 DECIMAL_MARKS = (".", ",")
 DATE_ORDERS = ("mdy", "dmy", "ymd")
-# A longer cell is no number, date or duration, and has no other spelling. So no pattern and no
-# Unicode normalization, which takes quadratic time on a run of accents, ever sees more than this.
+
+# Frozen: a longer cell is no number, date or duration, and has no other spelling. So no pattern and
+# no Unicode normalization, which takes quadratic time on a run of accents, ever sees more than
+# this.
 LONGEST_VALUE = 1000
-DAY = 86_400
-YEAR = 365.2425 * DAY
+DAY = 86_400  # Frozen: in seconds.
+YEAR = 365.2425 * DAY  # Frozen.
+
 EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 
 _LOOKALIKES = str.maketrans("\u2212\u2013\u2014\u2019", "---'", "\ufeff\u200b\u200e\u200f")

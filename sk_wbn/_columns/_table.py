@@ -20,8 +20,10 @@ from sk_wbn._columns._vectors import Vector, distances
 from sk_wbn._utils._arrays import Index, Matrix, blocks, dense
 
 _NUMBER = Number()
-_FEWEST_ROWS = 20
-_FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+_FEWEST_JUDGED_ROWS = 20  # Tuned: a smaller batch draws no warning of missing values.
+
+_FLOAT32_MAX = float(np.finfo(np.float32).max)  # Fact.
 
 
 @dataclass(frozen=True)
@@ -313,7 +315,7 @@ class Table:
 def _note_emptiness(column: Column, numbers: list[NDArray[Any]], usual: float) -> None:
     """Note a column that has lost most of the values that it used to have."""
     n_rows = len(column.values if column.codes is None else column.codes)
-    if n_rows < _FEWEST_ROWS or column.notes:
+    if n_rows < _FEWEST_JUDGED_ROWS or column.notes:
         return
     count = int(np.count_nonzero(np.isnan(numbers[0]) if numbers else column.absent()))
     if 2 * count > n_rows * (1 + usual) and far_more(count, n_rows, usual):

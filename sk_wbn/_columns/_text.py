@@ -13,13 +13,14 @@ from sk_wbn._columns._cells import Column
 from sk_wbn._columns._kind import FEW_LEVELS
 from sk_wbn._columns._tokens import LONGEST_TEXT, PRIME, Words
 
-_GLANCE, _GLANCE_LENGTH = 1000, 200
-# A level of fewer rows says little by itself. Words are read if this share of rows has such a one.
-_FEW_ROWS, _SHARE_OF_RARE = 10, 0.1
-# The levels are kept if this share of the rows has a value that occurs again.
+_SAMPLED_CELLS = 1000  # Budget: the cells that decide whether a column is text.
+_SAMPLED_LENGTH = 200  # Budget: the characters of each.
+_ROWS_OF_RARE = 10  # Tuned: a level of fewer rows says little by itself.
+_SHARE_OF_RARE = 0.1  # Tuned: words are read if this share of the rows has such a level.
+# Tuned: levels are kept if this share of the rows has a value that recurs.
 _SHARE_OF_REPEATED = 0.1
-_SHARE_WITH_SHARED_WORD = 0.05
-_NAME_WORDS = 4
+_SHARE_WITH_SHARED_WORD = 0.05  # Tuned: identifiers have fewer cells with a word that recurs.
+_NAME_WORDS = 4  # Tuned: a cell of more words is a sentence.
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,12 @@ def is_text(column: Column, rows: NDArray[np.intp], stream: bool) -> bool:
     cells, counts = _filled(column, rows)
     if stream and len(cells) <= FEW_LEVELS:  # A short first chunk shows only the sentences.
         return bool(2 * sum(len(cell.split()) > _NAME_WORDS for cell in cells) > counts.sum())
-    if len(cells) <= FEW_LEVELS or counts[counts < _FEW_ROWS].sum() < _SHARE_OF_RARE * counts.sum():
+    if (
+        len(cells) <= FEW_LEVELS
+        or counts[counts < _ROWS_OF_RARE].sum() < _SHARE_OF_RARE * counts.sum()
+    ):
         return False
-    cells = [cell[:_GLANCE_LENGTH] for cell in cells[:: 1 + len(cells) // _GLANCE]]
+    cells = [cell[:_SAMPLED_LENGTH] for cell in cells[:: 1 + len(cells) // _SAMPLED_CELLS]]
     if 2 * sum(len(cell.split()) > 2 for cell in cells) > len(cells):
         return True
     # An identifier has words that occur once, and perhaps a prefix that occurs always.

@@ -20,10 +20,11 @@ from sk_wbn._columns._spellings import (
 )
 
 _ORDER_NAMES = dict(zip(DATE_ORDERS, ("month first", "day first", "year first"), strict=True))
-# strptime reads a two-digit year as 1969 to 2068. From this year on, that is likely wrong.
+
+# Tuned: strptime reads two digits as 1969 to 2068. From here on that is likely wrong.
 _DOUBTFUL_YEAR = 2050
-_FEWEST_SWAPPED = 5
-_SUMMER_TIME = 3600
+_FEWEST_SWAPPED = 5  # Tuned: the dates of each form that show a spreadsheet's work.
+_SUMMER_TIME = 3600  # Fact: in seconds.
 
 
 @dataclass(frozen=True)

@@ -17,20 +17,23 @@ from numpy.typing import NDArray
 from sk_wbn._utils._arrays import Integers
 from sk_wbn._utils._graph import INT64, STRING, Graph
 
-# Stored vocabularies depend on everything from here to `_symbol`.
-LONGEST_TEXT = 5000
-PRIME = 2**31 - 1
-# Words and n-grams have separate bases, or letters could trade places across a pair unnoticed.
-_BASE, _GRAM_BASE = 48_271, 742_938_285
+LONGEST_TEXT = 5000  # Frozen: the characters of a cell that are read.
+PRIME = 2**31 - 1  # Frozen: the modulus of the hashes.
+_BASE = 48_271  # Frozen: that of a word's hash.
+# Frozen: with one base, letters could trade places across a pair unnoticed.
+_GRAM_BASE = 742_938_285
+_RUN = 4  # Frozen: the length of a character n-gram.
+_SKIPPED = -1  # Frozen: the symbol of a character that is left out.
+_SPACE = 0  # Frozen: that of one between words. Others have their plain lower-case form.
+_ALONE = 2**21  # Frozen: a symbol from here on is a word by itself.
+_CHARACTERS_AT_ONCE = 2**17  # Budget.
+
 _POWERS = np.array([pow(_BASE, 1 + i, PRIME) for i in range(1 + LONGEST_TEXT)], dtype=np.int64)
-_RUN = 4
-# A character's symbol is its plain lower-case form, or one of these. From _ALONE on, it is a word.
-_SKIPPED, _SPACE, _ALONE = -1, 0, 2**21
-_START, _END = "\x02", "\x03"
-_KNOWN = (range(0xD800), range(0xF900, 0x10000), range(0x1F000, 0x1FB00))
-_ACCENTS = dict.fromkeys(chain(range(0x300, 0x370), range(0xFE00, 0xFE10)))
-_UNSPACED = ("THAI", "LAO", "KHMER", "MYANMAR", "TIBETAN")
-_CHARACTERS_AT_ONCE = 2**17
+_START = "\x02"  # Frozen: the marks around a cell.
+_END = "\x03"  # Frozen.
+_KNOWN = (range(0xD800), range(0xF900, 0x10000), range(0x1F000, 0x1FB00))  # Frozen.
+_ACCENTS = dict.fromkeys(chain(range(0x300, 0x370), range(0xFE00, 0xFE10)))  # Frozen.
+_UNSPACED = ("THAI", "LAO", "KHMER", "MYANMAR", "TIBETAN")  # Frozen.
 
 
 def _symbol(character: str) -> int:

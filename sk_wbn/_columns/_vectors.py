@@ -13,19 +13,16 @@ from sk_wbn._columns._cells import Column, as_text, is_collection, is_missing
 from sk_wbn._columns._kind import FEW_LEVELS, Kind
 from sk_wbn._utils._arrays import blocks
 
-# In standard deviations. Stored models depend on it.
-VECTOR_CLIP = 10.0
-_MOST_AXES = 512
-_MOST_VALUES = 2**22
-_RIDGE = 4.0
-# A vector this many times as far out as the usual one has no say in the mean and the scale.
-_OUTLYING = 10
-# So many new vectors draw a warning if they are this many times as large or as small as at fit.
-_FEWEST_ROWS, _RESCALED = 20, 4
+VECTOR_CLIP = 10.0  # Frozen: in standard deviations.
+_MOST_AXES = 512  # Budget: the principal components.
+_PCA_VALUES = 2**22  # Budget: the numbers that they are found from.
+_RIDGE = 4.0  # Tuned: see `_whitening_axes`.
+_OUTLYING = 10  # Tuned: a vector this many times as far out as usual is left out of the scale.
+_FEWEST_VECTORS = 20  # Tuned: fewer have no usual size.
+_RESCALED = 4  # Tuned: new vectors draw a warning if this many times as large or as small.
+_LONG = 8  # Tuned: fewer whole numbers in a cell are more likely a list of identifiers.
+_SHARE_OF_ONE_LENGTH = 0.8  # Tuned: text is taken for vectors if this share of it has one length.
 
-# Fewer whole numbers in a cell are more likely a list of identifiers.
-_LONG = 8
-_SHARE_OF_ONE_LENGTH = 0.8
 
 # How Python, NumPy, torch and PostgreSQL write a vector. pandas' intervals, as (0, 5], are not one.
 _BRACKETED = re.compile(r"\[.*\]|(array|tensor)?\(.*\)|\{.*\}", re.DOTALL)
@@ -55,7 +52,7 @@ class Vector(Kind):
         if not len(present):
             return None
         length = usual_length(column, _evenly(present, 100))
-        x = stacked(column, _evenly(present, _MOST_VALUES // length), length)
+        x = stacked(column, _evenly(present, _PCA_VALUES // length), length)
         known = np.ma.masked_invalid(x)
         usual = _without_outliers(known)
         center = usual.mean(axis=0).filled(0)
@@ -113,7 +110,7 @@ def _sizes(x: NDArray[np.float64]) -> NDArray[np.float64]:
 def _median_size(sizes: NDArray[np.float64]) -> float:
     """Leave zeros out, as they may stand for missing vectors. Return 0 if few others remain."""
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]
-    return float(np.median(sizes)) if len(sizes) >= _FEWEST_ROWS else 0.0
+    return float(np.median(sizes)) if len(sizes) >= _FEWEST_VECTORS else 0.0
 
 
 def _whitening_axes(x: NDArray[np.float64]) -> NDArray[np.float64]:

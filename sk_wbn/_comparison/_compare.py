@@ -12,7 +12,7 @@ from sk_wbn._columns import Table, as_indexable, as_table, warn_of
 from sk_wbn._comparison._methods import make_methods
 from sk_wbn._comparison._result import Comparison, Ranking
 from sk_wbn._comparison._trials import Trial, named_scorers, run_all
-from sk_wbn._data import Data, check_labels, check_several, encode_labels, find_classes
+from sk_wbn._data import FitArguments, check_labels, check_several, encode_labels, find_classes
 from sk_wbn._decision import by_rarity
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._utils._arrays import draw_seed
@@ -75,8 +75,8 @@ def compare_resamplers(
     >>> result.scores["SMOTE"]["balanced accuracy"].shape
     (2,)
     """
-    data = Data(X, y, groups=groups).as_vectors()
-    X, labels, groups = as_indexable(data.X), check_labels(data.y), data.groups
+    arguments = FitArguments(X, y, groups=groups).as_vectors()
+    X, labels, groups = as_indexable(arguments.X), check_labels(arguments.y), arguments.groups
     check_consistent_length(X, labels, groups)
     classes = check_several(find_classes(labels))
     # A fault in X is the user's to mend, not a failure of every method.

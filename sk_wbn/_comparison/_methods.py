@@ -27,10 +27,9 @@ from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 from sk_wbn._utils._arrays import Matrix
 
-# Boosting takes 255 levels, so the rarer ones share the last.
-_LAST_LEVEL = 254
-_LARGEST = 1e38
-_MOST_DENSE_CELLS = 2**27
+_LAST_LEVEL = 254  # Fact: boosting takes 255 levels, so the rarer ones share the last.
+_LARGEST = 1e38  # Fact: about the largest float32.
+_MOST_DENSE_CELLS = 2**27  # Budget.
 
 
 def _classifier_has(method: str) -> Any:

@@ -15,7 +15,9 @@ from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import axes_or_new, literal, optional, pyplot
 
 FIT_TIME = "fit time"
-_WIDTH, _CELL = 100, 7
+
+_WIDTH = 100  # Budget: the characters of a printed line.
+_CELL = 7  # Budget: and of a heading's.
 
 
 class Ranking(NamedTuple):

@@ -26,7 +26,7 @@ from sk_wbn._utils._resources import one_thread
 # The metrics, and for the rarest class each row's score and whether it was predicted.
 Outcome = tuple[dict[str, float], Floats, NDArray[np.bool_]]
 
-_SECONDS_BEFORE_PROGRESS = 3
+_SECONDS_BEFORE_PROGRESS = 3  # Tuned.
 
 
 @dataclass

@@ -1,20 +1,20 @@
 """The rows of a fit: its arguments, their labels, their folds, and draws from lazy frames."""
 
 from sk_wbn._data._amounts import Amounts, are_averages
-from sk_wbn._data._arguments import Data, check_rows, check_table, declared_columns
+from sk_wbn._data._arguments import FitArguments, check_rows, check_table, declared_columns
 from sk_wbn._data._drawing import count_undrawn, draw
 from sk_wbn._data._engines import Dask, Outputs, engine_of
 from sk_wbn._data._folds import (
     Folds,
-    bounded_sample,
-    content_folds,
     count_folds,
     encode_groups,
     find_copies,
     fingerprints,
+    hash_folds,
     stratified_folds,
+    undersample,
 )
-from sk_wbn._data._labelled_rows import Sample
+from sk_wbn._data._labelled_rows import LabelledData
 from sk_wbn._data._labels import (
     check_amounts,
     check_labels,

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import exprel, log_softmax
 
-from sk_wbn._data._labelled_rows import Sample
+from sk_wbn._data._labelled_rows import LabelledData
 from sk_wbn._utils._arrays import Floats, softmax
 
-_MOST_CLASSES, _ENOUGH_ROWS, _STEPS = 16, 20, 128
-# From this mean weight on, a row is taken for the average of many observations.
-_HEAVY_ROW = 10
+_MOST_RANGES = 16  # Tuned: the classes that the amounts are cut into.
+_ROWS_PER_RANGE = 20  # Tuned: the rows that a class needs, where there are plenty.
+_STEPS = 128  # Budget: the quantiles that are kept of each class.
+_HEAVY_ROW = 10  # Tuned: from this mean weight on, a row is the average of many observations.
 
 
 @dataclass(frozen=True)
@@ -56,18 +57,18 @@ class Amounts:
         centres = borders if soft else np.array(means)
         return cls(values[[0, *starts]], centres, np.hstack(kept), np.hstack(positions))
 
-    def softened(self, y: Floats, sample: Sample) -> Sample:
+    def softened(self, y: Floats, data: LabelledData) -> LabelledData:
         """Share each row between the two classes around it, so that their mean is its amount."""
-        position = np.interp(y[sample.index], self.means, np.arange(len(self.means)))
+        position = np.interp(y[data.index], self.means, np.arange(len(self.means)))
         lower = np.floor(position)
         shares = np.c_[1 - (position - lower), position - lower]
         rows, is_upper = np.nonzero(shares)
         return replace(
-            sample,
-            index=sample.index[rows],
+            data,
+            index=data.index[rows],
             y=(lower[rows] + is_upper).astype(np.int16),
-            sample_weight=sample.sample_weight[rows] * shares[rows, is_upper],
-            group=rows if sample.group is None else sample.group[rows],
+            sample_weight=data.sample_weight[rows] * shares[rows, is_upper],
+            group=rows if data.group is None else data.group[rows],
         )
 
     def labels(self, y: Floats, weight: Floats) -> NDArray[Any]:
@@ -114,7 +115,7 @@ def are_averages(y: Floats, weight: Floats) -> bool:
     Their amounts have little noise, so rounding them to a few classes would be most of the error.
     """
     counts = np.unique(y[weight > 0], return_counts=True)[1]
-    few = len(counts) > _MOST_CLASSES and counts.sum() - counts.max() < _MOST_CLASSES**3
+    few = len(counts) > _MOST_RANGES and counts.sum() - counts.max() < _MOST_RANGES**3
     return bool(few and weight.sum() >= _HEAVY_ROW * counts.sum())
 
 
@@ -126,8 +127,8 @@ def _starts(values: Floats, rows: NDArray[np.intp]) -> list[int]:
     """
     n_rows, before = rows.sum(), np.cumsum(rows) - rows
     n_varied = n_rows - rows.max()
-    n_classes = int(np.clip(np.cbrt(n_varied), 2, _MOST_CLASSES))
-    fewest = np.clip(n_varied // (2 * n_classes), 2, _ENOUGH_ROWS)
+    n_classes = int(np.clip(np.cbrt(n_varied), 2, _MOST_RANGES))
+    fewest = np.clip(n_varied // (2 * n_classes), 2, _ROWS_PER_RANGE)
     distance = np.abs(values / 2 - values[before.searchsorted(n_rows / 2, side="right") - 1] / 2)
     distance /= distance.max()
     mass = rows * (1 / n_varied + distance / (rows @ distance))

@@ -11,7 +11,7 @@ from sklearn.utils.validation import validate_data
 
 from sk_wbn._columns import Records, as_table, is_frame, pick_columns
 from sk_wbn._data._engines import Engine
-from sk_wbn._data._labelled_rows import Sample
+from sk_wbn._data._labelled_rows import LabelledData
 from sk_wbn._data._labels import check_labels, check_sample_weight
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import warn
@@ -35,7 +35,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Data:
+class FitArguments:
     """A table with its labels, weights and groups."""
 
     X: Any
@@ -49,7 +49,7 @@ class Data:
     by_name: bool = False
     """Whether a vector was taken out of the frame."""
 
-    soften: Callable[[Sample], Sample] | None = None
+    soften: Callable[[LabelledData], LabelledData] | None = None
     """Shares each row's weight among several classes, for training."""
 
     def names_among(self, columns: list[Any], suffix: str = "") -> dict[str, str]:
@@ -62,7 +62,7 @@ class Data:
                 )
         return names
 
-    def as_vectors(self, suffix: str = "") -> "Data":
+    def as_vectors(self, suffix: str = "") -> "FitArguments":
         """Take the columns that are named out of a frame in memory."""
         self._warn_of_other_order(suffix)
         named = [key for key in _VECTORS if isinstance(getattr(self, key), str)]
@@ -78,7 +78,7 @@ class Data:
         vectors = {argument: _values(table, name) for argument, name in names.items()}
         return replace(self, by_name=True, **vectors).without(*names.values())
 
-    def without(self, *names: Any) -> "Data":
+    def without(self, *names: Any) -> "FitArguments":
         """Drop the columns of these ``names`` that the frame has, and a stored index."""
         dropped = {name for name in names if isinstance(name, str)}
         if self.X is None or not dropped or not is_frame(table := as_table(self.X)):

@@ -9,30 +9,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sk_wbn._columns import FEW_LEVELS, Codes, Schema, Table, as_table
-from sk_wbn._data._arguments import Data, Source
-from sk_wbn._data._engines import LOT, Engine, engine_of
-from sk_wbn._data._labelled_rows import Sample, Undrawn
+from sk_wbn._data._arguments import FitArguments, Source
+from sk_wbn._data._engines import UNIFORM, Engine, engine_of
+from sk_wbn._data._labelled_rows import LabelledData, Undrawn
 from sk_wbn._data._labels import MAX_CLASSES
 from sk_wbn._utils._arrays import Floats
 
 CLASS, WEIGHT = "__sk_wbn_class", "__sk_wbn_weight"
-_AUTO_CELLS, _AUTO_ROWS = 50_000_000, (50_000, 1_000_000)
-# A schema need not tell how long its vectors are, so each counts as a usual embedding.
-_CELLS_OF_VECTOR = 500
-# The engine draws this many standard deviations more than is wanted, and the surplus is dropped.
-_SURPLUS = 6
-# Each rate adds a level to the query, and engines walk those by recursion.
-_MOST_RATES = 16
 
-# The share of the drawn rows that is alone in its level is about that of the rows whose level was
-# not drawn. Those get no counts, and beside counted levels the networks would misjudge them.
+_AUTO_CELLS = 50_000_000  # Budget: the cells that max_rows="auto" draws.
+_AUTO_ROWS = (50_000, 1_000_000)  # Budget: the fewest and the most rows for that.
+_CELLS_OF_VECTOR = 500  # Budget: a schema need not tell a vector's length, so this stands in.
+_SURPLUS = 6  # Tuned: the engine draws this many standard deviations more than is wanted.
+_MOST_RATES = 16  # Budget: each rate adds a level to the query, which engines walk by recursion.
+# Tuned: the share of the drawn rows that is alone in its level is about that of the rows whose
+# level was not drawn. Those get no counts, and beside counted levels the networks would misjudge
+# them.
 _MOST_ALONE = 0.05
-_MOST_COUNTS = 2**22
+_MOST_COUNTS = 2**22  # Budget: the pairs of a level and a class that the engine returns.
 
 
 def draw(
-    given: Data, max_rows: Any, seed: Callable[[], int], suffix: str = "", *, amounts: bool = False
-) -> Data:
+    given: FitArguments,
+    max_rows: Any,
+    seed: Callable[[], int],
+    suffix: str = "",
+    *,
+    amounts: bool = False,
+) -> FitArguments:
     """Bring what was ``given`` into memory, with vectors in place of names.
 
     For a target of ``amounts``, the classes are their sizes.
@@ -60,18 +64,18 @@ def draw(
         frame = _with_class_and_weight(nw.from_native(frame), engine, given, amounts)
         return frame if given.sample_weight is None else frame.filter(nw.col(WEIGHT) > 0)
 
-    def in_memory(rows: Any) -> Data:
+    def in_memory(rows: Any) -> FitArguments:
         X = engine.named(rows.select(engine.aliases).to_native())
         return replace(given, X=X).as_vectors(suffix)
 
     if n_rows.sum() <= max_rows:
         return in_memory(engine.collect(counting(whole)))
     quota = _quotas(n_rows, max_rows)
-    with_lots = counting(engine.with_lots(whole, seed()))
-    rows = engine.collect(with_lots.filter(_is_wanted(classes, quota, n_rows)))
+    with_uniform = counting(engine.with_uniform(whole, seed()))
+    rows = engine.collect(with_uniform.filter(_is_wanted(classes, quota, n_rows)))
 
     y = np.searchsorted(classes, rows[CLASS].to_numpy())
-    order = np.lexsort((rows[LOT].to_numpy(), y))
+    order = np.lexsort((rows[UNIFORM].to_numpy(), y))
     rank = np.argsort(order) - np.searchsorted(y[order], y)
     kept = np.flatnonzero(rank < quota[y])
     rows, y, rank = rows[kept], y[kept], rank[kept]
@@ -84,7 +88,7 @@ def draw(
     )
 
 
-def _with_class_and_weight(frame: Any, engine: Engine, given: Data, amounts: bool) -> Any:
+def _with_class_and_weight(frame: Any, engine: Engine, given: FitArguments, amounts: bool) -> Any:
     label, weight = nw.col(engine.alias(given.y)), nw.lit(1.0)
     if given.sample_weight is not None:
         weight = nw.col(engine.alias(given.sample_weight)).cast(nw.Float64)
@@ -97,10 +101,10 @@ def _is_wanted(classes: NDArray[Any], quota: NDArray[np.intp], n_rows: NDArray[n
     rate = ((quota + _SURPLUS * np.sqrt(quota) + _SURPLUS**2) / n_rows).clip(max=1)
     steps = np.geomspace(rate.min(), rate.max(), _MOST_RATES)
     step = np.searchsorted(steps[:-1], rate)
-    wanted = nw.col(LOT) <= float(steps[0])
+    wanted = nw.col(UNIFORM) <= float(steps[0])
     for k in np.setdiff1d(step, [0]):
         alike = nw.col(CLASS).is_in(classes[step == k].tolist())
-        wanted = wanted | (alike & (nw.col(LOT) <= float(steps[k])))
+        wanted = wanted | (alike & (nw.col(UNIFORM) <= float(steps[k])))
     return wanted
 
 
@@ -110,7 +114,7 @@ def _size(amount: Any) -> Any:
 
 
 def _count_classes(
-    engine: Engine, frame: Any, given: Data
+    engine: Engine, frame: Any, given: FitArguments
 ) -> tuple[NDArray[Any], NDArray[np.intp], Floats]:
     """Return the sorted classes, with the number and the weight of their rows that count."""
     weight = nw.col(WEIGHT).fill_null(-1.0)
@@ -144,20 +148,20 @@ def _quotas(n_rows: NDArray[np.intp], max_rows: int) -> NDArray[np.intp]:
     return n_rows.clip(max=room[(room < ordered).argmax()])
 
 
-def count_undrawn(source: Source, sample: Sample, classes: NDArray[Any]) -> Undrawn:
+def count_undrawn(source: Source, data: LabelledData, classes: NDArray[Any]) -> Undrawn:
     """Let the engine count the levels of large categories in the rows that were not drawn.
 
     A level has few rows in a draw, and its target encoding would be far noisier than it need be.
     """
-    table, share = sample.table, sample.class_rows() / source.class_rows
+    table, share = data.table, data.class_rows() / source.class_rows
     share /= share.max()
-    own = sample.sample_weight / source.factor[sample.y]
-    per_weight, found = share * sample.class_rows() / np.bincount(sample.y, own), {}
+    own = data.sample_weight / source.factor[data.y]
+    per_weight, found = share * data.class_rows() / np.bincount(data.y, own), {}
     for column, kind in table.schema.categories.items():
-        codes = table.codes[column][sample.index]
+        codes = table.codes[column][data.index]
         name = source.engine.alias(table.column_name(column))
         n_alone = (np.bincount(codes + 1) == 1).sum()
-        if len(kind.levels) <= FEW_LEVELS or n_alone > _MOST_ALONE * len(sample):
+        if len(kind.levels) <= FEW_LEVELS or n_alone > _MOST_ALONE * len(data):
             continue
         query = source.frame.group_by(name, CLASS).agg(nw.col(WEIGHT).sum())
         counts = source.engine.collect(query.head(_MOST_COUNTS))
@@ -168,6 +172,6 @@ def count_undrawn(source: Source, sample: Sample, classes: NDArray[Any]) -> Undr
         y = np.searchsorted(classes, counts[CLASS].to_numpy())
         weight = np.zeros((len(kind.levels) + 1, len(classes)))  # The last is for unseen levels.
         np.add.at(weight, (levels, y), counts[WEIGHT].to_numpy())
-        np.subtract.at(weight, (codes, sample.y), own)
+        np.subtract.at(weight, (codes, data.y), own)
         found[column] = weight[:-1].clip(min=0) * per_weight
     return Undrawn(share, found)

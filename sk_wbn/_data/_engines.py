@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from sk_wbn._columns import as_table, with_columns
 
-LOT = "__sk_wbn_lot"
+UNIFORM = "__sk_wbn_uniform"
 _SQL_TYPES = {"b": "BOOLEAN", "i": "BIGINT", "u": "UBIGINT", "f": "DOUBLE"}
 
 Outputs = dict[str, NDArray[Any]]
@@ -66,8 +66,8 @@ class Engine:
         """Run a narwhals query with little memory."""
         return query.collect(**self.collect_options)
 
-    def with_lots(self, frame: Any, seed: int) -> Any:
-        """Add the column `LOT` to a native frame: uniform numbers in [0, 1) that a seed fixes."""
+    def with_uniform(self, frame: Any, seed: int) -> Any:
+        """Add the column `UNIFORM` to a native frame: numbers in [0, 1) that a seed fixes."""
         raise NotImplementedError
 
     def batches(self, frame: Any, size: int) -> Iterable[Any]:
@@ -107,10 +107,10 @@ class Polars(Engine):
     def aliased(self) -> Any:
         return self.frame.rename(dict(zip(self.columns, self.aliases, strict=True)))
 
-    def with_lots(self, frame: Any, seed: int) -> Any:
+    def with_uniform(self, frame: Any, seed: int) -> Any:
         import polars as pl
 
-        return frame.with_row_index(LOT).with_columns(pl.col(LOT).hash(seed) / 2.0**64)
+        return frame.with_row_index(UNIFORM).with_columns(pl.col(UNIFORM).hash(seed) / 2.0**64)
 
     def batches(self, frame: Any, size: int) -> Iterable[Any]:
         return frame.collect_batches(chunk_size=size)
@@ -141,9 +141,9 @@ class DuckDB(Engine):
     def aliased(self) -> Any:
         return self.frame.project(", ".join(f"#{i} AS {a}" for i, a in enumerate(self.aliases, 1)))
 
-    def with_lots(self, frame: Any, seed: int) -> Any:
-        lot = f"hash(row_number() OVER () + {seed % 2**62}) / pow(2, 64)"
-        return frame.project(f"*, {lot} AS {LOT}")
+    def with_uniform(self, frame: Any, seed: int) -> Any:
+        uniform = f"hash(row_number() OVER () + {seed % 2**62}) / pow(2, 64)"
+        return frame.project(f"*, {uniform} AS {UNIFORM}")
 
     def batches(self, frame: Any, size: int) -> Iterable[Any]:
         return frame.to_arrow_reader(size)
@@ -187,10 +187,10 @@ class Dask(Engine):
     def aliased(self) -> Any:
         return self.frame.rename(columns=dict(zip(self.columns, self.aliases, strict=True)))
 
-    def with_lots(self, frame: Any, seed: int) -> Any:
+    def with_uniform(self, frame: Any, seed: int) -> Any:
         def add(part: Any, partition_info: Any = None) -> Any:
             rng = np.random.default_rng([seed, partition_info["number"] if partition_info else 0])
-            return part.assign(**{LOT: rng.random(len(part))})
+            return part.assign(**{UNIFORM: rng.random(len(part))})
 
         return frame.map_partitions(add)
 
@@ -220,8 +220,8 @@ class Spark(Engine):
     def aliased(self) -> Any:
         return self.frame.toDF(*self.aliases)
 
-    def with_lots(self, frame: Any, seed: int) -> Any:
-        return frame.selectExpr("*", f"rand({seed}) AS {LOT}")
+    def with_uniform(self, frame: Any, seed: int) -> Any:
+        return frame.selectExpr("*", f"rand({seed}) AS {UNIFORM}")
 
     def batches(self, frame: Any, size: int) -> Iterable[Any]:
         raise TypeError(

@@ -8,15 +8,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sk_wbn._columns import as_array, is_missing
-from sk_wbn._data._labelled_rows import Sample
+from sk_wbn._data._labelled_rows import LabelledData
 from sk_wbn._utils._arrays import BLOCK_VALUES, blocks, dense
 
-_MIN_FOLDS, _MAX_FOLDS = 5, 10
-_PLACED_SINGLY = 100
-_NOTABLE_SHARE = 0.05
-
+_MIN_FOLDS = 5  # Frozen: a warm start must hold out the rows that the first fit did.
+_MAX_FOLDS = 10  # Frozen.
+_PLACED_SINGLY = 100  # Frozen: the largest groups of a class, which are placed one by one.
+_NOTABLE_SHARE = 0.05  # Tuned: with more of the rows in groups of several, folds count as grouped.
+# Frozen: the rows that show whether copies are chance, and so decide the folds.
 _SHUFFLED_ROWS = 20_000
-_WIDEST_SHUFFLE = 1024
+_WIDEST_SHUFFLE = 1024  # Frozen: in a wider table, copies are never chance.
 
 
 @dataclass
@@ -141,24 +142,24 @@ def _deal_groups(
     return fold[group]
 
 
-def content_folds(
-    sample: Sample, prints: NDArray[np.uint64], n_folds: int, n_earlier: int = 0
+def hash_folds(
+    data: LabelledData, hashes: NDArray[np.uint64], n_folds: int, n_earlier: int = 0
 ) -> Folds:
     """Deal by `fingerprints`, so that a row always gets the same fold. Copies take turns.
 
     A single category says nothing of which row it is, so its turns start anew with ``n_earlier``.
     """
-    order = np.argsort(prints, kind="stable")
-    prints = prints[order]
-    turn = np.arange(len(prints)) - np.searchsorted(prints, prints)
-    if sample.table.n_numbers == 0 and len(sample.table.identities) == 1:
+    order = np.argsort(hashes, kind="stable")
+    hashes = hashes[order]
+    turn = np.arange(len(hashes)) - np.searchsorted(hashes, hashes)
+    if data.table.n_numbers == 0 and len(data.table.identities) == 1:
         turn += np.random.default_rng(n_earlier).integers(n_folds)
-    fold = np.empty(len(prints), dtype=np.int8)
-    fold[order] = ((prints >> np.uint64(40)).astype(np.intp) + turn) % n_folds
+    fold = np.empty(len(hashes), dtype=np.int8)
+    fold[order] = ((hashes >> np.uint64(40)).astype(np.intp) + turn) % n_folds
     return Folds(fold, np.ones((1, n_folds), dtype=bool))
 
 
-def bounded_sample(y: NDArray[np.int16], limit: int, rng: np.random.Generator) -> NDArray[np.intp]:
+def undersample(y: NDArray[np.int16], limit: int, rng: np.random.Generator) -> NDArray[np.intp]:
     """Choose at most about ``limit`` rows, thinning the largest classes and keeping rare rows."""
     if len(y) <= limit:
         return np.arange(len(y))
@@ -205,60 +206,60 @@ def encode_groups(groups: Any, n_rows: int) -> NDArray[np.intp]:
         ) from None
 
 
-def find_copies(sample: Sample, n_folds: int) -> NDArray[np.intp] | None:
+def find_copies(data: LabelledData, n_folds: int) -> NDArray[np.intp] | None:
     """Give identical rows one number. Return None if no rows need to stay together.
 
     Rows that agree only because the columns have few values are separate observations, and a
     member that lacked all of them could learn nothing of their kind. They may part, and so may
     a row that fills more than a fold, unless it is one of only a few in its class.
     """
-    prints = fingerprints(sample)
-    order = np.argsort(prints)
-    prints = prints[order]
-    starts = np.append(True, prints[1:] != prints[:-1])
+    hashes = fingerprints(data)
+    order = np.argsort(hashes)
+    hashes = hashes[order]
+    starts = np.append(True, hashes[1:] != hashes[:-1])
     if starts.all():
         return None
-    group = np.empty(len(sample), dtype=np.intp)
+    group = np.empty(len(data), dtype=np.intp)
     group[order] = np.cumsum(starts) - 1
     first = order[starts]
-    if _disagree(group, first, sample) or _agree_by_chance(group, sample):
+    if _disagree(group, first, data) or _agree_by_chance(group, data):
         return None
-    varied = np.bincount(sample.y[first], minlength=sample.n_classes) >= n_folds
-    crowded = ((np.bincount(group) * n_folds > len(group)) & varied[sample.y[first]])[group]
+    varied = np.bincount(data.y[first], minlength=data.n_classes) >= n_folds
+    crowded = ((np.bincount(group) * n_folds > len(group)) & varied[data.y[first]])[group]
     group[crowded] = len(first) + np.arange(crowded.sum())
     return group
 
 
-def _disagree(group: NDArray[np.intp], first: NDArray[np.intp], sample: Sample) -> bool:
+def _disagree(group: NDArray[np.intp], first: NDArray[np.intp], data: LabelledData) -> bool:
     """Tell whether most rows recur, and often with another label, as copies would not."""
-    mixed = np.bincount(group, sample.y != sample.y[first][group]) > 0
-    rare = np.bincount(group, sample.y != np.bincount(sample.y[first]).argmax()) > 0
+    mixed = np.bincount(group, data.y != data.y[first][group]) > 0
+    rare = np.bincount(group, data.y != np.bincount(data.y[first]).argmax()) > 0
     return bool(3 * len(first) < len(group) and 4 * mixed.sum() > rare.sum())
 
 
-def _agree_by_chance(group: NDArray[np.intp], sample: Sample) -> bool:
+def _agree_by_chance(group: NDArray[np.intp], data: LabelledData) -> bool:
     """Tell whether half as many rows agree once each column is shuffled by itself."""
-    table, rng = sample.table, np.random.default_rng(0)
+    table, rng = data.table, np.random.default_rng(0)
     width = table.n_numbers + len(table.identities)
     if not 0 < width <= _WIDEST_SHUFFLE:
         return not width
-    size = min(len(sample), _SHUFFLED_ROWS, BLOCK_VALUES // width)
-    rows = np.sort(rng.choice(len(sample), size, replace=False))
-    index = sample.index[rows]
+    size = min(len(data), _SHUFFLED_ROWS, BLOCK_VALUES // width)
+    rows = np.sort(rng.choice(len(data), size, replace=False))
+    index = data.index[rows]
     numbers = dense(table.numbers(index))
     codes = [rng.permutation(codes[index]) for codes in table.identities]
     by_chance = size - len(np.unique(_hash(rng.permuted(numbers, axis=0), codes)))
     return 2 * by_chance > size - len(np.unique(group[rows]))
 
 
-def fingerprints(sample: Sample) -> NDArray[np.uint64]:
+def fingerprints(data: LabelledData) -> NDArray[np.uint64]:
     """Hash the content of each row."""
-    table = sample.table
-    prints = np.empty(len(sample), dtype=np.uint64)
-    for rows in blocks(len(sample), table.values_per_row):
-        index = sample.index[rows]
-        prints[rows] = _hash(table.numbers(index), [codes[index] for codes in table.identities])
-    return prints
+    table = data.table
+    hashes = np.empty(len(data), dtype=np.uint64)
+    for rows in blocks(len(data), table.values_per_row):
+        index = data.index[rows]
+        hashes[rows] = _hash(table.numbers(index), [codes[index] for codes in table.identities])
+    return hashes
 
 
 def _hash(numbers: Any, codes: list[NDArray[np.int32]]) -> NDArray[np.uint64]:
@@ -270,7 +271,7 @@ def _hash(numbers: Any, codes: list[NDArray[np.int32]]) -> NDArray[np.uint64]:
     else:
         bits = bits.view(np.uint32).astype(np.uint64)
     odd = np.random.PCG64(0).random_raw(len(codes) + bits.shape[1]) | np.uint64(1)
-    prints = bits @ odd[len(codes) :]
+    hashes = bits @ odd[len(codes) :]
     for column, factor in zip(codes, odd, strict=False):
-        prints += column.astype(np.uint64) * factor
-    return prints
+        hashes += column.astype(np.uint64) * factor
+    return hashes

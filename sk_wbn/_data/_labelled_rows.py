@@ -23,7 +23,7 @@ class Undrawn:
 
 
 @dataclass
-class Sample:
+class LabelledData:
     """The rows ``index`` of a table, with their class numbers and positive sample weights."""
 
     table: Table
@@ -50,27 +50,27 @@ class Sample:
         return len(self.distinct) - int(self.distinct.class_rows().max())
 
     @property
-    def unbiased(self) -> "Sample":
+    def unbiased(self) -> "LabelledData":
         """The rows that look like new ones: all, or the `typical` ones of a draw."""
         return self if self.typical is None else self.subset(self.typical)
 
     @property
-    def distinct(self) -> "Sample":
+    def distinct(self) -> "LabelledData":
         """The independent rows: of a group whose rows all have one label, only the first."""
         return self if self.group is None else self._first_of_groups
 
     @cached_property
-    def _first_of_groups(self) -> "Sample":
+    def _first_of_groups(self) -> "LabelledData":
         assert self.group is not None
         _, first, group = np.unique(self.group, return_index=True, return_inverse=True)
         kept = (np.bincount(group, self.y != self.y[first][group]) > 0)[group]
         kept[first] = True
         return self.subset(np.flatnonzero(kept))
 
-    def subset(self, rows: NDArray[np.intp]) -> "Sample":
+    def subset(self, rows: NDArray[np.intp]) -> "LabelledData":
         """Keep only these rows."""
         parts = self.index[rows], self.y[rows], self.sample_weight[rows]
-        return Sample(self.table, *parts, self.n_classes)
+        return LabelledData(self.table, *parts, self.n_classes)
 
     def class_rows(self) -> NDArray[np.intp]:
         """Count the rows of each class."""

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_array, column_or_1d
 
 from sk_wbn._columns import as_array, is_missing
 
-MAX_CLASSES = 10_000
+MAX_CLASSES = 10_000  # Budget: class numbers are 16-bit, and each member has a logit for each.
 
 
 def _require(y: Any, name: str) -> None:

@@ -11,7 +11,7 @@ from sk_wbn._columns import check_new_names, pick_columns, positions_of, with_co
 from sk_wbn._data._engines import Dask, Engine, Outputs, Score, engine_of
 from sk_wbn._utils._display import warn
 
-_BATCH_CELLS = 2**21
+_BATCH_CELLS = 2**21  # Budget.
 
 
 def batches_of(X: Any, names: list[str] | None, cells_per_row: int) -> Iterable[Any]:

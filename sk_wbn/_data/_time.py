@@ -15,29 +15,29 @@ from scipy.stats import spearmanr
 
 from sk_wbn._columns import YEAR, Category, Date, Quantity, Table
 from sk_wbn._data._folds import Folds
-from sk_wbn._data._labelled_rows import Sample
+from sk_wbn._data._labelled_rows import LabelledData
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import warn
 
-# `EntityHistory` puts this before the time's name. Its columns need folds by time in any row order.
+# Frozen: `EntityHistory` puts this before the time's name, as its columns need folds by time.
 SINCE_LAST = "_since_last_"
 
-_FEWEST_TIMES, _FEWEST_ROWS, _GLANCE = 8, 50, 2000
-# Another date with this rank correlation carries the same trend.
-_ALIKE = 0.9
-_NEARLY_SORTED = 0.995
-
-_N_PERIODS, _FEWEST_RARE_ROWS = 20, 40
-# The latest periods are plainly short of rare rows under this share of the lowest early rate.
-_PLAIN_DROP, _CHANCE = 0.25, 1e-4
-# A trend is steady if ten periods' rates have this rank correlation with the time, and matters if
-# the time alone has this AUC.
-_STEADY, _TELLING_AUC = 0.85, 0.6
-_NEARLY_ALL = 0.9
-
-_PERIODS_PER_FOLD = 2
-# Where groups overrule periods, this many rows of each class must still be validated on, or half.
-_ENOUGH_ROWS = 200
+_SAMPLED_ROWS = 2000  # Budget: for rank correlations.
+_FEWEST_TIMES = 8  # Tuned: a sorted column with fewer distinct dates is not taken for the time.
+_FEWEST_DATED_ROWS = 50  # Tuned: nor is one with fewer rows.
+_NEARLY_SORTED = 0.995  # Tuned: the rank correlation with the row number that counts as sorted.
+_SAME_TREND = 0.9  # Tuned: another date with this rank correlation carries the time's trend.
+_N_PERIODS = 20  # Tuned: the periods in which the labels are counted.
+_FEWEST_RARE_ROWS = 40  # Tuned: fewer show no trend.
+# Tuned: late labels are missing if their rate is under this share of the lowest.
+_PLAIN_DROP = 0.25
+_SIGNIFICANCE = 1e-4  # Tuned: of that drop.
+# Tuned: a trend is steady if ten periods' rates have this rank correlation with time.
+_STEADY = 0.85
+_TREND_AUC = 0.6  # Tuned: it matters if the time alone has this AUC.
+_NEARLY_ALL = 0.9  # Tuned: if more of the later rows have a new level, all may.
+_PERIODS_PER_FOLD = 2  # Frozen: a warm start must hold out the rows that the first fit did.
+_VALIDATED_ROWS = 200  # Frozen: where groups overrule periods, each class keeps this many, or half.
 
 
 def with_time(table: Table, rows: NDArray[np.intp], column: int | None) -> Table:
@@ -63,7 +63,7 @@ def unlearnable(table: Table, rows: NDArray[np.intp], stream: bool) -> list[int]
     A ``stream`` will soon have seen the shorter cycles often. A trend that ``monotonic_cst``
     or the schema declares is learned.
     """
-    schema, rows = table.schema, rows[:: 1 + len(rows) // _GLANCE]
+    schema, rows = table.schema, rows[:: 1 + len(rows) // _SAMPLED_ROWS]
     if schema.time is None:
         return []
     time, found = table.time(rows), []
@@ -71,7 +71,9 @@ def unlearnable(table: Table, rows: NDArray[np.intp], stream: bool) -> list[int]
         kind, values = schema.kind(column), table.values_of(column, rows)
         known = ~np.isnan(values + time)
         varies = known.sum() > 2 and np.ptp(values[known]) and np.ptp(time[known])
-        if column == schema.time or (varies and spearmanr(values[known], time[known])[0] > _ALIKE):
+        if column == schema.time or (
+            varies and spearmanr(values[known], time[known])[0] > _SAME_TREND
+        ):
             span = max(np.ptp(values[known]) if varies else 0, stream * YEAR / 2)
             periods = [
                 0 if schema.trend else np.inf,
@@ -92,24 +94,24 @@ def _times_of_history(table: Table) -> list[int]:
 def _is_sorted(values: NDArray[np.float64]) -> bool:
     steps = np.diff(known := values[~np.isnan(values)])
     enough = (
-        len(known) >= max(_FEWEST_ROWS, len(values) / 2)
+        len(known) >= max(_FEWEST_DATED_ROWS, len(values) / 2)
         and np.count_nonzero(steps) >= _FEWEST_TIMES - 1
     )
     if not enough or (steps >= 0).all() or (steps <= 0).all():
         return bool(enough)
-    some = known[:: 1 + len(known) // _GLANCE]
+    some = known[:: 1 + len(known) // _SAMPLED_ROWS]
     return bool(np.ptp(some) and abs(spearmanr(some, np.arange(len(some)))[0]) > _NEARLY_SORTED)
 
 
-def examine_time(sample: Sample, *, guessed: bool) -> None:
+def examine_time(data: LabelledData, *, guessed: bool) -> None:
     """Add to the table's notes, and keep a steady trend of a time that was only ``guessed``."""
-    table, column = sample.table, sample.table.schema.time
+    table, column = data.table, data.table.schema.time
     if column is None:
         return
-    _expect_new_levels(sample)
-    if sample.n_rare < _FEWEST_RARE_ROWS:
+    _expect_new_levels(data)
+    if data.n_rare < _FEWEST_RARE_ROWS:
         return
-    rare, rows = _by_period(sample)
+    rare, rows = _by_period(data)
     name = table.column_name(column)
     if share := _unlabelled_share(rare, rows):
         note = (
@@ -119,7 +121,7 @@ def examine_time(sample: Sample, *, guessed: bool) -> None:
         table.notes.append((name, note))
     if not (guessed and isinstance(table.schema.kind(column), Date) and _has_trend(rare, rows)):
         return
-    time = table.time(sample.index)
+    time = table.time(data.index)
     if np.nanmax(time) - np.nanmin(time) >= 2 * YEAR:  # So it is no season.
         table.schema = replace(table.schema, trend=True)
     elif not share:
@@ -131,10 +133,10 @@ def examine_time(sample: Sample, *, guessed: bool) -> None:
         table.notes.append((name, note))
 
 
-def _expect_new_levels(sample: Sample) -> None:
+def _expect_new_levels(data: LabelledData) -> None:
     """Expect as many new levels as the later half of the rows brought. Patients come and go."""
-    table = sample.table
-    earlier, later = np.array_split(sample.index[np.argsort(table.time(sample.index))], 2)
+    table = data.table
+    earlier, later = np.array_split(data.index[np.argsort(table.time(data.index))], 2)
     kinds = dict(table.schema.kinds)
     for column, kind in table.schema.categories.items():
         if isinstance(kind, Category):
@@ -144,11 +146,11 @@ def _expect_new_levels(sample: Sample) -> None:
     table.schema = replace(table.schema, kinds=kinds)
 
 
-def _by_period(sample: Sample) -> tuple[Floats, Floats]:
+def _by_period(data: LabelledData) -> tuple[Floats, Floats]:
     """Count the rows outside the largest class, and all rows, in periods of equally many."""
-    time = sample.table.time(sample.index)
+    time = data.table.time(data.index)
     known = ~np.isnan(time)
-    time, is_rare = time[known], sample.y[known] != sample.class_counts().argmax()
+    time, is_rare = time[known], data.y[known] != data.class_counts().argmax()
     period = np.sort(time).searchsorted(time) * _N_PERIODS // max(1, len(time))  # Ties share one.
     rare, rows = (np.bincount(period, w, _N_PERIODS) for w in (is_rare, np.ones(len(time))))
     return rare.astype(np.float64), rows.astype(np.float64)
@@ -164,7 +166,7 @@ def _unlabelled_share(rare: Floats, rows: Floats) -> float:
         early_rare, early_rows = (a[:half].reshape(-1, length).sum(axis=1) for a in (rare, rows))
         lowest = (early_rare[early_rows > 0] / early_rows[early_rows > 0]).min(initial=1)
         found, expected = rare[-length:].sum(), lowest * rows[-length:].sum()
-        if found < _PLAIN_DROP * expected and pdtr(found, expected) < _CHANCE:
+        if found < _PLAIN_DROP * expected and pdtr(found, expected) < _SIGNIFICANCE:
             return float(rows[-length:].sum() / rows.sum())
     return 0.0
 
@@ -172,20 +174,20 @@ def _unlabelled_share(rare: Floats, rows: Floats) -> float:
 def _has_trend(rare: Floats, rows: Floats) -> bool:
     common = rows - rare
     auc = rare @ (np.cumsum(common) - common / 2) / max(1, rare.sum() * common.sum())
-    if abs(auc - 0.5) < _TELLING_AUC - 0.5 or not (rare.any() and common.any()):
+    if abs(auc - 0.5) < _TREND_AUC - 0.5 or not (rare.any() and common.any()):
         return False
     rare, rows = (a.reshape(-1, 2).sum(axis=1) for a in (rare, rows))
     rates = rare[rows > 0] / rows[rows > 0]
     return bool(np.ptp(rates) and abs(spearmanr(rates, np.arange(len(rates)))[0]) > _STEADY)
 
 
-def folds_in_time(deal: Callable[..., Folds], sample: Sample) -> Folds:
+def folds_in_time(deal: Callable[..., Folds], data: LabelledData) -> Folds:
     """Deal the rows by their time. ``deal`` gives the folds that they would have without one.
 
     A group goes to the fold of most of its rows. The members of that fold never train on it, and
     validate on those of its rows that lie in their periods.
     """
-    time = sample.table.time(sample.index)
+    time = data.table.time(data.index)
     folds = deal(most_folds=max(2, len(np.unique(time[~np.isnan(time)]))))
     n_folds = folds.uses.shape[1] - 1
     movable = folds.fold < n_folds
@@ -195,10 +197,10 @@ def folds_in_time(deal: Callable[..., Folds], sample: Sample) -> Folds:
         period = np.where(movable & ~np.isnan(time), (-1 - age) % n_folds, folds.fold).astype(
             np.int8
         )
-        fold = period if sample.group is None else _commonest(period, sample.group, n_folds)
+        fold = period if data.group is None else _commonest(period, data.group, n_folds)
         agree = fold == period
         trained_on = agree.mean() + (1 - agree.mean()) * (n_folds - 2) / (n_folds - 1)
-        if trained_on > 0.8 and _spread(fold[agree], sample.y[agree], folds, sample):
+        if trained_on > 0.8 and _spread(fold[agree], data.y[agree], folds, data):
             overruled = None if agree.all() else period
             return Folds(fold, folds.uses, True, overruled, age.astype(np.int16))
     if not folds.uses.all():
@@ -228,13 +230,15 @@ def _commonest(period: NDArray[np.int8], group: NDArray[np.intp], n_folds: int) 
     return fold[order[np.searchsorted(owner, group)]].astype(np.int8)
 
 
-def _spread(fold: NDArray[np.int8], y: NDArray[np.int16], before: Folds, sample: Sample) -> bool:
+def _spread(
+    fold: NDArray[np.int8], y: NDArray[np.int16], before: Folds, data: LabelledData
+) -> bool:
     """Tell whether enough rows are validated on, in every fold, and each class in several."""
-    shape = sample.n_classes, before.uses.shape[1]
+    shape = data.n_classes, before.uses.shape[1]
     now, then = (
         np.bincount(k.astype(np.intp) * shape[1] + f, minlength=np.prod(shape)).reshape(shape)
-        for k, f in ((y, fold), (sample.y, before.fold))
+        for k, f in ((y, fold), (data.y, before.fold))
     )
-    rows, wanted = now.sum(axis=1), np.minimum(then.sum(axis=1) / 2, _ENOUGH_ROWS)
+    rows, wanted = now.sum(axis=1), np.minimum(then.sum(axis=1) / 2, _VALIDATED_ROWS)
     parts = np.count_nonzero(now, axis=1) >= np.minimum(np.count_nonzero(then, axis=1), 3)
     return bool((rows >= wanted).all() and parts.all() and now[:, :-1].any(axis=0).all())

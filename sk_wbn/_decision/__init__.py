@@ -2,9 +2,9 @@
 
 from sk_wbn._decision._calibration import corrected_intercept, fit_correction, fit_line, prior_shift
 from sk_wbn._decision._held_out import (
-    Cuts,
     HeldOut,
     OperatingCurve,
+    ThresholdSweep,
     Unavailable,
     is_nearly_even,
     quantile_map_of,
@@ -20,4 +20,4 @@ from sk_wbn._decision._operating_point import (
     needs_rows,
     position_of,
 )
-from sk_wbn._decision._tuning import Tuned, tune
+from sk_wbn._decision._tuning import TunedShift, tune

@@ -7,16 +7,15 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from sk_wbn._data import Sample, bounded_sample
+from sk_wbn._data import LabelledData, undersample
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._weighting import by_class
 
-_INTERCEPT_VALUES = 2**18
-_FEWEST_ROWS = 5_000
-# Keeps the shift near zero when the classes are so far apart that any shift would do.
+_INTERCEPT_VALUES = 2**18  # Budget: the logits that the intercept is fitted on.
+_FEWEST_INTERCEPT_ROWS = 5_000  # Budget.
+# Tuned: keeps the shift near zero when the classes are so far apart that any would do.
 _RIDGE = 1e-4
-# Keeps the slope finite when the classes do not overlap.
-_SLOPE_RIDGE = 0.05
+_SLOPE_RIDGE = 0.05  # Tuned: keeps the slope finite when the classes do not overlap.
 
 
 def prior_shift(prior: Any, classes: NDArray[Any], counts: Floats, class_weight: Floats) -> Floats:
@@ -33,7 +32,7 @@ def prior_shift(prior: Any, classes: NDArray[Any], counts: Floats, class_weight:
 
 def fit_correction(
     logits: NDArray[np.float32],
-    sample: Sample,
+    data: LabelledData,
     shift: Floats,
     sizes: Floats,
     seed: int,
@@ -42,17 +41,17 @@ def fit_correction(
     """Undo the networks' lean towards the classes that they cannot overfit.
 
     Returns what to add to ``logits`` (classes, rows of the table), beyond ``shift``, so that the
-    rows of ``sample`` give these class ``sizes``. Rows that no member held out have NaN. About
+    rows of ``data`` give these class ``sizes``. Rows that no member held out have NaN. About
     as many rows are used of each class, so very unequal sizes need ``n_further`` drawn from all.
     """
-    held_out, rng = np.flatnonzero(~np.isnan(logits[0, sample.index])), np.random.default_rng(seed)
+    held_out, rng = np.flatnonzero(~np.isnan(logits[0, data.index])), np.random.default_rng(seed)
     if not len(held_out):
         return np.zeros(len(sizes))
-    limit = max(_FEWEST_ROWS, _INTERCEPT_VALUES // len(sizes))
-    chosen = held_out[bounded_sample(sample.y[held_out], limit, rng)]
+    limit = max(_FEWEST_INTERCEPT_ROWS, _INTERCEPT_VALUES // len(sizes))
+    chosen = held_out[undersample(data.y[held_out], limit, rng)]
     if n_further:
         chosen = np.union1d(chosen, rng.permutation(held_out)[:n_further])
-    part = sample.subset(chosen)
+    part = data.subset(chosen)
     shifted = logits[:, part.index] + shift[:, None]
     return corrected_intercept(shifted, part.y, part.row_weights(sizes))
 

@@ -1,6 +1,6 @@
 """The predictions for held-out rows, what each cut through them would flag, and their curve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,11 @@ from scipy.special import expit
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import Tabular, axes_or_new, literal
 
-# Two classes are nearly even if the smaller has this share. SMOTEENN and ADASYN leave no exact tie.
-NEARLY_EVEN = 0.4
-
-
-_N_KNOTS, _ROWS_BEYOND_KNOTS = 25, 5
-
-_POINTS, _SHOWN = 200, 12
+NEARLY_EVEN = 0.4  # Tuned: the smaller of two even classes. SMOTEENN and ADASYN leave no exact tie.
+_N_KNOTS = 25  # Tuned: of the quantile map.
+_ROWS_BEYOND_KNOTS = 5  # Tuned: the rows that lie beyond each outer knot.
+_CURVE_POINTS = 200  # Budget.
+_PRINTED_POINTS = 12  # Budget.
 
 
 class Unavailable(ValueError, AttributeError):
@@ -39,7 +37,7 @@ class HeldOut:
     is_training: bool = True
     """Whether the table is X, and not X_val."""
 
-    narrowing: NDArray[np.float64] | None = None
+    quantile_map: Floats | None = field(default=None, metadata={"stored_as": "narrowing"})
     """The result of `quantile_map_of`, if single members gave the logits of two classes."""
 
     @property
@@ -54,7 +52,9 @@ class HeldOut:
         rows = np.flatnonzero(~np.isnan(self.logits[0]))
         weight = np.ones(len(rows)) if self.weight is None else self.weight[rows].astype(float)
         logits, y = self.logits[:, rows].astype(np.float64), self.y[rows]
-        for k, (single, together) in enumerate([] if self.narrowing is None else self.narrowing):
+        for k, (single, together) in enumerate(
+            [] if self.quantile_map is None else self.quantile_map
+        ):
             odds = logits[1, y == k] - logits[0, y == k]
             move = np.interp(odds, single, together - single)
             if 2 * len(odds) < len(y):  # A rare row that one member misses, the others miss too.
@@ -84,26 +84,26 @@ def is_nearly_even(sizes: NDArray[Any]) -> bool:
     return len(sizes) == 2 and bool(sizes.min() >= NEARLY_EVEN * sizes.sum())
 
 
-class Cuts:
-    """Every way to flag the rows whose log-odds of the ``rare`` class reach a cut.
+class ThresholdSweep:
+    """Every way to flag the rows whose log-odds of the ``positive`` class reach a cut.
 
     The arrays run from the highest cut, which flags nothing, to the lowest, which flags all.
     """
 
-    def __init__(self, held_out: HeldOut, rare: int) -> None:
+    def __init__(self, held_out: HeldOut, positive: int) -> None:
         logits, y, weight = held_out.scored()
-        scores, group = np.unique(logits[1 - rare] - logits[rare], return_inverse=True)
+        scores, group = np.unique(logits[1 - positive] - logits[positive], return_inverse=True)
         self.score = -scores
         self.cut = -np.concatenate([scores[:1] - 1, (scores[1:] + scores[:-1]) / 2, [np.inf]])
 
         def flagged(amount: NDArray[np.float64] | NDArray[np.bool_]) -> Floats:
             return np.append(0.0, np.cumsum(np.bincount(group, amount)))
 
-        is_rare = y == rare
-        hits, false_alarms = flagged(weight * is_rare), flagged(weight * ~is_rare)
+        is_positive = y == positive
+        hits, false_alarms = flagged(weight * is_positive), flagged(weight * ~is_positive)
         total = hits + false_alarms
         self.nearly_even = is_nearly_even(np.array([hits[-1], false_alarms[-1]]))
-        self.n_hits, self.n_flagged = flagged(is_rare), flagged(np.ones(len(y)))
+        self.n_hits, self.n_flagged = flagged(is_positive), flagged(np.ones(len(y)))
         with np.errstate(invalid="ignore"):
             self.rates = {
                 "precision": hits / total,
@@ -114,7 +114,7 @@ class Cuts:
             # Kish's effective sample sizes, behind precision and behind recall.
             self.sizes = {
                 "precision": total**2 / flagged(weight**2),
-                "recall": hits[-1] ** 2 / (weight[is_rare] ** 2).sum(),
+                "recall": hits[-1] ** 2 / (weight[is_positive] ** 2).sum(),
             }
 
     def interval(self, rate: str) -> tuple[Floats, Floats]:
@@ -145,20 +145,20 @@ class OperatingCurve(Tabular):
     fpr: Any
     flagged: Any
 
-    def __init__(self, cuts: Cuts, offset: float, in_force: float, label: Any) -> None:
-        threshold = expit(cuts.cut + offset)
-        now = int((expit(cuts.score + offset) >= in_force).sum())
+    def __init__(self, sweep: ThresholdSweep, offset: float, in_force: float, label: Any) -> None:
+        threshold = expit(sweep.cut + offset)
+        now = int((expit(sweep.score + offset) >= in_force).sum())
         threshold[now] = in_force
-        by_recall = np.searchsorted(cuts.rates["recall"], np.linspace(0, 1, _POINTS // 2))
-        by_share = np.geomspace(1, len(threshold) - 1, _POINTS // 2).round().astype(int)
+        by_recall = np.searchsorted(sweep.rates["recall"], np.linspace(0, 1, _CURVE_POINTS // 2))
+        by_share = np.geomspace(1, len(threshold) - 1, _CURVE_POINTS // 2).round().astype(int)
         kept = np.setdiff1d([*by_recall, *by_share, now], [0])
-        columns = {"threshold": threshold, **cuts.rates}
+        columns = {"threshold": threshold, **sweep.rates}
         for rate in ("precision", "recall"):
-            columns[f"{rate}_low"], columns[f"{rate}_high"] = cuts.interval(rate)
+            columns[f"{rate}_low"], columns[f"{rate}_high"] = sweep.interval(rate)
         self._columns = {name: values[kept] for name, values in columns.items()}
         vars(self).update(self._columns)
         self._in_force, self._label = in_force, label
-        self._counts = int(cuts.n_flagged[-1]), int(cuts.n_hits[-1])
+        self._counts = int(sweep.n_flagged[-1]), int(sweep.n_hits[-1])
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the rates against the threshold, with their intervals.
@@ -191,7 +191,7 @@ class OperatingCurve(Tabular):
         return [dict(zip(self._columns, row, strict=True)) for row in rows]
 
     def _shown(self) -> list[dict[str, Any]]:
-        even = np.searchsorted(self.recall, np.linspace(0, 1, _SHOWN)[1:])
+        even = np.searchsorted(self.recall, np.linspace(0, 1, _PRINTED_POINTS)[1:])
         shown = np.union1d(even, np.flatnonzero(self.threshold == self._in_force))
         spread = "{0:.2f} ({1:.2f} to {2:.2f})".format
         return [

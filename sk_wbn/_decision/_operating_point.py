@@ -14,7 +14,9 @@ from sk_wbn._decision._tuning import label_scorer
 from sk_wbn._utils._arrays import Floats, softmax
 
 _TARGETS = ("precision", "recall", "fpr", "flagged")
-_CHANCE = 1e-3
+
+_SIGNIFICANCE = 1e-3  # Tuned: of the test that one class is plainly the rarer.
+
 # The scorers of scikit-learn that give another value if the two classes trade places.
 ONE_SIDED_METRICS = (
     "f1", "precision", "recall", "jaccard", "average_precision", "positive_likelihood_ratio",
@@ -82,32 +84,34 @@ def _cost_matrix(value: Any, n_classes: int) -> Floats:
 class DecisionRule:
     """How logits under the prior become a class: by a threshold, or by a shift and the costs."""
 
-    rare: int
+    positive: int
     threshold: float | None = None
     shift: Floats | None = None
     cost: Floats | None = None
 
     @classmethod
-    def shifted(cls, shift: Floats, rare: int) -> Self:
+    def shifted(cls, shift: Floats, positive: int) -> Self:
         """Choose the largest logit after ``shift``."""
         if len(shift) > 2:
-            return cls(rare, shift=shift)
-        return cls(rare, float(expit(shift[1 - rare] - shift[rare])))
+            return cls(positive, shift=shift)
+        return cls(positive, float(expit(shift[1 - positive] - shift[positive])))
 
     @classmethod
-    def cheapest(cls, cost: Any, calibration: Floats, rare: int) -> Self:
+    def cheapest(cls, cost: Any, calibration: Floats, positive: int) -> Self:
         """Choose the lowest expected cost, under the logits shifted by ``calibration``."""
         cost = _cost_matrix(cost, len(calibration))
         if len(cost) > 2:
-            return cls(rare, shift=calibration, cost=cost)
+            return cls(positive, shift=calibration, cost=cost)
         regret = cost[:, ::-1].diagonal() - cost.diagonal()
-        return cls.shifted(calibration + np.log(regret.clip(min=1e-300)), rare)
+        return cls.shifted(calibration + np.log(regret.clip(min=1e-300)), positive)
 
     def decide(self, logits: Floats) -> NDArray[np.intp]:
         """Map logits (classes, rows) to class numbers."""
         proba = softmax(logits if self.shift is None else logits + self.shift[:, None])
         if self.threshold is not None:
-            return np.where(proba[:, self.rare] >= self.threshold, self.rare, 1 - self.rare)
+            return np.where(
+                proba[:, self.positive] >= self.threshold, self.positive, 1 - self.positive
+            )
         return proba.argmax(axis=1) if self.cost is None else (proba @ self.cost).argmin(axis=1)
 
 
@@ -132,7 +136,7 @@ def doubt_of_rarer(rows: NDArray[Any], weights: Floats) -> str:
 
 def is_plainly_rarer(rows: NDArray[Any], weights: Floats) -> bool:
     """Tell whether these rows show beyond doubt, and beyond chance, which of two is the rarer."""
-    by_chance = bdtr(rows.min(), rows.sum(), NEARLY_EVEN) > _CHANCE
+    by_chance = bdtr(rows.min(), rows.sum(), NEARLY_EVEN) > _SIGNIFICANCE
     return len(rows) == 2 and not by_chance and not doubt_of_rarer(rows, weights)
 
 

@@ -13,64 +13,65 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import get_scorer
 
-from sk_wbn._data import bounded_sample
+from sk_wbn._data import undersample
 from sk_wbn._decision._calibration import fit_line
-from sk_wbn._decision._held_out import Cuts, HeldOut
+from sk_wbn._decision._held_out import HeldOut, ThresholdSweep
 from sk_wbn._utils._arrays import Floats, softmax
 
 _Metric = Callable[[NDArray[Any]], float]
 
-_HANDFUL = 10
-_FEWEST_ROWS, _MOST_VALUES = 5_000, 400_000
-# With this many rows of the rarest class, labels and probabilities count alike.
+_HANDFUL = 10  # Tuned: a threshold that rests on fewer rows draws a warning.
+_SEARCHED_VALUES = 400_000  # Budget: the logits that a metric is maximized on.
+_FEWEST_SEARCHED_ROWS = 5_000  # Budget.
+# Tuned: with this many rows of the rarest class, labels and probabilities count alike.
 _EVEN_TRUST = 1_000
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-3  # Tuned: of the search, in log-odds.
 
 
 @dataclass(frozen=True)
-class Tuned:
+class TunedShift:
     """What to add to the members' mean logits before the largest is chosen."""
 
     shift: Floats
     caution: str = ""
 
 
-def tune(point: Any, held_out: HeldOut, rare: int, starts: list[Floats]) -> Tuned:
+def tune(point: Any, held_out: HeldOut, positive: int, starts: list[Floats]) -> TunedShift:
     """Meet ``point``. The search for a metric begins at the first best of the shifts ``starts``."""
     if isinstance(point, str):
-        return _maximize(point, held_out, rare, starts)
+        return _maximize(point, held_out, positive, starts)
     ((rate, target),) = point.items()
-    cuts = Cuts(held_out, rare)
-    found, caution = cuts.rates[rate], ""
+    sweep = ThresholdSweep(held_out, positive)
+    found, caution = sweep.rates[rate], ""
     if rate == "recall":
         position = int((found >= target).argmax())
-        support = min(cuts.n_hits[-1] / 2, cuts.n_hits[position])
+        support = min(sweep.n_hits[-1] / 2, sweep.n_hits[position])
     elif rate != "precision":
         position = int(np.flatnonzero(found <= target)[-1])
-        support = cuts.n_flagged[position]
+        support = sweep.n_flagged[position]
     else:
         if (meets := found >= target).any():  # Of those with most recall, the most precise.
-            position = int((meets & (cuts.n_hits == cuts.n_hits[meets].max())).argmax())
+            position = int((meets & (sweep.n_hits == sweep.n_hits[meets].max())).argmax())
         else:
-            position = int(np.nanargmax(cuts.interval(rate)[0]))
+            position = int(np.nanargmax(sweep.interval(rate)[0]))
             caution = (
                 "cannot be met on the held-out rows. The threshold with the surest precision is "
                 f"used, which gave {found[position]:.2f}. Lower the target; see operating_curve()."
             )
-        support = cuts.n_hits[position]
+        support = sweep.n_hits[position]
     if support < _HANDFUL and not caution:
         caution = (
-            f"rests on a handful of held-out rows: it flags {cuts.n_flagged[position]:.0f}, with "
-            f"{cuts.n_hits[position]:.0f} of the {cuts.n_hits[-1]:.0f} rare ones. It may be far "
+            f"rests on a handful of held-out rows: it flags {sweep.n_flagged[position]:.0f}, with "
+            f"{sweep.n_hits[position]:.0f} of the {sweep.n_hits[-1]:.0f} rare ones. It may be far "
             "off on new rows. See operating_curve(), and add rows or choose a milder target."
         )
-    if rate in ("precision", "flagged") and held_out.is_training and cuts.nearly_even:
+    if rate in ("precision", "flagged") and held_out.is_training and sweep.nearly_even:
         caution = (
             "was met on training rows whose classes are nearly even. If they were resampled, it "
             "cannot hold in production. Drop the sampler, or give real rows to recalibrate or "
             "as X_val."
         )
-    return Tuned(np.where(np.arange(2) == rare, -cuts.cut[position], 0.0), caution)
+    return TunedShift(np.where(np.arange(2) == positive, -sweep.cut[position], 0.0), caution)
 
 
 class _Echo(ClassifierMixin, BaseEstimator):
@@ -108,23 +109,25 @@ def label_scorer(name: str, n_classes: int) -> _Metric:
     return score
 
 
-def _maximize(name: str, held_out: HeldOut, rare: int, starts: list[Floats]) -> Tuned:
+def _maximize(name: str, held_out: HeldOut, positive: int, starts: list[Floats]) -> TunedShift:
     logits, y, weight = held_out.scored()
     n_classes, scorer = len(logits), label_scorer(name, len(logits))
     sizes = np.bincount(y, minlength=n_classes)
-    rows = bounded_sample(y, max(_FEWEST_ROWS, _MOST_VALUES // n_classes), np.random.default_rng(0))
+    rows = undersample(
+        y, max(_FEWEST_SEARCHED_ROWS, _SEARCHED_VALUES // n_classes), np.random.default_rng(0)
+    )
     logits, totals = logits[:, rows], np.bincount(y, weight, n_classes)
     truth = _smoothed(logits, y[rows], weight[rows], sizes.min())
     truth *= (totals / truth.sum(axis=1).clip(min=1e-300))[:, None]
 
     def score(predicted: NDArray[np.intp]) -> float:
         confusion = np.stack([np.bincount(predicted, of_class, n_classes) for of_class in truth])
-        return scorer(np.flip(confusion) if (n_classes, rare) == (2, 0) else confusion)
+        return scorer(np.flip(confusion) if (n_classes, positive) == (2, 0) else confusion)
 
     logits[sizes == 0] = -np.inf  # Or a class with no row here would never be predicted again.
     start = max(starts, key=lambda start: score((logits + start[:, None]).argmax(axis=0)))
     shift, order = start.copy(), np.argsort(sizes)[(sizes == 0).sum() :]
-    for k in [rare] if n_classes == 2 else order:
+    for k in [positive] if n_classes == 2 else order:
         others = np.where(np.arange(n_classes)[:, None] == k, -np.inf, logits + shift[:, None])
         needed, otherwise = others.max(axis=0) - logits[k], others.argmax(axis=0)
         shift[k] = _best_shift(
@@ -137,7 +140,7 @@ def _maximize(name: str, held_out: HeldOut, rare: int, starts: list[Floats]) -> 
         f"rests on a handful of held-out rows: {sizes.min()} are of the rarest class. It may be "
         "far off on new rows. Add rows, or give {'cost': matrix}, which needs none."
     )
-    return Tuned(shift, caution if sizes.min() < _HANDFUL else "")
+    return TunedShift(shift, caution if sizes.min() < _HANDFUL else "")
 
 
 def _smoothed(logits: Floats, y: NDArray[np.int16], weight: Floats, n_rarest: int) -> Floats:

@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy.special import chdtrc, xlogy
 
-from sk_wbn._data import Sample, bounded_sample
+from sk_wbn._data import LabelledData, undersample
 from sk_wbn._encoding._scaling import Take, quantile_rows
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._graph import Graph
 
-_MOST_PER_COLUMN = 12
-_MOST_IN_ALL = 512
-_FEW = 128
-_RARE_ROWS_PER_BIN = 20
-_TAIL = 0.005
-_SIGNIFICANCE = 1e-3
+_MOST_PER_COLUMN = 12  # Tuned.
+_MOST_IN_ALL = 512  # Budget.
+_UNTESTED_BINS = 128  # Tuned: with more in all, only significant columns are binned.
+_RARE_ROWS_PER_BIN = 20  # Tuned.
+_TAIL = 0.005  # Tuned: the share of the weight beyond each outer edge.
+_SIGNIFICANCE = 1e-3  # Tuned: of a column's G-test.
 
 
 @dataclass(frozen=True)
@@ -40,24 +40,22 @@ class Bins:
         return cls(column, (low + high) / 2, 1 / (high - low))
 
     @classmethod
-    def fit(cls, take: Take, sample: Sample, width: int) -> "Bins":
+    def fit(cls, take: Take, data: LabelledData, width: int) -> "Bins":
         """Bin the ``width`` columns of z, from ``take``. Of many, bin those that tell of the class.
 
         The edges are quantiles under equal classes, so they crowd where the rare rows are.
         """
-        n_bins, sample = count_bins(sample), sample.distinct
+        n_bins, data = count_bins(data), data.distinct
         if n_bins < 2:
             return cls.between({})
-        part = sample.subset(
-            bounded_sample(sample.y, quantile_rows(width), np.random.default_rng(0))
-        )
-        weight = part.row_weights(np.ones(sample.n_classes))
+        part = data.subset(undersample(data.y, quantile_rows(width), np.random.default_rng(0)))
+        weight = part.row_weights(np.ones(data.n_classes))
         columns = enumerate(np.ascontiguousarray(take(part.index).T, dtype=np.float32))
         cuts = {i: found for i, z in columns if (found := cut(z, part, weight, n_bins))}
-        if len(cuts) * n_bins > _FEW:
-            telling = [i for i in cuts if cuts[i].chance < _SIGNIFICANCE]
-            telling.sort(key=lambda i: cuts[i].chance)
-            cuts = {i: cuts[i] for i in sorted(telling[: _MOST_IN_ALL // n_bins])}
+        if len(cuts) * n_bins > _UNTESTED_BINS:
+            significant = [i for i in cuts if cuts[i].p_value < _SIGNIFICANCE]
+            significant.sort(key=lambda i: cuts[i].p_value)
+            cuts = {i: cuts[i] for i in sorted(significant[: _MOST_IN_ALL // n_bins])}
         return cls.between({i: found.edges for i, found in cuts.items()})
 
     def __len__(self) -> int:
@@ -83,32 +81,32 @@ class Cut(NamedTuple):
 
     edges: Floats
     statistic: float
-    freedom: int
+    dof: int
 
     @property
-    def chance(self) -> float:
+    def p_value(self) -> float:
         """The p-value."""
-        return float(chdtrc(self.freedom, self.statistic))
+        return float(chdtrc(self.dof, self.statistic))
 
     @property
-    def strength(self) -> float:
+    def z_score(self) -> float:
         """How many standard deviations the statistic lies above what chance gives."""
-        return (self.statistic - self.freedom) / max(1, 2 * self.freedom) ** 0.5
+        return (self.statistic - self.dof) / max(1, 2 * self.dof) ** 0.5
 
 
-def count_bins(sample: Sample) -> int:
+def count_bins(data: LabelledData) -> int:
     """Choose how many bins a column may have."""
-    return min(_MOST_PER_COLUMN, sample.n_rare // _RARE_ROWS_PER_BIN)
+    return min(_MOST_PER_COLUMN, data.n_rare // _RARE_ROWS_PER_BIN)
 
 
-def cut(column: NDArray[Any], sample: Sample, weight: Floats, n_bins: int) -> Cut | None:
-    """Cut a column of ``sample`` at its weighted quantiles, if it has more than two values."""
+def cut(column: NDArray[Any], data: LabelledData, weight: Floats, n_bins: int) -> Cut | None:
+    """Cut a column of ``data`` at its weighted quantiles, if it has more than two values."""
     values, inverse = np.unique(column, return_inverse=True)
     if len(values) <= 2:
         return None
     cuts = edges_among(np.bincount(inverse, weight), n_bins)
     bin_of_value = np.searchsorted(cuts, np.arange(len(values)))
-    return Cut(values[cuts].astype(np.float64), *_g_test(bin_of_value[inverse], sample))
+    return Cut(values[cuts].astype(np.float64), *_g_test(bin_of_value[inverse], data))
 
 
 def edges_among(weight: NDArray[Any], n_bins: int) -> NDArray[np.intp]:
@@ -120,10 +118,10 @@ def edges_among(weight: NDArray[Any], n_bins: int) -> NDArray[np.intp]:
     return np.unique(np.searchsorted(cumulative, shares * cumulative[-1]))
 
 
-def _g_test(bin_of_row: NDArray[np.intp], sample: Sample) -> tuple[float, int]:
-    shape = bin_of_row.max() + 1, sample.n_classes
-    found = np.bincount(bin_of_row * shape[1] + sample.y, minlength=np.prod(shape)).reshape(shape)
+def _g_test(bin_of_row: NDArray[np.intp], data: LabelledData) -> tuple[float, int]:
+    shape = bin_of_row.max() + 1, data.n_classes
+    found = np.bincount(bin_of_row * shape[1] + data.y, minlength=np.prod(shape)).reshape(shape)
     found = found[found.any(axis=1)][:, found.any(axis=0)]
     expected = np.outer(found.sum(axis=1), found.sum(axis=0)) / found.sum()
-    freedom = (found.shape[0] - 1) * (found.shape[1] - 1)
-    return float(2 * xlogy(found, found / expected).sum()), freedom
+    dof = (found.shape[0] - 1) * (found.shape[1] - 1)
+    return float(2 * xlogy(found, found / expected).sum()), dof

@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from scipy import sparse
 
 from sk_wbn._columns import Schema, Table
-from sk_wbn._data import Folds, Sample
+from sk_wbn._data import Folds, LabelledData
 from sk_wbn._utils._arrays import Floats, Index, Matrix
 from sk_wbn._utils._graph import Graph
 
-# How an input moves when a value in its column rises.
-RISES, FALLS, STAYS, EITHER_WAY = 1.0, -1.0, 0.0, np.nan
+RISES = 1.0  # Fact: how an input moves when a value in its column rises.
+FALLS = -1.0  # Fact.
+STAYS = 0.0  # Fact.
+EITHER_WAY = np.nan  # Fact.
 
 
 def beside(parts: Sequence[Any], dtype: DTypeLike) -> NDArray[Any]:
@@ -129,7 +131,7 @@ class Block(ABC):
         """The width of `Table.numbers`, if the block has an entry for each of them."""
         return None
 
-    def check(self, sample: Sample) -> None:  # noqa: B027
+    def check(self, data: LabelledData) -> None:  # noqa: B027
         """Raise now whatever `encode` would raise for these rows."""
 
     def by_column(self, shares: Floats, table: Table, index: Index, of_pair: float) -> Floats:
@@ -138,10 +140,10 @@ class Block(ABC):
 
 
 @dataclass(frozen=True)
-class Lesson:
+class CrossFitPlan:
     """Training rows, as a `CrossFitted` block gets them."""
 
-    sample: Sample
+    data: LabelledData
     """Its weights are in rows: in each class, their mean is about 1."""
 
     unit: Floats
@@ -150,8 +152,8 @@ class Lesson:
     class_total: Floats
     """The weight of each class in these rows, and in the earlier chunks of a stream."""
 
-    parts: Folds
-    """Folds that follow from a row's content. What a block keeps of each part, it keeps apart,
+    hash_folds: Folds
+    """Folds that follow from a row's content. What a block keeps of each of them, it keeps apart,
     so that a stream can hide a row's label from it even if it has seen that row before."""
 
     folds: Folds
@@ -172,12 +174,12 @@ class CrossFit:
     """Of shape (members or 1, rows, inputs), from the member's training folds but the row's."""
 
     @classmethod
-    def empty(cls, block: "CrossFitted", lesson: Lesson) -> "CrossFit":
+    def empty(cls, block: "CrossFitted", plan: CrossFitPlan) -> "CrossFit":
         """Make room for the inputs of one block."""
-        n_rows, n_members = len(lesson.sample), lesson.folds.n_members
+        n_rows, n_members = len(plan.data), plan.folds.n_members
         return cls(
-            np.empty((n_rows, block.width - block.n_from_labels), dtype=np.float16),
-            np.empty((n_members, n_rows, block.n_from_labels), dtype=np.float16),
+            np.empty((n_rows, block.width - block.n_by_member), dtype=np.float16),
+            np.empty((n_members, n_rows, block.n_by_member), dtype=np.float16),
         )
 
     @classmethod
@@ -196,12 +198,12 @@ class CrossFitted(Block):
     """A block that remembers the training rows, and so must not `encode` those rows."""
 
     @property
-    def n_from_labels(self) -> int:
+    def n_by_member(self) -> int:
         """How many inputs differ by member, as they depend on labels. They are the last ones."""
         return 0
 
     @abstractmethod
-    def learn(self, lesson: Lesson) -> tuple[Self, CrossFit]:
+    def learn(self, plan: CrossFitPlan) -> tuple[Self, CrossFit]:
         """Return the block that has seen these rows, and their inputs."""
 
     @abstractmethod

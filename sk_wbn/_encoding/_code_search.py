@@ -11,44 +11,52 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from sk_wbn._columns import FEW_LEVELS, Codes, is_whole
-from sk_wbn._data import Sample, bounded_sample
+from sk_wbn._data import LabelledData, undersample
 from sk_wbn._encoding._bins import Bins, count_bins, edges_among
-from sk_wbn._encoding._relatives import Relatives
+from sk_wbn._encoding._relatives import RelativeNumbers
 from sk_wbn._encoding._target import class_groups
 from sk_wbn._utils._arrays import Floats
 
-_MOST, _WIDEST = 32, 512
-_GLANCE, _ROWS, _VALUES = 1000, 50_000, 2**21
-_FEWEST_BINS = 3
-_LARGEST = 2.0**63
-# Fractions may be codes if this share of their values recurs in a glance at the table.
-_RECURRING = 0.05
-_CHANCE = 1e-4
-# What the codes must add to twice the log-likelihood, for each row outside the largest class.
-# The more values there are for the rows, the noisier their encoding, and the more they must add.
-_LEAST_GAIN, _GAIN_IF_ALL_DIFFER = 0.02, 0.2
-_PRIOR_ROWS = 1.0
+_MOST_CODES = 32  # Budget: the columns that are read as codes.
+_WIDEST = 512  # Budget: a table of more numbers is not searched.
+_SAMPLED_ROWS = 1000  # Budget: the rows that rule out most columns.
+_TESTED_ROWS = 50_000  # Budget.
+_TESTED_VALUES = 2**21  # Budget.
+_FEWEST_BINS = 3  # Tuned: of the piecewise-linear fit that a code must beat.
+_INT64_LIMIT = 2.0**63  # Fact.
+_RECURRING = 0.05  # Tuned: fractions may be codes if this share of their sampled values recurs.
+_SIGNIFICANCE = 1e-4  # Tuned.
+_LEAST_GAIN = 0.02  # Tuned: what codes must add to twice the log-likelihood, for each rare row.
+# Tuned: more values make a noisier encoding, and must add up to this more.
+_GAIN_IF_ALL_DIFFER = 0.2
+_PRIOR_ROWS = 1.0  # Tuned: shrinks each value's rate towards the fit.
+# Tuned: how much more another column changes between values than within one.
 _LEAST_ROUGHNESS = 0.3
 
 
-def with_codes(sample: Sample) -> Sample:
-    """Return ``sample`` with a table that reads its codes both as numbers and as levels."""
-    table, distinct, rng = sample.table, sample.distinct, np.random.default_rng(0)
+def with_codes(data: LabelledData) -> LabelledData:
+    """Return ``data`` with a table that reads its codes both as numbers and as levels."""
+    table, distinct, rng = data.table, data.distinct, np.random.default_rng(0)
     if table.n_numbers > _WIDEST:
-        return sample
+        return data
     schema, measures = table.schema, table.schema.measures
     numbers = measures[[schema.kind(i).content == "number" for i in schema.sources[measures]]]
     numbers = numbers[~np.isin(schema.sources[numbers], list(schema.signs))]  # A code has no order.
-    glance = table.some_numbers(sample.index[:: 1 + len(sample) // _GLANCE], numbers)
-    numbers = numbers[[_may_be_code(values) for values in glance.T]]
+    sampled = table.some_numbers(data.index[:: 1 + len(data) // _SAMPLED_ROWS], numbers)
+    numbers = numbers[[_may_be_code(values) for values in sampled.T]]
     if not len(numbers):
-        return sample
-    part = distinct.subset(bounded_sample(distinct.y, min(_ROWS, _VALUES // len(numbers)), rng))
-    x, n_bins = table.some_numbers(part.index, numbers), max(_FEWEST_BINS, count_bins(sample))
+        return data
+    part = distinct.subset(
+        undersample(distinct.y, min(_TESTED_ROWS, _TESTED_VALUES // len(numbers)), rng)
+    )
+    x, n_bins = table.some_numbers(part.index, numbers), max(_FEWEST_BINS, count_bins(data))
 
     gains, many = {}, {}
     for i in range(len(numbers)):
-        rows, column = np.flatnonzero(np.abs(x[:, i]) < _LARGEST), int(schema.sources[numbers[i]])
+        rows, column = (
+            np.flatnonzero(np.abs(x[:, i]) < _INT64_LIMIT),
+            int(schema.sources[numbers[i]]),
+        )
         values, level = np.unique(x[rows, i], return_inverse=True)
         if n_bins + 1 < len(values) < len(rows):
             gain = _gain_over_bins(values, level, part.subset(rows), n_bins)
@@ -57,15 +65,15 @@ def with_codes(sample: Sample) -> Sample:
                 gains[column] = gain
             elif FEW_LEVELS < len(values) < len(rows) / 2:
                 many[column] = x[:, i]
-    found = sorted(gains, key=gains.__getitem__, reverse=True)[:_MOST]
-    found += _with_relatives(sample, part, many)
-    return _reading_as_codes(sample, found)
+    found = sorted(gains, key=gains.__getitem__, reverse=True)[:_MOST_CODES]
+    found += _with_relatives(data, part, many)
+    return _reading_as_codes(data, found)
 
 
-def _reading_as_codes(sample: Sample, columns: list[int]) -> Sample:
-    table = sample.table
-    blanks = {column: Codes.blank(table.values_of(column, sample.index)) for column in columns}
-    return replace(sample, table=table.with_codes(blanks, sample.index))
+def _reading_as_codes(data: LabelledData, columns: list[int]) -> LabelledData:
+    table = data.table
+    blanks = {column: Codes.blank(table.values_of(column, data.index)) for column in columns}
+    return replace(data, table=table.with_codes(blanks, data.index))
 
 
 def _may_be_code(values: Floats) -> bool:
@@ -75,7 +83,9 @@ def _may_be_code(values: Floats) -> bool:
     return bool(is_whole(values).all() or (counts > 1).sum() > _RECURRING * len(counts))
 
 
-def _gain_over_bins(values: Floats, level: NDArray[np.intp], rows: Sample, n_bins: int) -> float:
+def _gain_over_bins(
+    values: Floats, level: NDArray[np.intp], rows: LabelledData, n_bins: int
+) -> float:
     """Estimate what a rate for each value adds to a piecewise-linear fit, or 0 if that is chance.
 
     The residuals of two rows with one value are multiplied. Under chance, such products sum to
@@ -101,16 +111,18 @@ def _gain_over_bins(values: Floats, level: NDArray[np.intp], rows: Sample, n_bin
     gain = same - (scaled[1:] * scaled[:-1]).sum(axis=0).clip(min=0)
     # Under chance the sum is about a chi-squared variable less its mean. A few rare rows that
     # share a value give a longer tail than that, so there is a floor under the variance.
-    freedom = 2 + ((squares * variance / damping) ** 2 * (1 - squares / count**2)).sum(axis=0)
-    return float(gain[chdtrc(freedom, freedom + gain.clip(min=0)) < _CHANCE / len(gain)].sum())
+    dof = 2 + ((squares * variance / damping) ** 2 * (1 - squares / count**2)).sum(axis=0)
+    return float(gain[chdtrc(dof, dof + gain.clip(min=0)) < _SIGNIFICANCE / len(gain)].sum())
 
 
-def _with_relatives(sample: Sample, part: Sample, candidates: dict[int, Floats]) -> list[int]:
-    """Return the ``candidates`` that `Relatives` would use, and not just as a trend."""
-    table = sample.table
+def _with_relatives(
+    data: LabelledData, part: LabelledData, candidates: dict[int, Floats]
+) -> list[int]:
+    """Return the ``candidates`` that `RelativeNumbers` would use, and not just as a trend."""
+    table = data.table
     if not candidates:
         return []
-    rows = bounded_sample(part.y, 5000, np.random.default_rng(0))
+    rows = undersample(part.y, 5000, np.random.default_rng(0))
     x = table.some_numbers(part.index[rows], table.schema.measures)
     ranks = x.argsort(axis=0, kind="stable").argsort(axis=0).astype(np.float32) / len(rows)
     shuffle = np.random.default_rng(0).permutation(len(rows))
@@ -125,5 +137,5 @@ def _with_relatives(sample: Sample, part: Sample, candidates: dict[int, Floats])
             # Unrelated ranks differ by a third.
             if (3 * (between - within) > _LEAST_ROUGHNESS).any():
                 rough.append(column)
-    relatives = Relatives.choose(_reading_as_codes(sample, rough), rough)
+    relatives = RelativeNumbers.choose(_reading_as_codes(data, rough), rough)
     return sorted(set(relatives.columns.tolist())) if relatives else []

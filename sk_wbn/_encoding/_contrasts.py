@@ -16,27 +16,30 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.linear_model import LogisticRegression
 
-from sk_wbn._data import Sample, bounded_sample
+from sk_wbn._data import LabelledData, undersample
 from sk_wbn._encoding._bins import Bins, count_bins, cut
 from sk_wbn._encoding._scaling import Take
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._graph import Graph
 
-_MOST, _MOST_PER_COLUMN = 16, 3
-_MOST_DATES = 6
-_MOST_COMPARED, _MOST_TESTED = 512, 128
-_COMPARED_ROWS, _TESTED_ROWS = 500, 5000
-_WIDEST = 512
-_FEW_VALUES = 12
-# A difference must spread less than this share of either column's spread.
-_CLOSE = 0.7
-# In standard deviations of the G statistic under chance.
-_TELLING = 4.0
-
-MINUS, TIMES, OVER = range(3)
-
-_MOST_PRODUCTS, _MOST_FACTORS, _WIDEST_FOR_PRODUCTS = 4, 8, 128
-_FEWEST_BINS = 6
+MINUS = 0  # Frozen: the operations, as they are stored.
+TIMES = 1  # Frozen.
+OVER = 2  # Frozen.
+_MOST_DIFFERENCES = 16  # Tuned.
+_MOST_PER_COLUMN = 3  # Tuned: the differences that one column is in.
+_MOST_DATES = 6  # Budget: the dates whose gaps are all taken.
+_MOST_COMPARED = 512  # Budget: the pairs whose spread is measured.
+_COMPARED_ROWS = 500  # Budget.
+_MOST_TESTED = 128  # Budget: the pairs that are tested against the label.
+_TESTED_ROWS = 5000  # Budget.
+_WIDEST = 512  # Budget: a table of more numbers is not searched.
+_FEW_VALUES = 12  # Tuned: a column of fewer values is in no difference.
+_CLOSE = 0.7  # Tuned: a difference must spread less than this share of either column's spread.
+_LEAST_Z_SCORE = 4.0  # Tuned: of a candidate's test statistic.
+_MOST_PRODUCTS = 4  # Tuned.
+_MOST_FACTORS = 8  # Budget: the columns that are tried in products.
+_WIDEST_FOR_PRODUCTS = 128  # Budget.
+_FEWEST_BINS = 6  # Tuned: a table with too few rare rows for these gets no products.
 
 
 @dataclass(frozen=True)
@@ -48,12 +51,12 @@ class Contrasts:
     operation: NDArray[np.intp] | int = MINUS
 
     @classmethod
-    def fit(cls, take: Take, sample: Sample) -> "Contrasts | None":
+    def fit(cls, take: Take, data: LabelledData) -> "Contrasts | None":
         """Take the gaps between dates, and the other pairs that tell most of the class."""
-        schema = sample.table.schema
+        schema = data.table.schema
         dates = [i for i, kind in schema.kinds.items() if kind.content == "date"][:_MOST_DATES]
         gaps = [(*pair, MINUS) for pair in combinations(schema.sources.searchsorted(dates), 2)]
-        pairs = list(dict.fromkeys([*gaps, *cls._telling_pairs(take, sample)]))
+        pairs = list(dict.fromkeys([*gaps, *cls._informative_pairs(take, data)]))
         return cls(*np.array(pairs, dtype=np.intp).T) if pairs else None
 
     @property
@@ -63,35 +66,35 @@ class Contrasts:
         return np.where(is_gap[:, None], [1.0, -1.0], np.nan)
 
     @staticmethod
-    def _telling_pairs(take: Take, sample: Sample) -> list[tuple[int, int, int]]:
-        n_bins, sample, rng = count_bins(sample), sample.distinct, np.random.default_rng(0)
-        if n_bins < 2 or not 1 < take(sample.index[:1]).shape[1] <= _WIDEST:
+    def _informative_pairs(take: Take, data: LabelledData) -> list[tuple[int, int, int]]:
+        n_bins, data, rng = count_bins(data), data.distinct, np.random.default_rng(0)
+        if n_bins < 2 or not 1 < take(data.index[:1]).shape[1] <= _WIDEST:
             return []
-        part = sample.subset(bounded_sample(sample.y, _TESTED_ROWS, rng))
+        part = data.subset(undersample(data.y, _TESTED_ROWS, rng))
         numbers = take(part.index).astype(np.float64)
-        schema, is_measure = sample.table.schema, np.ones(numbers.shape[1])
+        schema, is_measure = data.table.schema, np.ones(numbers.shape[1])
         if len(schema.sources) == numbers.shape[1]:
             numbers[:, schema.is_phase] = 0
             is_measure *= [
                 i != schema.time and schema.kind(i).content != "date" for i in schema.sources
             ]
-        weight, strength = part.row_weights(np.ones(sample.n_classes)), {}
+        weight, z_score = part.row_weights(np.ones(data.n_classes)), {}
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for left, right in _close_pairs(numbers[rng.permutation(len(part))[:_COMPARED_ROWS]]):
                 gap = numbers[:, left] - numbers[:, right]
                 known = np.flatnonzero(np.isfinite(gap))
                 if found := cut(gap[known], part.subset(known), weight[known], n_bins):
-                    strength[left, right] = found.strength
-            products = telling_products(numbers * is_measure, part, n_bins)
+                    z_score[left, right] = found.z_score
+            products = informative_products(numbers * is_measure, part, n_bins)
 
         chosen: list[tuple[int, int]] = []
         uses: Counter[int] = Counter()
-        for pair in sorted(strength, key=strength.__getitem__, reverse=True):
-            if strength[pair] > _TELLING and max(uses[i] for i in pair) < _MOST_PER_COLUMN:
+        for pair in sorted(z_score, key=z_score.__getitem__, reverse=True):
+            if z_score[pair] > _LEAST_Z_SCORE and max(uses[i] for i in pair) < _MOST_PER_COLUMN:
                 chosen.append(pair)
                 uses.update(pair)
         products = [found for found in products if found[:2] not in chosen]
-        return [*((*pair, MINUS) for pair in chosen[:_MOST]), *products]
+        return [*((*pair, MINUS) for pair in chosen[:_MOST_DIFFERENCES]), *products]
 
     def append_to(self, numbers: NDArray[Any]) -> NDArray[Any]:
         """Map (rows, numbers) to (rows, numbers + contrasts)."""
@@ -135,7 +138,9 @@ def _spread(x: NDArray[np.float64]) -> NDArray[np.float64]:
     return ordered[len(x) * 4 // 5] - ordered[len(x) // 5]
 
 
-def telling_products(numbers: Floats, part: Sample, n_bins: int) -> list[tuple[int, int, int]]:
+def informative_products(
+    numbers: Floats, part: LabelledData, n_bins: int
+) -> list[tuple[int, int, int]]:
     """Return two columns of ``numbers`` (rows of ``part``, columns) and an operation, for each."""
     if n_bins < _FEWEST_BINS or numbers.shape[1] > _WIDEST_FOR_PRODUCTS:
         return []
@@ -145,7 +150,7 @@ def telling_products(numbers: Floats, part: Sample, n_bins: int) -> list[tuple[i
     x, positive = np.where(usable, numbers, 0), np.flatnonzero(usable.mean(axis=0) > 0.95).tolist()
     cuts = {i: c for i in positive if (c := cut(x[:, i], part, balanced, n_bins))}
     varied = (i for i in cuts if 2 * len(cuts[i].edges) > n_bins)
-    columns = sorted(varied, key=lambda i: -cuts[i].strength)[:_MOST_FACTORS]
+    columns = sorted(varied, key=lambda i: -cuts[i].z_score)[:_MOST_FACTORS]
     if len(columns) < 2:
         return []
 
@@ -164,8 +169,8 @@ def telling_products(numbers: Floats, part: Sample, n_bins: int) -> list[tuple[i
             edges = values[order[total.searchsorted(total[-1] * np.arange(1, n_bins) / n_bins)]]
             bins = edges.searchsorted(values)
             sums, spread = np.bincount(bins, residual), np.bincount(bins, variance)
-            freedom = (spread / (spread + 1)).sum()
-            excess = ((sums**2 / (spread + 1)).sum() - freedom) / np.sqrt(2 * freedom)
-            if excess > _TELLING:
+            dof = (spread / (spread + 1)).sum()
+            excess = ((sums**2 / (spread + 1)).sum() - dof) / np.sqrt(2 * dof)
+            if excess > _LEAST_Z_SCORE:
                 found.append((-excess, left, right, operation))
     return [candidate[1:] for candidate in sorted(found)[:_MOST_PRODUCTS]]

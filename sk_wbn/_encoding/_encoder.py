@@ -10,45 +10,45 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from sk_wbn._columns import Schema, Table
-from sk_wbn._data import Folds, Sample, content_folds, fingerprints
+from sk_wbn._data import Folds, LabelledData, fingerprints, hash_folds
 from sk_wbn._encoding._block import (
     Block,
     CrossFit,
+    CrossFitPlan,
     CrossFitted,
     GraphTable,
-    Lesson,
     Origins,
     beside,
 )
-from sk_wbn._encoding._levels import Levels
+from sk_wbn._encoding._levels import CategoryTargetEncoding
 from sk_wbn._encoding._linear_score import LinearScore
-from sk_wbn._encoding._non_zeros import NonZeros, split_sparse
+from sk_wbn._encoding._non_zeros import SparseTargetEncoding, split_sparse
 from sk_wbn._encoding._number_inputs import Numbers, Raw
 from sk_wbn._encoding._one_hot import OneHot
-from sk_wbn._encoding._relatives import Relatives
+from sk_wbn._encoding._relatives import RelativeNumbers
 from sk_wbn._encoding._scaling import Scaler
 from sk_wbn._encoding._text_score import TextScore
 from sk_wbn._encoding._vector_score import Components, VectorScore
 from sk_wbn._utils._arrays import Floats, Index, Matrix, dense
 from sk_wbn._utils._graph import Graph
 
-_N_PARTS, _SKETCH = 4, 128
+_N_HASH_FOLDS = 4  # Frozen: stored tallies have this many folds.
+_SKETCH = 128  # Budget: the hashes in `Encoder.sketch`.
+_NARROW = 512  # Tuned: a sparse matrix of up to this many columns is treated as dense.
+
 
 # The name under which each kind of block is stored.
 BLOCKS: dict[str, type[Block]] = {
     "raw": Raw,
     "numbers": Numbers,
     "one-hot": OneHot,
-    "levels": Levels,
-    "non-zeros": NonZeros,
-    "relatives": Relatives,
+    "levels": CategoryTargetEncoding,
+    "non-zeros": SparseTargetEncoding,
+    "relatives": RelativeNumbers,
     "text score": TextScore,
     "components": Components,
     "vector score": VectorScore,
 }
-
-# A sparse matrix of up to this many columns is treated as the same numbers dense.
-_NARROW = 512
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Encoder:
 
     class_total: Floats | None = None
     unit: Floats | None = None
-    """These two are those of the latest `Lesson`, if there was one."""
+    """These two are those of the latest `CrossFitPlan`, if there was one."""
 
     sketch: NDArray[np.uint64] | None = None
     """The lowest hashes of the rows learned from: a sample by which to know them again."""
@@ -93,31 +93,36 @@ class Encoder:
         """Yield each block with the positions of its inputs."""
         return zip(self.blocks, self._positions, strict=True)
 
-    def learn(self, sample: Sample, folds: Folds | None) -> tuple["Encoder", CrossFit | None]:
-        """Let the `CrossFitted` blocks learn. With no ``folds``, ``sample`` is a stream's chunk.
+    def learn(self, data: LabelledData, folds: Folds | None) -> tuple["Encoder", CrossFit | None]:
+        """Let the `CrossFitted` blocks learn. With no ``folds``, ``data`` is a stream's chunk.
 
         A warm start is one too, unless it brings back most of the rows that were learned from.
         """
         if not self._cross_fitted:
             return self, None
-        prints = fingerprints(sample)
-        lesson = self._lesson(sample, prints, None if self._outweighs(prints) else folds)
-        learned, inputs = zip(*(block.learn(lesson) for block in self._cross_fitted), strict=True)
-        if lesson.stream and self.sketch is not None:
-            prints = np.append(prints, self.sketch)
-        sketch = np.unique(np.partition(prints, min(len(prints), _SKETCH) - 1)[:_SKETCH])
+        hashes = fingerprints(data)
+        plan = self._plan(data, hashes, None if self._outweighs(hashes) else folds)
+        learned, inputs = zip(*(block.learn(plan) for block in self._cross_fitted), strict=True)
+        if plan.stream and self.sketch is not None:
+            hashes = np.append(hashes, self.sketch)
+        sketch = np.unique(np.partition(hashes, min(len(hashes), _SKETCH) - 1)[:_SKETCH])
         blocks = [*self._fixed, *learned]
-        encoder = Encoder(self.n_numbers, blocks, lesson.class_total, lesson.unit, sketch)
+        encoder = Encoder(self.n_numbers, blocks, plan.class_total, plan.unit, sketch)
         return encoder, CrossFit.joined(list(inputs))
 
-    def widened(self, sample: Sample) -> tuple["Encoder", NDArray[np.intp]]:
+    def widened(self, data: LabelledData) -> tuple["Encoder", NDArray[np.intp]]:
         """Add one-hot inputs for small categories' new levels. Also return where the old ones go.
 
         With nothing to add, the result is this very encoder.
         """
-        large = {i for block in self.blocks if isinstance(block, Levels) for i in block.categories}
+        large = {
+            i
+            for block in self.blocks
+            if isinstance(block, CategoryTargetEncoding)
+            for i in block.categories
+        }
         old = next((block for block in self.blocks if isinstance(block, OneHot)), OneHot({}))
-        new = old.widened(sample, [i for i in sample.table.schema.categories if i not in large])
+        new = old.widened(data, [i for i in data.table.schema.categories if i not in large])
         if new.width == old.width:
             return self, np.arange(self.width)
         fixed = [new if block is old else block for block in self._fixed] + [new] * (not old.width)
@@ -139,10 +144,10 @@ class Encoder:
         stays_sparse = table.is_sparse and any(block.sparse for block in self.blocks)
         return table.values_per_row if stays_sparse else max(self.width, table.values_per_row)
 
-    def check(self, sample: Sample) -> None:
+    def check(self, data: LabelledData) -> None:
         """Raise now whatever `encode` would raise for these rows."""
         for block in self.blocks:
-            block.check(sample)
+            block.check(data)
 
     def encode(
         self,
@@ -166,7 +171,7 @@ class Encoder:
         return parts[0] if len(parts) == 1 else beside(parts, dtype)
 
     def encode_training_rows(
-        self, sample: Sample, rows: NDArray[np.intp], cross_fit: CrossFit | None
+        self, data: LabelledData, rows: NDArray[np.intp], cross_fit: CrossFit | None
     ) -> NDArray[Any]:
         """Return dense inputs of rows that were learned from, as the first member had them.
 
@@ -176,7 +181,7 @@ class Encoder:
         fitted = None
         if cross_fit and not self.summed_inputs:
             fitted = np.hstack([cross_fit.shared[rows], cross_fit.by_member[0, rows]])
-        return dense(self.encode(sample.table, sample.index[rows], cross_fitted=fitted))
+        return dense(self.encode(data.table, data.index[rows], cross_fitted=fitted))
 
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
         """Add the nodes that do what `encode` does. There must be a block."""
@@ -199,28 +204,30 @@ class Encoder:
             found += block.by_column(shares.take(inputs, axis=1), table, index, of_pair)
         return found
 
-    def _outweighs(self, prints: NDArray[np.uint64]) -> bool:
+    def _outweighs(self, hashes: NDArray[np.uint64]) -> bool:
         """Tell whether most of what was learned is from other rows than those of these hashes."""
         if self.class_total is None:
             return False
-        fewer = 2 * len(prints) < self.class_total.sum()
+        fewer = 2 * len(hashes) < self.class_total.sum()
         return bool(
-            fewer or (self.sketch is not None and np.isin(self.sketch, prints).mean() < 0.5)
+            fewer or (self.sketch is not None and np.isin(self.sketch, hashes).mean() < 0.5)
         )
 
-    def _lesson(self, sample: Sample, prints: NDArray[np.uint64], folds: Folds | None) -> Lesson:
-        unit = sample.class_counts() / sample.class_rows().clip(min=1)
-        earlier = np.zeros(sample.n_classes)
+    def _plan(
+        self, data: LabelledData, hashes: NDArray[np.uint64], folds: Folds | None
+    ) -> CrossFitPlan:
+        unit = data.class_counts() / data.class_rows().clip(min=1)
+        earlier = np.zeros(data.n_classes)
         if folds is None and self.class_total is not None and self.unit is not None:
             earlier, unit = self.class_total, np.where(self.unit > 0, self.unit, unit)
-        sample = replace(sample, sample_weight=sample.sample_weight / unit[sample.y])
-        parts = content_folds(sample, prints, _N_PARTS, int(earlier.sum()))
-        if folds is None and sample.group is not None:  # A group must not see its own labels.
-            _, first, group = np.unique(sample.group, return_index=True, return_inverse=True)
+        data = replace(data, sample_weight=data.sample_weight / unit[data.y])
+        parts = hash_folds(data, hashes, _N_HASH_FOLDS, int(earlier.sum()))
+        if folds is None and data.group is not None:  # A group must not see its own labels.
+            _, first, group = np.unique(data.group, return_index=True, return_inverse=True)
             parts = replace(parts, fold=parts.fold[first][group])
         used = folds or parts
         used = replace(used, uses=used.uses[:1]) if used.uses.all() else used
-        return Lesson(sample, unit, earlier + sample.class_counts(), parts, used, folds is None)
+        return CrossFitPlan(data, unit, earlier + data.class_counts(), parts, used, folds is None)
 
     @cached_property
     def _fixed(self) -> list[Block]:
@@ -233,10 +240,10 @@ class Encoder:
     @cached_property
     def _order(self) -> NDArray[np.intp]:
         """For each input, its position when the blocks' inputs stand side by side."""
-        from_labels = [False] * sum(block.width for block in self._fixed)
+        by_member = [False] * sum(block.width for block in self._fixed)
         for block in self._cross_fitted:
-            from_labels += [i < block.n_from_labels for i in reversed(range(block.width))]
-        return np.argsort(from_labels, kind="stable")
+            by_member += [i < block.n_by_member for i in reversed(range(block.width))]
+        return np.argsort(by_member, kind="stable")
 
     @cached_property
     def _positions(self) -> list[NDArray[np.intp]]:
@@ -245,19 +252,19 @@ class Encoder:
         return [positions[start:stop] for start, stop in pairwise(edges)]
 
 
-def full_encoder(sample: Sample, *, stream: bool) -> Encoder:
+def full_encoder(data: LabelledData, *, stream: bool) -> Encoder:
     """Choose all inputs, ready for `Encoder.learn`. A ``stream`` keeps what may vary later."""
-    kept, non_zeros = split_sparse(sample, stream) if _is_wide(sample.table) else (None, None)
+    kept, non_zeros = split_sparse(data, stream) if _is_wide(data.table) else (None, None)
     return _encoder(
-        sample.table,
-        Numbers.fit(sample, kept, stream),
-        OneHot.fit(sample, stream),
-        *Components.of_short_vectors(sample.table),
-        Levels.choose(sample, stream),
+        data.table,
+        Numbers.fit(data, kept, stream),
+        OneHot.fit(data, stream),
+        *Components.of_short_vectors(data.table),
+        CategoryTargetEncoding.choose(data, stream),
         non_zeros,
-        Relatives.choose(sample, list(sample.table.schema.categories)),
-        *(TextScore.blank(sample, column, stream) for column in sample.table.texts),
-        *(VectorScore.blank(sample, column) for column in sample.table.vectors),
+        RelativeNumbers.choose(data, list(data.table.schema.categories)),
+        *(TextScore.blank(data, column, stream) for column in data.table.texts),
+        *(VectorScore.blank(data, column) for column in data.table.vectors),
     )
 
 

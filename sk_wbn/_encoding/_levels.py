@@ -10,20 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sk_wbn._columns import FEW_LEVELS, Schema, Table
-from sk_wbn._data import Folds, Sample
+from sk_wbn._data import Folds, LabelledData
 from sk_wbn._encoding._block import GraphTable, Origins
 from sk_wbn._encoding._one_hot import ENOUGH_ROWS, ENOUGH_SHARE
 from sk_wbn._encoding._target import Entries, Tally, TargetEncoding, class_groups, log_frequency
 from sk_wbn._utils._arrays import Floats, Index
 from sk_wbn._utils._graph import Graph
 
-_MOST_PAIR_INPUTS = 36
-_MOST_PAIR_VALUES = 2**22
-_PRIOR_ROWS = 1.5
+_MOST_PAIR_INPUTS = 36  # Tuned: the inputs from pairs of categories.
+_MOST_PAIR_VALUES = 2**22  # Budget: those times the rows.
+_PRIOR_ROWS = 1.5  # Tuned: see `log_odds_ratio`.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Levels(TargetEncoding):
+class CategoryTargetEncoding(TargetEncoding):
     """A row has one key in each source: its level of a column, or its levels of two."""
 
     sources: list[tuple[int, ...]]
@@ -32,26 +32,26 @@ class Levels(TargetEncoding):
     than those. The networks would otherwise get a log frequency that they have never met."""
 
     @classmethod
-    def choose(cls, sample: Sample, stream: bool) -> "Levels":
+    def choose(cls, data: LabelledData, stream: bool) -> "CategoryTargetEncoding":
         """Take the large categories, and as many pairs of them as are affordable.
 
         In a ``stream``, a small category may yet grow.
         """
-        sizes = {i: len(kind.levels) for i, kind in sample.table.schema.categories.items()}
+        sizes = {i: len(kind.levels) for i, kind in data.table.schema.categories.items()}
         large = [i for i, size in sizes.items() if size > FEW_LEVELS]
-        n_groups = class_groups(sample.n_classes).shape[1]
-        n_pairs = min(_MOST_PAIR_INPUTS, _MOST_PAIR_VALUES // len(sample)) // n_groups
+        n_groups = class_groups(data.n_classes).shape[1]
+        n_pairs = min(_MOST_PAIR_INPUTS, _MOST_PAIR_VALUES // len(data)) // n_groups
         # A pair of fewer levels has more rows for each.
         pairs = sorted(combinations(large, 2), key=lambda pair: sizes[pair[0]] * sizes[pair[1]])
         sources = [*((i,) for i in (sizes if stream else large)), *pairs[:n_pairs]]
-        return cls(sources=sources, class_total=np.zeros(sample.n_classes), prior_rows=_PRIOR_ROWS)
+        return cls(sources=sources, class_total=np.zeros(data.n_classes), prior_rows=_PRIOR_ROWS)
 
     @property
     def n_sources(self) -> int:
         return len(self.sources)
 
     @property
-    def n_from_labels(self) -> int:
+    def n_by_member(self) -> int:
         return self.n_sources * self.n_groups
 
     @property
@@ -98,26 +98,26 @@ class Levels(TargetEncoding):
         return floors
 
     def _in_pieces(
-        self, source: int, sample: Sample, values_per_key: int
+        self, source: int, data: LabelledData, values_per_key: int
     ) -> Iterator[tuple[slice, Entries, NDArray[np.float32]]]:
-        if sample.undrawn and self._undrawn(source, sample) is not None:
-            weight = sample.sample_weight * sample.undrawn.share[sample.y]
-            sample = replace(sample, sample_weight=weight)
-        return super()._in_pieces(source, sample, values_per_key)
+        if data.undrawn and self._undrawn(source, data) is not None:
+            weight = data.sample_weight * data.undrawn.share[data.y]
+            data = replace(data, sample_weight=weight)
+        return super()._in_pieces(source, data, values_per_key)
 
-    def _tally(self, source: int, sample: Sample, folds: Folds) -> Tally:
+    def _tally(self, source: int, data: LabelledData, folds: Folds) -> Tally:
         """Add the undrawn rows, evenly to all folds: no network trains or validates on them."""
-        tally, weight = super()._tally(source, sample, folds), self._undrawn(source, sample)
+        tally, weight = super()._tally(source, data, folds), self._undrawn(source, data)
         if weight is None:
             return tally
-        sums = np.c_[weight.sum(axis=1), weight @ class_groups(sample.n_classes)].T
+        sums = np.c_[weight.sum(axis=1), weight @ class_groups(data.n_classes)].T
         n_folds = folds.uses.shape[1]
         even = np.pad(sums / n_folds, [(0, 0), (0, 1)])[:, None].repeat(n_folds, axis=1)
         return tally + Tally(np.arange(len(weight)), even.astype(np.float32))
 
-    def _undrawn(self, source: int, sample: Sample) -> Floats | None:
+    def _undrawn(self, source: int, data: LabelledData) -> Floats | None:
         column, *others = self.sources[source]
-        return sample.undrawn.weight.get(column) if sample.undrawn and not others else None
+        return data.undrawn.weight.get(column) if data.undrawn and not others else None
 
     def _entries(self, source: int, table: Table, index: Index) -> Entries:
         codes = [table.codes[column][index].astype(np.int64) for column in self.sources[source]]

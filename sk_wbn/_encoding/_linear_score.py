@@ -16,7 +16,7 @@ from scipy.special import expit, softmax
 
 from sk_wbn._columns import Schema
 from sk_wbn._data import Folds
-from sk_wbn._encoding._block import CrossFit, CrossFitted, Lesson, Origins
+from sk_wbn._encoding._block import CrossFit, CrossFitPlan, CrossFitted, Origins
 from sk_wbn._encoding._target import MOST_GROUPS, class_groups
 from sk_wbn._utils._arrays import Floats, Matrix, blocks
 
@@ -24,15 +24,14 @@ Singles = NDArray[np.float32]
 # Maps scores (rows, regressions, scores) and labels (rows,) to the gradient of a loss.
 Gradient = Callable[[Singles, NDArray[Any]], Singles]
 
-_FEWEST_STEPS, _LARGEST_BATCH = 16, 512
-# About the curvature of the logistic loss. No step may go beyond what it allows.
-_CURVATURE = 0.1
+_FEWEST_STEPS = 16  # Tuned: in an epoch.
+_LARGEST_BATCH = 512  # Tuned.
+_CURVATURE = 0.1  # Tuned: about that of the logistic loss. No step may go beyond what it allows.
+_MOST_SCORES = 512  # Frozen: up to this many classes have a score each.
+_BASE = 256  # Frozen: the base in which the numbers of more classes are written.
 
-_MOST_SCORES = 512
-_BASE = 256
 
-
-class Descent(NamedTuple):
+class Schedule(NamedTuple):
     """How long and how fast stochastic gradient descent runs."""
 
     epochs: int
@@ -44,12 +43,12 @@ class LinearScore(CrossFitted):
     """One column's inputs: one that tells its size, and then its scores."""
 
     column: int
-    exposure: Singles
-    """How much training each feature has had. Its steps shrink with that, as in AdaGrad."""
+    accumulator: Singles = field(metadata={"stored_as": "exposure"})
+    """Each feature's sum of squares in training so far. As in AdaGrad, it shrinks the steps."""
 
     weights: Singles
-    """Of shape (features, parts, scores). Each regression has left one of `Lesson.parts` out, and
-    new rows get their mean."""
+    """Of shape (features, folds, scores). Each regression has left one of the
+    `CrossFitPlan.hash_folds` out, and new rows get their mean."""
 
     n_classes: int = field(default=0, kw_only=True)
     """If not 0, there are so many classes that they have `scores_of_classes`, which go straight to
@@ -61,7 +60,7 @@ class LinearScore(CrossFitted):
         many = n_classes > MOST_GROUPS
         n_scores = count_scores(n_classes) if many else class_groups(n_classes).shape[1]
         return {
-            "exposure": np.zeros(n_features, np.float32),
+            "accumulator": np.zeros(n_features, np.float32),
             "weights": np.zeros((n_features, 1, n_scores), np.float32),
             "n_classes": n_classes if many else 0,
         }
@@ -72,7 +71,7 @@ class LinearScore(CrossFitted):
         return self.weights.shape[2]
 
     @property
-    def n_from_labels(self) -> int:
+    def n_by_member(self) -> int:
         # A copy of so many scores for each member would take too much memory, so they share one.
         return 0 if self.n_classes else self.n_scores
 
@@ -92,25 +91,30 @@ class LinearScore(CrossFitted):
         return np.vstack([self.weights.mean(axis=1), np.zeros(self.n_scores)])
 
     def _cross_fit(
-        self, x: Matrix, size: Floats, row_in_x: NDArray[Any], lesson: Lesson, descent: Descent
+        self,
+        x: Matrix,
+        size: Floats,
+        row_in_x: NDArray[Any],
+        plan: CrossFitPlan,
+        schedule: Schedule,
     ) -> tuple[Self, CrossFit]:
         """Train on the features ``x`` of some cells, whose first input is their ``size``."""
         # The regressions that are kept come first. Where they can, they do the cross-fitting too.
-        sees, regression = _regressions(lesson.parts)
+        sees, regression = _regressions(plan.hash_folds)
         n_kept = len(sees)
-        sees_row = [(sees, lesson.parts.fold)]
-        folds = self._folds(lesson)
-        if folds is not lesson.parts:
+        sees_row = [(sees, plan.hash_folds.fold)]
+        folds = self._folds(plan)
+        if folds is not plan.hash_folds:
             sees, regression = _regressions(folds)
             regression += n_kept
             sees_row.append((sees, folds.fold))
         n_regressions = sum(len(sees) for sees, _ in sees_row)
         weights = np.zeros((x.shape[1], n_regressions, self.n_scores), dtype=np.float32)
         weights[:, :n_kept] = self.weights
-        trained = replace(self, weights=weights, exposure=self.exposure.copy())
-        trained._descend(x, row_in_x, sees_row, lesson, descent)
+        trained = replace(self, weights=weights, accumulator=self.accumulator.copy())
+        trained._descend(x, row_in_x, sees_row, plan, schedule)
 
-        fitted = CrossFit.empty(self, lesson)
+        fitted = CrossFit.empty(self, plan)
         fitted.shared[:, 0] = size[row_in_x]
         found = fitted.shared[None, :, 1:] if self.n_classes else fitted.by_member
         for fold in np.unique(folds.fold):
@@ -122,10 +126,10 @@ class LinearScore(CrossFitted):
                 found[:, rows] = scores.swapaxes(0, 1)
         return replace(trained, weights=np.ascontiguousarray(weights[:, :n_kept])), fitted
 
-    def _folds(self, lesson: Lesson) -> Folds:
+    def _folds(self, plan: CrossFitPlan) -> Folds:
         """Choose the folds to cross-fit by. Scores that the members share need only a few."""
-        parts, folds = lesson.parts, lesson.folds
-        if lesson.stream:
+        parts, folds = plan.hash_folds, plan.folds
+        if plan.stream:
             return parts
         if not self.n_classes:
             return folds
@@ -138,34 +142,36 @@ class LinearScore(CrossFitted):
         x: Matrix,
         row_in_x: NDArray[Any],
         sees_row: list[tuple[NDArray[np.bool_], NDArray[np.int8]]],
-        lesson: Lesson,
-        descent: Descent,
+        plan: CrossFitPlan,
+        schedule: Schedule,
     ) -> None:
         """Train in place.
 
         Step sizes do not depend on labels, so a regression learns nothing from a row that it does
         not see.
         """
-        sample = lesson.sample
-        gradient = (_softmax_loss if self.n_classes else _logistic_loss)(lesson.class_total)
+        data = plan.data
+        gradient = (_softmax_loss if self.n_classes else _logistic_loss)(plan.class_total)
         rng = np.random.default_rng(0)
-        n_steps = min(len(sample), max(_FEWEST_STEPS, len(sample) // _LARGEST_BATCH))
-        for _ in range(descent.epochs):
-            for rows in np.array_split(rng.permutation(len(sample)), n_steps):
+        n_steps = min(len(data), max(_FEWEST_STEPS, len(data) // _LARGEST_BATCH))
+        for _ in range(schedule.epochs):
+            for rows in np.array_split(rng.permutation(len(data)), n_steps):
                 batch, features = _compact(x[row_in_x[rows]])
                 used = self.weights[features]
-                weight = sample.sample_weight[rows].astype(np.float32)
+                weight = data.sample_weight[rows].astype(np.float32)
                 seen = np.vstack([sees[:, fold[rows]] for sees, fold in sees_row]).T
 
                 scores = (batch @ used.reshape(len(used), -1)).reshape(len(rows), *used.shape[1:])
-                error = gradient(scores, sample.y[rows]) * (weight[:, None] * seen)[:, :, None]
+                error = gradient(scores, data.y[rows]) * (weight[:, None] * seen)[:, :, None]
 
                 squares = (batch**2).T @ weight
-                self.exposure[features] += squares
+                self.accumulator[features] += squares
                 # Tokens come together, and so their steps add up. Dense features are whitened.
                 is_sparse = sparse.issparse(batch)
                 overlap = batch.T @ (weight * batch.sum(axis=1)) if is_sparse else squares
-                damping = np.sqrt(1 + self.exposure[features]) / descent.rate + _CURVATURE * overlap
+                damping = (
+                    np.sqrt(1 + self.accumulator[features]) / schedule.rate + _CURVATURE * overlap
+                )
                 used -= ((batch / damping).T @ error.reshape(len(rows), -1)).reshape(used.shape)
                 self.weights[features] = used
 

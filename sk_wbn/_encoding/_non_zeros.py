@@ -8,21 +8,21 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array
 
 from sk_wbn._columns import Schema, Table
-from sk_wbn._data import Sample
+from sk_wbn._data import LabelledData
 from sk_wbn._encoding._block import GraphTable, Origins
-from sk_wbn._encoding._one_hot import FEWEST_ROWS
+from sk_wbn._encoding._one_hot import FEWEST_LEVEL_ROWS
 from sk_wbn._encoding._target import Entries, TargetEncoding, log_frequency
 from sk_wbn._utils._arrays import Floats, Index, blocks
 from sk_wbn._utils._graph import FLOAT, Graph
 
-_MOST_KEPT = 256
-_SHARE_OF_KEPT = 0.005
-_LARGEST_MULTIPLE = 3.0
-_LOUDEST = 2.0
+_MOST_KEPT = 256  # Budget: the fullest columns, which are read as plain numbers.
+_SHARE_OF_KEPT = 0.005  # Tuned: they must be non-zero in this share of the rows.
+_LARGEST_MULTIPLE = 3.0  # Frozen: a value counts for at most this many usual ones.
+_LARGEST_LOG_ODDS = 2.0  # Frozen: where a key's log-odds ratio is clipped, before its exponential.
 
 
 @dataclass(frozen=True, kw_only=True)
-class NonZeros(TargetEncoding):
+class SparseTargetEncoding(TargetEncoding):
     """A row has a key for each of its non-zero numbers, by the column and the sign."""
 
     sums_columns = True
@@ -35,7 +35,7 @@ class NonZeros(TargetEncoding):
         return 1
 
     @property
-    def n_from_labels(self) -> int:
+    def n_by_member(self) -> int:
         return 3 * self.n_groups
 
     @property
@@ -92,22 +92,22 @@ class NonZeros(TargetEncoding):
         return np.arcsinh(entries.amounts @ _three_ways(ratio) / 4) * 2
 
 
-def split_sparse(sample: Sample, stream: bool) -> tuple[NDArray[np.intp], NonZeros]:
+def split_sparse(data: LabelledData, stream: bool) -> tuple[NDArray[np.intp], SparseTargetEncoding]:
     """Return a sparse matrix's fullest and constrained columns, and the block for the others."""
-    width, schema = sample.table.n_numbers, sample.table.schema
+    width, schema = data.table.n_numbers, data.table.schema
     count, total = np.zeros((2, width))
-    for rows in blocks(len(sample), sample.table.values_per_row):
-        x = sample.table.numbers(sample.index[rows])
+    for rows in blocks(len(data), data.table.values_per_row):
+        x = data.table.numbers(data.index[rows])
         magnitude = np.nan_to_num(np.abs(x.data), posinf=1)
         count += np.bincount(x.indices, magnitude > 0, width)
         total += np.bincount(x.indices, magnitude, width)
     fullest = np.argsort(-count, kind="stable")[:_MOST_KEPT]
-    fullest = fullest[count[fullest] >= max(FEWEST_ROWS, _SHARE_OF_KEPT * len(sample))]
+    fullest = fullest[count[fullest] >= max(FEWEST_LEVEL_ROWS, _SHARE_OF_KEPT * len(data))]
     kept = np.union1d(fullest, schema.sources.searchsorted(list(schema.medians)))
     unseen = np.full(width, float(stream))
     factor = np.divide(count, total, out=unseen, where=total > np.finfo(np.float64).tiny)
     factor[kept] = 0
-    return kept, NonZeros(factor=factor, class_total=np.zeros(sample.n_classes))
+    return kept, SparseTargetEncoding(factor=factor, class_total=np.zeros(data.n_classes))
 
 
 def _three_ways(ratio: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -116,5 +116,5 @@ def _three_ways(ratio: NDArray[np.float32]) -> NDArray[np.float32]:
     They add up as in naive Bayes, as in a linear model's first step, and so that the keys with
     the highest odds outweigh all others.
     """
-    gain = np.expm1(ratio.clip(max=_LOUDEST))
+    gain = np.expm1(ratio.clip(max=_LARGEST_LOG_ODDS))
     return np.hstack([ratio, gain, gain * gain * gain / 8])

@@ -8,11 +8,11 @@ from numpy.typing import DTypeLike, NDArray
 from scipy.sparse import csr_array
 
 from sk_wbn._columns import Schema, Table
-from sk_wbn._data import Sample, unlearnable
+from sk_wbn._data import LabelledData, unlearnable
 from sk_wbn._encoding._bins import Bins
 from sk_wbn._encoding._block import EITHER_WAY, STAYS, Block, GraphTable, Origins, beside
 from sk_wbn._encoding._contrasts import Contrasts
-from sk_wbn._encoding._scaling import Scaler, squash, squash_in_onnx
+from sk_wbn._encoding._scaling import Scaler, smooth_clip, smooth_clip_in_onnx
 from sk_wbn._utils._arrays import Index, Matrix, blocks, dense
 from sk_wbn._utils._graph import FLOAT, Graph
 
@@ -28,17 +28,17 @@ class Numbers(Block):
     """Which of the table's numbers are used, if not all."""
 
     @classmethod
-    def fit(cls, sample: Sample, kept: NDArray[np.intp] | None, stream: bool) -> "Numbers":
+    def fit(cls, data: LabelledData, kept: NDArray[np.intp] | None, stream: bool) -> "Numbers":
         """Choose the contrasts, then the scaling, then the bins."""
-        table = sample.table
-        contrasts = Contrasts.fit(lambda index: _dense(table, index, kept, None), sample)
+        table = data.table
+        contrasts = Contrasts.fit(lambda index: _dense(table, index, kept, None), data)
 
         def take(index: Index) -> NDArray[Any]:
             return _dense(table, index, kept, contrasts)
 
-        scaler = Scaler.fit_dense(take, sample.index, stream)
-        scaler = scaler.without(unlearnable(table, sample.index, stream), kept)
-        bins = Bins.fit(lambda index: scaler.standardize(take(index)), sample, len(scaler.center))
+        scaler = Scaler.fit_dense(take, data.index, stream)
+        scaler = scaler.without(unlearnable(table, data.index, stream), kept)
+        bins = Bins.fit(lambda index: scaler.standardize(take(index)), data, len(scaler.center))
         return cls(scaler, bins, contrasts, kept)
 
     @property
@@ -53,7 +53,7 @@ class Numbers(Block):
     def encode(self, table: Table, index: Index, dtype: DTypeLike) -> NDArray[Any]:
         x = _dense(table, index, self.kept, self.contrasts)
         z = self.scaler.standardize(x)
-        scaled = squash(z.astype(dtype, copy=False))
+        scaled = smooth_clip(z.astype(dtype, copy=False))
         if z.shape[1] == self.width:
             return scaled
         parts = scaled, np.isnan(x[:, self.scaler.flagged]), self.bins.encode(z, dtype)
@@ -78,7 +78,7 @@ class Numbers(Block):
         if self.contrasts:
             x = self.contrasts.to_onnx(graph, x)
         z = self.scaler.to_onnx(graph, x)
-        parts = [squash_in_onnx(graph, z)]
+        parts = [smooth_clip_in_onnx(graph, z)]
         if len(self.scaler.flagged):
             parts.append(graph("IsNaN", graph.columns(x, self.scaler.flagged)))
         if len(self.bins):
@@ -111,10 +111,10 @@ class Raw(Block):
     def n_numbers(self) -> int:
         return len(self.scaler.center) if self.scaler else self.size
 
-    def check(self, sample: Sample) -> None:
+    def check(self, data: LabelledData) -> None:
         if self.scaler is None:
-            for rows in blocks(len(sample), sample.table.values_per_row):
-                sample.table.numbers(sample.index[rows], finite=True)
+            for rows in blocks(len(data), data.table.values_per_row):
+                data.table.numbers(data.index[rows], finite=True)
 
     def encode(self, table: Table, index: Index, dtype: DTypeLike) -> Matrix:
         x = table.numbers(index, finite=self.scaler is None)
@@ -123,7 +123,7 @@ class Raw(Block):
         x = csr_array(x, copy=True)
         if self.scaler:
             x.sum_duplicates()
-            x.data = squash(self.scaler.standardize(x.data, x.indices))
+            x.data = smooth_clip(self.scaler.standardize(x.data, x.indices))
         return x.astype(dtype, copy=False)
 
     def origins(self, schema: Schema) -> Origins:
@@ -132,7 +132,7 @@ class Raw(Block):
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
         if self.scaler:
             z = self.scaler.to_onnx(graph, table.numbers)
-            return graph("Cast", squash_in_onnx(graph, z), to=FLOAT)
+            return graph("Cast", smooth_clip_in_onnx(graph, z), to=FLOAT)
         x = graph("Cast", table.numbers, to=FLOAT)
         bad = graph("IsNaN", graph("ReduceSum", graph("Sub", x, x), np.array([1], np.int64)))
         return graph.refusing(x, bad, "X contains NaN or infinity, which preprocess=False refuses")

@@ -8,15 +8,17 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from sk_wbn._columns import FEW_LEVELS, Schema, Table
-from sk_wbn._data import Sample
+from sk_wbn._data import LabelledData
 from sk_wbn._encoding._block import Block, GraphTable, Origins
 from sk_wbn._utils._arrays import Index
 from sk_wbn._utils._graph import FLOAT, Graph
 
-_MOST_LEVELS, _MOST_PLAIN_LEVELS = 32, 256
-FEWEST_ROWS, _FEWEST_SHARE = 10, 0.02
-# The networks learn what a kind of level means if this many rows have one, and this share of all.
-ENOUGH_ROWS, ENOUGH_SHARE = 50, 0.02
+_MOST_LEVELS = 32  # Tuned: those of one column that get an input.
+_MOST_PLAIN_LEVELS = 256  # Budget: the same where there is no target encoding.
+FEWEST_LEVEL_ROWS = 10  # Tuned: the rows that a level of a large category needs for an input.
+_FEWEST_SHARE = 0.02  # Tuned: and their share.
+ENOUGH_ROWS = 50  # Frozen: the networks learn what rare levels mean if this many rows have one.
+ENOUGH_SHARE = 0.02  # Frozen: and this share of all.
 
 
 @dataclass(frozen=True)
@@ -31,18 +33,18 @@ class OneHot(Block):
     there if so few rows had another level that the networks cannot learn what zeros mean."""
 
     @classmethod
-    def fit(cls, sample: Sample, stream: bool) -> "OneHot":
+    def fit(cls, data: LabelledData, stream: bool) -> "OneHot":
         """Choose the levels. In a ``stream``, those of a small category may all come again."""
         sizes = {}
-        for column, kind in sample.table.schema.categories.items():
-            codes, large = sample.table.codes[column][sample.index], len(kind.levels) > FEW_LEVELS
+        for column, kind in data.table.schema.categories.items():
+            codes, large = data.table.codes[column][data.index], len(kind.levels) > FEW_LEVELS
             if stream and not large:
                 sizes[column] = len(kind.levels)
             else:
-                fewest = max(FEWEST_ROWS, _FEWEST_SHARE * len(codes)) if large else 2
+                fewest = max(FEWEST_LEVEL_ROWS, _FEWEST_SHARE * len(codes)) if large else 2
                 sizes[column] = _n_levels(codes, fewest, _MOST_LEVELS)
         sizes = {column: size for column, size in sizes.items() if size}
-        mixtures = {column: _typical_mixture(sample, column, n) for column, n in sizes.items()}
+        mixtures = {column: _typical_mixture(data, column, n) for column, n in sizes.items()}
         return cls(sizes, {i: mixture for i, mixture in mixtures.items() if mixture is not None})
 
     @classmethod
@@ -51,12 +53,12 @@ class OneHot(Block):
         sizes = {i: _n_levels(codes, 2, _MOST_PLAIN_LEVELS) for i, codes in table.codes.items()}
         return cls({column: size for column, size in sizes.items() if size})
 
-    def widened(self, sample: Sample, columns: list[int]) -> "OneHot":
-        """Extend these columns' inputs to their last level that ``sample`` has enough rows of."""
+    def widened(self, data: LabelledData, columns: list[int]) -> "OneHot":
+        """Extend these columns' inputs to their last level that ``data`` has enough rows of."""
         sizes, typical = dict(self.sizes), dict(self.typical)
-        fewest = np.clip(len(sample) // 20, 2, FEWEST_ROWS)
+        fewest = np.clip(len(data) // 20, 2, FEWEST_LEVEL_ROWS)
         for column in columns:
-            codes = sample.table.codes[column][sample.index]
+            codes = data.table.codes[column][data.index]
             counts = np.bincount(codes + 1)[1 : 1 + 2 * _MOST_LEVELS]
             size = 1 + np.flatnonzero(counts >= fewest).max(initial=-1).item()
             if size > max(sizes.get(column, 0), 1):
@@ -110,19 +112,19 @@ def _n_levels(codes: NDArray[np.int32], fewest_rows: float, most: int) -> int:
     return int(((counts >= fewest_rows) & (counts < len(codes))).sum())
 
 
-def _typical_mixture(sample: Sample, column: int, size: int) -> NDArray[np.float32] | None:
+def _typical_mixture(data: LabelledData, column: int, size: int) -> NDArray[np.float32] | None:
     """Mix the first ``size`` levels so that their mean log-odds is about that of all rows.
 
     Mixing by rows alone would give too low a risk, as the mean of log-odds lies below the
     log-odds of the mean. So a level also counts by the standard deviation of its labels.
     """
-    codes = sample.table.codes[column][sample.index]
+    codes = data.table.codes[column][data.index]
     known = (codes >= 0) & (codes < size)
     if len(codes) - known.sum() >= max(ENOUGH_ROWS, ENOUGH_SHARE * len(codes)):
         return None
-    cell = codes[known].astype(np.intp) * sample.n_classes + sample.y[known]
-    weight = sample.sample_weight[known] / sample.sample_weight.max()
-    counts = np.bincount(cell, weight, size * sample.n_classes).reshape(size, -1)
+    cell = codes[known].astype(np.intp) * data.n_classes + data.y[known]
+    weight = data.sample_weight[known] / data.sample_weight.max()
+    counts = np.bincount(cell, weight, size * data.n_classes).reshape(size, -1)
     counts += counts.mean(axis=0) / len(codes) * size + 1e-12  # No level is taken to be pure.
     mixture = np.sqrt((counts.sum(axis=1) ** 2 - (counts**2).sum(axis=1)).clip(min=1e-30))
     return (mixture / mixture.sum()).astype(np.float32)

@@ -13,12 +13,12 @@ from sk_wbn._utils._graph import Graph
 
 Take = Callable[[NDArray[np.intp]], NDArray[Any]]
 
-_QUANTILE_ROWS = 20_000
-# No single value counts for more than one part in this many.
-_PARTS = 5
-_CLIP = 3.0
-_FAR = 1e9
-_TINY = np.finfo(np.float64).tiny
+_QUANTILE_ROWS = 20_000  # Budget.
+_PARTS = 5  # Tuned: no single value counts for more than one part in this many.
+_CLIP = 3.0  # Frozen: the bound of `smooth_clip`.
+_FAR = 1e9  # Frozen: where z is clipped before that.
+
+_TINY = np.finfo(np.float64).tiny  # Fact.
 
 
 def quantile_rows(width: int) -> int:
@@ -96,7 +96,7 @@ class Scaler:
         return graph("Clip", graph("Where", graph("IsNaN", z), self.fill, z), -_FAR, _FAR)
 
 
-def squash(z: NDArray[Any]) -> NDArray[Any]:
+def smooth_clip(z: NDArray[Any]) -> NDArray[Any]:
     """Bend ``z`` smoothly into (-3, 3)."""
     damping = np.square(z)
     damping *= 1 / _CLIP**2
@@ -104,8 +104,8 @@ def squash(z: NDArray[Any]) -> NDArray[Any]:
     return np.divide(z, np.sqrt(damping, out=damping), out=damping)
 
 
-def squash_in_onnx(graph: Graph, z: str) -> str:
-    """Add the nodes of `squash`, for doubles."""
+def smooth_clip_in_onnx(graph: Graph, z: str) -> str:
+    """Add the nodes of `smooth_clip`, for doubles."""
     damping = graph("Add", graph("Mul", graph("Mul", z, z), 1 / _CLIP**2), 1.0)
     return graph("Div", z, graph("Sqrt", damping))
 
@@ -128,11 +128,11 @@ def _locate(ordered: NDArray[Any]) -> tuple[float, float, float]:
     starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
     if len(starts) < 3:
         return median, median, ordered[-1] - ordered[0]
-    values, say = ordered[starts], _bounded(np.diff(starts, append=len(ordered)))
-    middle = _middle(say)
-    distance, say = np.abs(values - values[middle]), say * (np.arange(len(say)) != middle)
+    values, weight = ordered[starts], _bounded(np.diff(starts, append=len(ordered)))
+    middle = _middle(weight)
+    distance, weight = np.abs(values - values[middle]), weight * (np.arange(len(weight)) != middle)
     order = np.argsort(distance, kind="stable")
-    return median, values[middle], 2 * distance[order[_middle(say[order])]]
+    return median, values[middle], 2 * distance[order[_middle(weight[order])]]
 
 
 def _bounded(counts: NDArray[np.intp]) -> Floats:

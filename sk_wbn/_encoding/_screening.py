@@ -9,31 +9,34 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import rankdata
 
-from sk_wbn._data import Folds, Sample, bounded_sample
+from sk_wbn._data import Folds, LabelledData, undersample
 from sk_wbn._encoding._block import CrossFit
 from sk_wbn._encoding._encoder import Encoder
 from sk_wbn._utils._arrays import Floats
 
-_SIZES = [8 << doublings for doublings in range(12)]
-_FEWEST_COLUMNS = 32
-_RARE_ROWS_PER_COLUMN = 2
-_VALUES, _FEWEST_ROWS, _MOST_CLASSES = 2**21, 1000, 32
-# In AUC: what choosing must gain, and what is given up for fewer columns, as a useless column
-# harms a network more than a linear score.
-_LEAST_GAIN, _TOLERANCE = 0.03, 0.03
+_SIZES = [8 << doublings for doublings in range(12)]  # Tuned: the numbers of columns tried.
+
+_FEWEST_COLUMNS = 32  # Tuned: a narrower table is not screened.
+_RARE_ROWS_PER_COLUMN = 2  # Tuned: nor is one with more rare rows than this.
+_MOST_CLASSES = 32  # Budget: nor one with more classes.
+_RANKED_VALUES = 2**21  # Budget: the inputs that the ranking is made on.
+_FEWEST_RANKED_ROWS = 1000  # Budget.
+_LEAST_GAIN = 0.03  # Tuned: the AUC that choosing must gain.
+# Tuned: the AUC given up for fewer columns, as a useless one harms a network more.
+_TOLERANCE = 0.03
 
 
 def screen(
-    encoder: Encoder, sample: Sample, folds: Folds, cross_fit: CrossFit | None
+    encoder: Encoder, data: LabelledData, folds: Folds, cross_fit: CrossFit | None
 ) -> NDArray[np.bool_] | None:
     """Return (members, inputs): which inputs each member uses. None means all."""
-    schema, n_rare = sample.table.schema, sample.n_rare
+    schema, n_rare = data.table.schema, data.n_rare
     wide = schema.n_columns >= max(_FEWEST_COLUMNS, n_rare / _RARE_ROWS_PER_COLUMN)
-    if not wide or encoder.summed_inputs or sample.n_classes > _MOST_CLASSES:
+    if not wide or encoder.summed_inputs or data.n_classes > _MOST_CLASSES:
         return None
-    n_rows = max(_FEWEST_ROWS, _VALUES // encoder.width)
-    rows = bounded_sample(sample.y, n_rows, np.random.default_rng(0))
-    part, fold = sample.subset(rows), folds.fold[rows]
+    n_rows = max(_FEWEST_RANKED_ROWS, _RANKED_VALUES // encoder.width)
+    rows = undersample(data.y, n_rows, np.random.default_rng(0))
+    part, fold = data.subset(rows), folds.fold[rows]
     # Cross-fitted inputs are few, and always kept.
     none = np.empty((len(rows), 0)) if cross_fit else None
     x = np.asarray(encoder.encode(part.table, part.index, cross_fitted=none))
@@ -44,7 +47,7 @@ def screen(
     if not sizes:
         return None
 
-    scores = np.zeros((len(sizes) + 1, len(rows), sample.n_classes))
+    scores = np.zeros((len(sizes) + 1, len(rows), data.n_classes))
     for held_out in (fold == number for number in np.unique(fold)):
         lead, rank = _rank_columns(x, column, part, ~held_out)
         for score, size in zip(scores, [*sizes, schema.n_columns], strict=True):
@@ -62,7 +65,7 @@ def screen(
 
 
 def _rank_columns(
-    x: NDArray[np.float32], column: NDArray[np.intp], part: Sample, used: NDArray[np.bool_]
+    x: NDArray[np.float32], column: NDArray[np.intp], part: LabelledData, used: NDArray[np.bool_]
 ) -> tuple[Floats, NDArray[np.intp]]:
     """Return each class's lead over the mean (classes, inputs), and each input's column's rank."""
     weight = (part.y == np.arange(part.n_classes)[:, None]) * part.sample_weight * used
@@ -70,12 +73,12 @@ def _rank_columns(
     means = share.astype(np.float32) @ x
     n_rows = 1 / (share**2).sum(axis=1).clip(min=1e-300) * share.any(axis=1)
     lead = means - n_rows @ means / max(1, n_rows.sum())
-    strength = np.zeros(column.max() + 1)
-    np.maximum.at(strength, column, n_rows @ lead**2)
-    return lead, np.argsort(np.argsort(-strength, kind="stable"))[column]
+    z_score = np.zeros(column.max() + 1)
+    np.maximum.at(z_score, column, n_rows @ lead**2)
+    return lead, np.argsort(np.argsort(-z_score, kind="stable"))[column]
 
 
-def _mean_auc(scores: Floats, part: Sample) -> float:
+def _mean_auc(scores: Floats, part: LabelledData) -> float:
     """Average the one-vs-rest AUC of scores (rows, classes), by the Mann-Whitney statistic."""
     ranks, sizes = rankdata(scores, axis=0), part.class_rows()
     rank_sums = np.bincount(part.y, ranks[np.arange(len(part)), part.y], part.n_classes)

@@ -1,4 +1,4 @@
-"""Out-of-fold target encoding, as the blocks `Levels` and `NonZeros` share it.
+"""Out-of-fold target encoding, as the blocks for categories and for sparse matrices share it.
 
 A *source* gives each row keys: its level of one column, its levels of a pair of columns, or its
 non-zero columns in a wide sparse matrix. For each source, the networks get the log frequency of
@@ -17,13 +17,12 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from sk_wbn._columns import Table
-from sk_wbn._data import Folds, Sample
-from sk_wbn._encoding._block import CrossFit, CrossFitted, Lesson, beside
+from sk_wbn._data import Folds, LabelledData
+from sk_wbn._encoding._block import CrossFit, CrossFitPlan, CrossFitted, beside
 from sk_wbn._utils._arrays import Floats, Index, blocks
 
-MOST_GROUPS = 16
-
-# The periods just before a row's own that it does not see, as new rows come well after training.
+MOST_GROUPS = 16  # Frozen: see `class_groups`.
+# Tuned: the periods before its own that a row does not see, as new rows come well after training.
 _GAP = 1
 
 
@@ -142,7 +141,7 @@ class TargetEncoding(CrossFitted):
     """The weight of each class in the tallies."""
 
     tallies: list[Tally] = field(default_factory=list)
-    """For each source, the tally of all rows so far, by `Lesson.parts`."""
+    """For each source, the tally of all rows so far, by `CrossFitPlan.hash_folds`."""
 
     prior_rows: float = 0.5
     """See `log_odds_ratio`."""
@@ -169,23 +168,23 @@ class TargetEncoding(CrossFitted):
 
     @property
     def width(self) -> int:
-        return self.n_sources + self.n_from_labels
+        return self.n_sources + self.n_by_member
 
     @property
     def n_groups(self) -> int:
         """The number of groups of classes, each of which has its odds."""
         return class_groups(len(self.class_total)).shape[1]
 
-    def learn(self, lesson: Lesson) -> tuple[Self, CrossFit]:
-        sources, sample = range(self.n_sources), lesson.sample
-        tallies = [self._tally(source, sample, lesson.parts) for source in sources]
-        if lesson.stream and self.tallies:
+    def learn(self, plan: CrossFitPlan) -> tuple[Self, CrossFit]:
+        sources, data = range(self.n_sources), plan.data
+        tallies = [self._tally(source, data, plan.hash_folds) for source in sources]
+        if plan.stream and self.tallies:
             tallies = [old + new for old, new in zip(self.tallies, tallies, strict=True)]
-        block = replace(self, class_total=lesson.class_total, tallies=tallies)
+        block = replace(self, class_total=plan.class_total, tallies=tallies)
 
-        fitted, size = CrossFit.empty(block, lesson), self.n_from_labels // self.n_sources
+        fitted, size = CrossFit.empty(block, plan), self.n_by_member // self.n_sources
         for source in sources:
-            for rows, frequency, odds in block._inputs_for_training(source, lesson):
+            for rows, frequency, odds in block._inputs_for_training(source, plan):
                 fitted.shared[rows, source] = frequency
                 fitted.by_member[:, rows, source * size : (source + 1) * size] = odds
         return block, fitted
@@ -211,56 +210,58 @@ class TargetEncoding(CrossFitted):
         ]
 
     def _in_pieces(
-        self, source: int, sample: Sample, values_per_key: int
+        self, source: int, data: LabelledData, values_per_key: int
     ) -> Iterator[tuple[slice, Entries, NDArray[np.float32]]]:
         """Yield some rows at a time, with their keys and the weight of each key."""
-        for rows in blocks(len(sample), self._keys_per_row(sample.table) * values_per_key):
-            entries = self._entries(source, sample.table, sample.index[rows])
-            yield rows, entries, entries.weights(sample.sample_weight[rows])
+        for rows in blocks(len(data), self._keys_per_row(data.table) * values_per_key):
+            entries = self._entries(source, data.table, data.index[rows])
+            yield rows, entries, entries.weights(data.sample_weight[rows])
 
-    def _tally(self, source: int, sample: Sample, folds: Folds) -> Tally:
-        groups = [np.ones(sample.n_classes), *class_groups(sample.n_classes).T]
+    def _tally(self, source: int, data: LabelledData, folds: Folds) -> Tally:
+        groups = [np.ones(data.n_classes), *class_groups(data.n_classes).T]
 
         def count(rows: slice, entries: Entries, weight: NDArray[np.float32]) -> Tally:
-            fold, y = folds.fold[rows][entries.rows], sample.y[rows][entries.rows]
+            fold, y = folds.fold[rows][entries.rows], data.y[rows][entries.rows]
             amounts = (weight * group[y] for group in groups)
             return Tally.of(entries.keys, fold, folds.uses.shape[1], amounts)
 
-        return reduce(Tally.__add__, starmap(count, self._in_pieces(source, sample, 2)))
+        return reduce(Tally.__add__, starmap(count, self._in_pieces(source, data, 2)))
 
-    def _inputs_for_training(self, source: int, lesson: Lesson) -> Iterator[tuple[Any, Any, Any]]:
+    def _inputs_for_training(
+        self, source: int, plan: CrossFitPlan
+    ) -> Iterator[tuple[Any, Any, Any]]:
         """Do `_cross_fit` on the right tally.
 
         A level, such as a device, has labels that follow each other in time, and new rows will
         have no later ones. So if the rows have a time, each period sees the older ones alone.
         """
-        sample, folds = lesson.sample, lesson.folds
-        if lesson.stream or folds.age is None:
-            tally = self.tallies[source] if lesson.stream else self._tally(source, sample, folds)
-            yield from self._cross_fit(source, tally, lesson)
+        data, folds = plan.data, plan.folds
+        if plan.stream or folds.age is None:
+            tally = self.tallies[source] if plan.stream else self._tally(source, data, folds)
+            yield from self._cross_fit(source, tally, plan)
             return
         shape = 1 + self.n_groups, folds.uses.shape[1], 1
         older = Tally(np.empty(0, np.int64), np.zeros(shape, np.float32))
         pending: list[Tally] = []
         for age in np.unique(folds.age)[::-1]:
             rows = np.flatnonzero(folds.age == age)
-            period = replace(lesson, sample=sample.subset(rows), folds=folds.subset(rows))
+            period = replace(plan, data=data.subset(rows), folds=folds.subset(rows))
             for piece, frequency, odds in self._cross_fit(source, older, period):
                 yield rows[piece], frequency, odds
-            pending.append(self._tally(source, period.sample, period.folds))
+            pending.append(self._tally(source, period.data, period.folds))
             if len(pending) > _GAP:
                 older += pending.pop(0)
 
     def _cross_fit(
-        self, source: int, tally: Tally, lesson: Lesson
+        self, source: int, tally: Tally, plan: CrossFitPlan
     ) -> Iterator[tuple[slice, NDArray[np.float32], NDArray[np.float32]]]:
         """Yield some rows, their log frequency (rows,) and their odds (members, rows, inputs)."""
-        (n_sums, n_folds, _), folds = tally.weight.shape, lesson.folds
-        for rows, entries, weight in self._in_pieces(source, lesson.sample, n_sums * n_folds):
+        (n_sums, n_folds, _), folds = tally.weight.shape, plan.folds
+        for rows, entries, weight in self._in_pieces(source, plan.data, n_sums * n_folds):
             cells = tally.weight.take(tally.find(entries.keys), axis=2)
             others = np.maximum(cells[0].sum(axis=0) - weight, 0)
             cells *= np.arange(n_folds)[:, None] != folds.fold[rows][entries.rows]
-            if lesson.stream or folds.grouped:  # The row, or one of its group, is in the count.
+            if plan.stream or folds.grouped:  # The row, or one of its group, is in the count.
                 others = cells[0].sum(axis=0) * (n_folds / (n_folds - 1))
             by_member = folds.uses.astype(np.float32) @ cells
             ratio = log_odds_ratio(by_member, self.class_total, self.prior_rows)

@@ -10,26 +10,27 @@ from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
 from sk_wbn._columns import LONGEST_TEXT, PRIME, Table, Words, in_pieces, tokens_in_onnx
-from sk_wbn._data import Sample
-from sk_wbn._encoding._block import CrossFit, GraphTable, Lesson
-from sk_wbn._encoding._linear_score import Descent, LinearScore
+from sk_wbn._data import LabelledData
+from sk_wbn._encoding._block import CrossFit, CrossFitPlan, GraphTable
+from sk_wbn._encoding._linear_score import LinearScore, Schedule
 from sk_wbn._encoding._target import positions_in
 from sk_wbn._utils._arrays import Floats, Index, Integers
 from sk_wbn._utils._graph import DOUBLE, FLOAT, Graph
 
-_MOST_TOKENS = 2**16
-# The weights of one regression. Groups of classes have ten times as many regressions.
-_MOST_GROUP_WEIGHTS, _MOST_CLASS_WEIGHTS = 2**19, 2**22
-_FOR_GROUPS, _FOR_CLASSES = Descent(2, 3.0), Descent(4, 6.0)
-# A small table gets more epochs: as many as it takes to visit this many rows.
-_VISITS, _MOST_EPOCHS = 2**14, 8
-_USUAL_LOG_LENGTH = 3.0
-
-_GLANCE = 1000
-_SHORT, _UNSPACED = 100, 20
-_FEW_CELLS = 4000
-# Tokens are counted in at most about this many characters.
-_MOST_COUNTED = 2**23
+_MOST_TOKENS = 2**16  # Budget: the vocabulary.
+_MOST_CLASS_WEIGHTS = 2**22  # Budget: the weights of one regression, with a score for each class.
+# Budget: the same for groups of classes, which have ten times as many regressions.
+_MOST_GROUP_WEIGHTS = 2**19
+_MOST_COUNTED = 2**23  # Budget: the characters in which tokens are counted.
+_SAMPLED_CELLS = 1000  # Budget: those whose length and spaces are looked at.
+_VISITS = 2**14  # Tuned: a small table gets as many epochs as it takes to visit this many rows.
+_MOST_EPOCHS = 8  # Tuned.
+_FEW_CELLS = 4000  # Tuned: up to this many cells get character n-grams.
+_SHORT = 100  # Tuned: so do cells of up to this many characters.
+_UNSPACED = 20  # Tuned: and text with more characters than this for each space.
+_USUAL_LOG_LENGTH = 3.0  # Frozen: centres the input for a cell's length.
+_FOR_GROUPS = Schedule(epochs=2, rate=3.0)  # Tuned.
+_FOR_CLASSES = Schedule(epochs=4, rate=6.0)  # Tuned.
 
 
 @dataclass(frozen=True)
@@ -49,25 +50,25 @@ class TextScore(LinearScore):
     n_rows: int = 0
 
     @classmethod
-    def blank(cls, sample: Sample, column: int, stream: bool) -> "TextScore":
+    def blank(cls, data: LabelledData, column: int, stream: bool) -> "TextScore":
         """Return the block that knows no token yet."""
-        fine = is_fine(sample.table.texts[column].take(sample.index).distinct, stream)
+        fine = is_fine(data.table.texts[column].take(data.index).distinct, stream)
         none = np.empty(0, np.int64)
-        untrained = cls.untrained(0, sample.n_classes)
+        untrained = cls.untrained(0, data.n_classes)
         # Text that repeats over time names something, such as a machine. IDF would stress the
         # tokens that identify it, and so tell each of its rows the labels of its later ones.
-        schema = sample.table.schema
+        schema = data.table.schema
         is_name = schema.time is not None and column in schema.categories
         counts = None if is_name and not untrained["n_classes"] else none
         return cls(column, **untrained, fine=fine, keys=none, rows_with_token=counts)
 
-    def learn(self, lesson: Lesson) -> tuple[Self, CrossFit]:
-        texts = lesson.sample.table.texts[self.column].take(lesson.sample.index)
-        block = self._with_vocabulary(texts.distinct, np.bincount(texts.codes), lesson.stream)
+    def learn(self, plan: CrossFitPlan) -> tuple[Self, CrossFit]:
+        texts = plan.data.table.texts[self.column].take(plan.data.index)
+        block = self._with_vocabulary(texts.distinct, np.bincount(texts.codes), plan.stream)
         pieces, scales = zip(*block._matrices(texts.distinct), strict=True)
         x = sparse.csr_array(sparse.vstack(pieces, format="csr"))
         length = _length_input(np.concatenate(scales))
-        return block._cross_fit(x, length, texts.codes, lesson, block._descent())
+        return block._cross_fit(x, length, texts.codes, plan, block._schedule())
 
     def encode(self, table: Table, index: Index, dtype: DTypeLike) -> NDArray[Any]:
         texts = table.texts[self.column].take(index)
@@ -127,11 +128,11 @@ class TextScore(LinearScore):
         idf = 1 + np.log((1 + self.n_rows) / (1 + np.append(self.rows_with_token, 1)))
         return idf / idf[-1]
 
-    def _descent(self) -> Descent:
+    def _schedule(self) -> Schedule:
         if self.rows_with_token is None:  # Stored networks are used to scores of this size.
-            return Descent(epochs=2, rate=1.0)
+            return Schedule(epochs=2, rate=1.0)
         fewest, rate = _FOR_CLASSES if self.n_classes else _FOR_GROUPS
-        return Descent(min(max(fewest, _VISITS // self.n_rows), _MOST_EPOCHS), rate)
+        return Schedule(min(max(fewest, _VISITS // self.n_rows), _MOST_EPOCHS), rate)
 
     def _tf_idf(self, token: NDArray[np.intp], counts: NDArray[Any]) -> Floats:
         """Return the value of each token that a cell holds so many times."""
@@ -161,15 +162,15 @@ class TextScore(LinearScore):
         old = len(self.keys) if stream else 0
         if old:  # If there is no room, the least trained tokens go, but at most a quarter.
             keys = keys[positions_in(self.keys, keys) == old][: max(most - old, most // 4)]
-        kept = np.argsort(-self.exposure[:old], kind="stable")[: most - len(keys)]
+        kept = np.argsort(-self.accumulator[:old], kind="stable")[: most - len(keys)]
         order = np.argsort(np.append(self.keys[kept], keys))
 
         def grown(values: NDArray[Any], new: Any = 0) -> NDArray[Any]:
             added = np.full((len(keys), *values.shape[1:]), new, values.dtype)
             return np.concatenate([values[kept], added])[order]
 
-        exposure, weights = grown(self.exposure), grown(self.weights)
-        block = replace(self, keys=grown(self.keys, keys), exposure=exposure, weights=weights)
+        accumulator, weights = grown(self.accumulator), grown(self.weights)
+        block = replace(self, keys=grown(self.keys, keys), accumulator=accumulator, weights=weights)
         if self.rows_with_token is None:
             return block
         added = np.append(counts, 0)[positions_in(counted, block.keys)]
@@ -188,7 +189,7 @@ def is_fine(cells: list[str], stream: bool) -> bool:
     """
     if not stream and len(cells) <= _FEW_CELLS and _count_characters(cells) <= _MOST_COUNTED:
         return True
-    cells = [cell[:LONGEST_TEXT] for cell in cells[:: 1 + len(cells) // _GLANCE]]
+    cells = [cell[:LONGEST_TEXT] for cell in cells[:: 1 + len(cells) // _SAMPLED_CELLS]]
     n_characters = sum(map(len, cells))
     n_spaces = sum(cell.count(" ") for cell in cells)
     return n_characters <= _SHORT * len(cells) or n_characters > _UNSPACED * n_spaces

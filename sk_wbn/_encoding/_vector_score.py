@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from sk_wbn._columns import Schema, Table
-from sk_wbn._data import Sample
-from sk_wbn._encoding._block import Block, CrossFit, GraphTable, Lesson, Origins
-from sk_wbn._encoding._linear_score import Descent, LinearScore
+from sk_wbn._data import LabelledData
+from sk_wbn._encoding._block import Block, CrossFit, CrossFitPlan, GraphTable, Origins
+from sk_wbn._encoding._linear_score import LinearScore, Schedule
 from sk_wbn._utils._arrays import Index
 from sk_wbn._utils._graph import FLOAT, Graph
 
-_LONGEST_SHORT = 16
-_FOR_GROUPS, _FOR_CLASSES = Descent(2, 0.5), Descent(4, 2.0)
+_LONGEST_SHORT = 16  # Tuned: the components of a longer vector are no inputs.
+_FOR_GROUPS = Schedule(epochs=2, rate=0.5)  # Tuned.
+_FOR_CLASSES = Schedule(epochs=4, rate=2.0)  # Tuned.
 
 
 @dataclass(frozen=True)
@@ -52,22 +53,22 @@ class VectorScore(LinearScore):
     """The usual distance. Dividing by it makes a row about as long as one of TF-IDF."""
 
     @classmethod
-    def blank(cls, sample: Sample, column: int) -> "VectorScore":
+    def blank(cls, data: LabelledData, column: int) -> "VectorScore":
         """Return the block that has seen no label yet."""
-        components = sample.table.vectors[column]
-        distance = np.linalg.norm(components, axis=1)[sample.index]
+        components = data.table.vectors[column]
+        distance = np.linalg.norm(components, axis=1)[data.index]
         radius = float(np.median(distance[distance > 0])) if distance.any() else 1.0
-        untrained = cls.untrained(components.shape[1], sample.n_classes)
+        untrained = cls.untrained(components.shape[1], data.n_classes)
         return cls(column, **untrained, radius=max(radius, 1.0))
 
-    def learn(self, lesson: Lesson) -> tuple[Self, CrossFit]:
-        x = lesson.sample.table.vectors[self.column] / np.float32(self.radius)
+    def learn(self, plan: CrossFitPlan) -> tuple[Self, CrossFit]:
+        x = plan.data.table.vectors[self.column] / np.float32(self.radius)
         block = self
-        if not lesson.stream:  # It starts afresh.
-            block = replace(self, weights=0 * self.weights, exposure=0 * self.exposure)
-        descent = _FOR_CLASSES if self.n_classes else _FOR_GROUPS
+        if not plan.stream:  # It starts afresh.
+            block = replace(self, weights=0 * self.weights, accumulator=0 * self.accumulator)
+        schedule = _FOR_CLASSES if self.n_classes else _FOR_GROUPS
         size = np.linalg.norm(x, axis=1) - 1
-        return block._cross_fit(x, size, lesson.sample.index, lesson, descent)
+        return block._cross_fit(x, size, plan.data.index, plan, schedule)
 
     def encode(self, table: Table, index: Index, dtype: DTypeLike) -> NDArray[Any]:
         x = table.vectors[self.column][index].astype(np.float64) / self.radius

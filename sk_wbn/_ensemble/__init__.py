@@ -10,4 +10,4 @@ from sk_wbn._ensemble._module import (
     MemberCrossEntropy,
 )
 from sk_wbn._ensemble._monotone import SignBounds
-from sk_wbn._ensemble._trained import Model, rows_per_pass, to_torch
+from sk_wbn._ensemble._trained import TrainedEnsemble, rows_per_pass, to_torch

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from sk_wbn._encoding import scores_of_classes
-from sk_wbn.nn._functional import Shares, Trace, normalize, normalize_backward
+from sk_wbn.nn._functional import BackwardCache, Shares, normalize, normalize_backward
 
-EPS = 1e-8
+EPS = 1e-8  # Frozen: the paper's epsilon, under the root of the variance.
 
 
 class Inputs(NamedTuple):
@@ -109,21 +109,23 @@ class HiddenLayer(nn.Module):
         slope = self._tracked_slope().to(dtype)
         return weight * slope, bias - self.running_mean * slope
 
-    def forward_on_batch(self, x: Inputs, shares: Shares, rate: Tensor) -> tuple[Tensor, Trace]:
+    def forward_on_batch(
+        self, x: Inputs, shares: Shares, rate: Tensor
+    ) -> tuple[Tensor, BackwardCache]:
         """Do the same with the batch's statistics, and move the tracked ones towards them."""
         assert self.gain is not None
         signal = project(x, self._scaled_weight())
-        out, mean, variance, trace = normalize(
+        out, mean, variance, cache = normalize(
             signal, self.gain, self.bias, shares, EPS, quick=True
         )
         self.running_mean.lerp_(mean, rate)
         self.running_var.lerp_(variance, rate)
-        return out, trace
+        return out, cache
 
-    def backward(self, x: Inputs, delta: Tensor, trace: Trace | None) -> Tensor:
+    def backward(self, x: Inputs, delta: Tensor, cache: BackwardCache | None) -> Tensor:
         """Write the parameters' gradients, and return that of the linear map's output."""
-        if trace is not None:
-            delta, grad_gain, grad_bias = normalize_backward(delta, trace)
+        if cache is not None:
+            delta, grad_gain, grad_bias = normalize_backward(delta, cache)
             grad_buffer(self.gain).copy_(grad_gain)
             grad_buffer(self.bias).copy_(grad_bias)
         else:

@@ -21,12 +21,10 @@ from sk_wbn._ensemble._layer import (
     project,
     project_backward,
 )
-from sk_wbn.nn._functional import Shares, Trace, batch_shares, weighted_loss
+from sk_wbn.nn._functional import BackwardCache, Shares, batch_shares, weighted_loss
 
-STATISTICS_HORIZON = 8
-# A shortcut's gain must grow from 0 to about 1 in a few of the optimizer's short steps.
-# Stored models depend on this factor.
-GAIN_SCALE = 6.0
+STATISTICS_HORIZON = 8  # Tuned: the batches that the tracked statistics and weights average over.
+GAIN_SCALE = 6.0  # Frozen: lets a shortcut's gain grow from 0 to about 1 in a few short steps.
 
 
 class Activation(NamedTuple):
@@ -97,12 +95,12 @@ class MemberCrossEntropy(nn.Module):
         return loss, log_proba.exp_().mul_(share).scatter_add_(1, labels, -share)
 
 
-class _Visit(NamedTuple):
+class _LayerCache(NamedTuple):
     """One hidden layer's part in a training pass."""
 
     layer: HiddenLayer
     x: Inputs
-    trace: Trace | None
+    cache: BackwardCache | None
     activated: Tensor
     kept: Tensor | None
 
@@ -168,7 +166,7 @@ class EnsembleMLP(nn.Module):
         Returns the members' summed losses and their logits. Call it without autograd.
         """
         shares = batch_shares(weight)
-        signal, visits = self._training_pass(Inputs(x, by_member), shares)
+        signal, caches = self._training_pass(Inputs(x, by_member), shares)
         logits, evidence = self._add_shortcuts(self._logits(signal), x)
         loss, delta = criterion.loss_and_gradient(logits, y, shares.share)
 
@@ -183,12 +181,12 @@ class EnsembleMLP(nn.Module):
         delta = delta.mT
         weight_above: Tensor = self.weight
         derivative = ACTIVATIONS[self.architecture.activation].derivative
-        for visit in reversed(visits):
-            delta = torch.bmm(delta, weight_above).mul_(derivative(visit.activated))
-            if visit.kept is not None:
-                delta.mul_(visit.kept)
-            delta = visit.layer.backward(visit.x, delta, visit.trace)
-            weight_above = visit.layer.weight.mT
+        for cached in reversed(caches):
+            delta = torch.bmm(delta, weight_above).mul_(derivative(cached.activated))
+            if cached.kept is not None:
+                delta.mul_(cached.kept)
+            delta = cached.layer.backward(cached.x, delta, cached.cache)
+            weight_above = cached.layer.weight.mT
         return loss, logits
 
     def use_only(self, inputs: Tensor) -> None:
@@ -218,7 +216,7 @@ class EnsembleMLP(nn.Module):
 
     def _training_pass(
         self, signal: Inputs, shares: Shares, horizon: float = STATISTICS_HORIZON
-    ) -> tuple[Inputs, list[_Visit]]:
+    ) -> tuple[Inputs, list[_LayerCache]]:
         """Run the hidden layers. The statistics average over about ``horizon`` batches."""
         normalization = self.architecture.normalization
         on_batch = normalization is not None and shares.share.shape[2] >= self.min_batch_rows
@@ -229,17 +227,17 @@ class EnsembleMLP(nn.Module):
             rate = has_variance / self.n_tracked.add_(has_variance).clamp(1, horizon)
 
         activation = ACTIVATIONS[self.architecture.activation]
-        visits = []
+        caches = []
         for layer in self.hidden:
             assert isinstance(layer, HiddenLayer)
-            out, trace = (
+            out, cache = (
                 layer.forward_on_batch(signal, shares, rate) if on_batch else (layer(signal), None)
             )
             activated = activation.apply(out)
             kept = self._dropout_mask(activated) if self.dropout else None
-            visits.append(_Visit(layer, signal, trace, activated, kept))
+            caches.append(_LayerCache(layer, signal, cache, activated, kept))
             signal = Inputs(None, activated if kept is None else activated * kept)
-        return signal, visits
+        return signal, caches
 
     def _logits(self, signal: Inputs, members: slice = slice(None)) -> Tensor:
         """Put classes before rows: a softmax over a short last axis is several times slower."""

@@ -7,9 +7,12 @@ from torch import Tensor
 
 from sk_wbn._ensemble._module import EnsembleMLP
 
-# The units of a layer take these signs in turn. With ReLU, a rising unit is convex, and a falling
-# one with a negative weight above it is concave. A unit of sign 0 sees no constrained input.
-_FIRST_LAYER, _DEEPER_LAYERS, _LOGITS = (1, -1, 0, 0), (1, -1), (-1, 1)
+# Frozen: the units of a layer take these signs in turn. With ReLU, a rising unit is convex, and a
+# falling one with a negative weight above it is concave. A unit of sign 0 sees no constrained
+# input.
+_FIRST_LAYER = (1, -1, 0, 0)
+_DEEPER_LAYERS = (1, -1)  # Frozen.
+_LOGITS = (-1, 1)  # Frozen.
 
 
 class SignBounds:

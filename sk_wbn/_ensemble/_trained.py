@@ -11,19 +11,18 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from sk_wbn._columns import Table
-from sk_wbn._decision import HeldOut, Tuned
+from sk_wbn._decision import HeldOut, TunedShift
 from sk_wbn._encoding import Encoder, OneHot
 from sk_wbn._ensemble._folded import Folded
 from sk_wbn._ensemble._module import EnsembleMLP
 from sk_wbn._utils._arrays import BLOCK_VALUES, Floats, Index, Matrix
 from sk_wbn._utils._resources import Pace, one_thread
 
-_CACHE_SIZED = 2**18
-
-# A lookup costs as much as a few inputs, so neighbouring columns share one, up to this many keys.
+_CACHE_SIZED = 2**18  # Budget: the signals of one pass, so that they stay in the CPU's cache.
+# Tuned: a lookup costs as much as a few inputs, so columns share one up to this size.
 _MOST_KEYS = 64
-
-# BLAS rounds otherwise for a few stray rows. In whole tiles, a row's score is that of any batch.
+# Tuned: BLAS rounds otherwise for a few stray rows. In whole tiles, a row's score is that of any
+# batch.
 _TILE = 32
 
 
@@ -87,7 +86,7 @@ class Lookup:
 
 
 @dataclass
-class Model:
+class TrainedEnsemble:
     """A trained ensemble, with the encoder of its inputs."""
 
     encoder: Encoder
@@ -101,7 +100,7 @@ class Model:
     """What held-out rows showed the logits to lack beyond that."""
 
     held_out: HeldOut | None = None
-    tuned: dict[str, Tuned] = field(default_factory=dict)
+    tuned: dict[str, TunedShift] = field(default_factory=dict)
     """The operating points that have been found on the held-out rows."""
 
     predict_only: bool = False
@@ -124,7 +123,7 @@ class Model:
         """The most units in one layer of all members."""
         return self.net.module_.architecture.widest
 
-    def for_prediction(self) -> "Model":
+    def for_prediction(self) -> "TrainedEnsemble":
         """Leave out what only further training and tuning need."""
         encoder = self.encoder.for_prediction()
         return replace(self, encoder=encoder, held_out=None, recent=None, predict_only=True)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from sk_wbn._columns import Schema, Table, warn_of
 from sk_wbn._data import (
-    Data,
-    Sample,
+    FitArguments,
+    LabelledData,
     check_labels,
     check_rows,
     check_several,
@@ -35,12 +35,12 @@ from sk_wbn._decision import (
     position_of,
 )
 from sk_wbn._encoding import Encoder, full_encoder, raw_encoder, screen, with_codes
-from sk_wbn._ensemble import Model
+from sk_wbn._ensemble import TrainedEnsemble
 from sk_wbn._estimators._deployed import DeployedWBNMLP
 from sk_wbn._estimators._fitted import PREDICT_ONLY
 from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._estimators._sklearn_callbacks import CallbackSupportMixin, fit_task, with_callbacks
-from sk_wbn._inspection import Background, Profile
+from sk_wbn._inspection import Background, DriftProfile
 from sk_wbn._model import (
     check_unchanged,
     has_classes,
@@ -56,10 +56,10 @@ from sk_wbn._model import (
     with_signs,
 )
 from sk_wbn._training import (
-    Ledger,
     Observer,
+    PreparedFit,
     Settings,
-    Task,
+    TrainingRecord,
     deal_folds,
     train,
     train_on_chunk,
@@ -92,7 +92,7 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         """Return the ``class_weight`` and ``beta`` that the parameters ask for."""
         raise NotImplementedError
 
-    def _train(self, task: Task, X: Any) -> None:
+    def _train(self, task: PreparedFit, X: Any) -> None:
         """Set the class weights and the model. ``X`` is the user's table of held-out rows."""
         raise NotImplementedError
 
@@ -143,10 +143,13 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         self
             The fitted estimator.
         """
-        given = Data(X, y, sample_weight, groups), Data(X_val, y_val, sample_weight_val)
-        data, held = self._drawn(*given)
-        with fit_task(self, data) as observers:
-            self._fit(data, held, observers)
+        given = (
+            FitArguments(X, y, sample_weight, groups),
+            FitArguments(X_val, y_val, sample_weight_val),
+        )
+        arguments, val_arguments = self._drawn(*given)
+        with fit_task(self, arguments) as observers:
+            self._fit(arguments, val_arguments, observers)
         return self
 
     def partial_fit(
@@ -202,26 +205,26 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
                     )
             elif fresh:
                 raise ValueError("classes must be passed on the first call to partial_fit.")
-            data = Data(X, y, sample_weight).as_vectors()
-            sample = self._read(data, fresh=fresh, stream_classes=classes)
+            arguments = FitArguments(X, y, sample_weight).as_vectors()
+            data = self._read(arguments, fresh=fresh, stream_classes=classes)
 
             if fresh:
-                self.class_count_, sample = np.zeros(sample.n_classes), self._examined(sample)
-            self._ledger = ledger = self._ledger.with_rows(sample)
+                self.class_count_, data = np.zeros(data.n_classes), self._examined(data)
+            self._ledger = ledger = self._ledger.with_rows(data)
             if class_counts is not None:
                 self.class_count_ = by_class(class_counts, self.classes_, "class_counts").copy()
                 self._ledger = replace(ledger, counts_given=True, class_rows=None)
             elif not ledger.counts_given:
-                self.class_count_ = self.class_count_ + sample.class_counts()
+                self.class_count_ = self.class_count_ + data.class_counts()
 
             self._choose_rare_class()
-            warn_of(sample.table.notes)
+            warn_of(data.table.notes)
             self._set_weights(*self._scheme())
             n_rows, total = ledger.n_rows, ledger.total_weight
             self._model, cross_fit = train_on_chunk(
                 self._settings(),
-                sample,
-                self._encoder_for(sample, stream=True),
+                data,
+                self._encoder_for(data, stream=True),
                 self.class_weight_,
                 weight_per_row=self.class_count_ / self.class_count_.sum() * (total / n_rows),
                 n_rows_seen=n_rows,
@@ -229,18 +232,20 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
                 previous=getattr(self, "_model", None),
             )
             self._background = Background.after_chunk(
-                self._background, self._model, sample, cross_fit, n_rows
+                self._background, self._model, data, cross_fit, n_rows
             )
-            self._profile = Profile.after_chunk(
-                self._profile, self._model, self._background, sample, cross_fit
+            self._profile = DriftProfile.after_chunk(
+                self._profile, self._model, self._background, data, cross_fit
             )
         return self
 
-    def _drawn(self, data: Data, held: Data, *, amounts: bool = False) -> tuple[Data, Data]:
+    def _drawn(
+        self, arguments: FitArguments, val_arguments: FitArguments, *, amounts: bool = False
+    ) -> tuple[FitArguments, FitArguments]:
         """Check the parameters and the arguments of ``fit``, and bring the rows into memory."""
-        if (held.X is None) != (held.y is None):
+        if (val_arguments.X is None) != (val_arguments.y is None):
             raise ValueError("X_val and y_val go together: pass both, or neither.")
-        if held.X is None and held.sample_weight is not None:
+        if val_arguments.X is None and val_arguments.sample_weight is not None:
             raise ValueError(
                 "sample_weight_val weights X_val. Pass that too, or use sample_weight."
             )
@@ -248,69 +253,71 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         if self.warm_start:
             self._check_trainable()
         load = partial(draw, max_rows=self.max_rows, seed=self._draw_seed, amounts=amounts)
-        return load(data), load(held, suffix="_val").without(data.groups)
+        return load(arguments), load(val_arguments, suffix="_val").without(arguments.groups)
 
-    def _fit(self, data: Data, held: Data, observers: list[Observer]) -> Task:
+    def _fit(
+        self, arguments: FitArguments, val_arguments: FitArguments, observers: list[Observer]
+    ) -> PreparedFit:
         """Train, and summarize the training rows for `explain` and `drift`."""
         with self._all_or_nothing():
-            task = self._task(data, held, observers)
+            task = self._task(arguments, val_arguments, observers)
             if needs_rows(self.operating_point) and not task.validates:
                 raise ValueError(
                     f"operating_point={self.operating_point!r} needs held-out rows, and this fit "
                     "has none. Set early_stopping=True, pass X_val, or give a threshold or costs."
                 )
-            self._train(task, data.X if task.validation is None else held.X)
-            sample, cross_fit = task.sample, task.cross_fit
+            self._train(task, arguments.X if task.validation is None else val_arguments.X)
+            data, cross_fit = task.data, task.cross_fit
             if self._model.held_out is not None:
-                warn_of_chance(task.validation or sample, self._model.held_out.logits)
-            n_draws = self.n_iter_ * self._settings().rows_per_epoch(sample)
-            self._background = Background.of(self._model, sample, cross_fit, n_draws)
-            self._profile = Profile.of(self._model, self._background, sample, cross_fit)
+                warn_of_chance(task.validation or data, self._model.held_out.logits)
+            n_draws = self.n_iter_ * self._settings().rows_per_epoch(data)
+            self._background = Background.of(self._model, data, cross_fit, n_draws)
+            self._profile = DriftProfile.of(self._model, self._background, data, cross_fit)
             if self.operating_point is not None:
                 self._rule()
         return task
 
-    def _task(self, data: Data, held: Data, observers: list[Observer]) -> Task:
+    def _task(
+        self, arguments: FitArguments, val_arguments: FitArguments, observers: list[Observer]
+    ) -> PreparedFit:
         """Read the columns, count the classes, deal the folds and fit the encoder."""
         fresh = not (self.warm_start and self.__sklearn_is_fitted__())
-        sample = self._read(data, fresh=fresh)
-        self.class_count_, self.n_samples_fit_ = sample.class_counts(), len(sample)
+        data = self._read(arguments, fresh=fresh)
+        self.class_count_, self.n_samples_fit_ = data.class_counts(), len(data)
         if absent := self.classes_[self.class_count_ == 0].tolist():
             raise ValueError(
                 f"warm_start needs every class of the first fit, but y lacks {absent}. "
                 "Use partial_fit, or set warm_start=False."
             )
-        class_rows = data.source.class_rows if data.source else None
-        self._ledger = ledger = self._ledger.restarted(sample.n_classes).with_rows(
-            sample, class_rows
-        )
+        class_rows = arguments.source.class_rows if arguments.source else None
+        self._ledger = ledger = self._ledger.restarted(data.n_classes).with_rows(data, class_rows)
         self._choose_rare_class()
-        warn_of_small_counts(sample, *self._scheme())
+        warn_of_small_counts(data, *self._scheme())
 
-        sample = replace(sample, group=self._groups(sample, data.groups))
+        data = replace(data, group=self._groups(data, arguments.groups))
         if class_rows is not None:
-            sample = replace(sample, stands_for=class_rows / sample.class_rows())
+            data = replace(data, stands_for=class_rows / data.class_rows())
         if fresh:
-            sample = self._examined(sample)
-        validation = self._read_validation(held, sample)
-        if data.soften:
-            sample = data.soften(sample)
-            self.class_count_ = sample.class_counts()
-            if validation and held.soften:
-                validation = held.soften(validation)
-        folds = deal_folds(self._settings(), sample, validation, ledger.seed, ledger.folds_version)
-        warn_of_singleton_classes(sample, folds, self.classes_)
+            data = self._examined(data)
+        validation = self._read_validation(val_arguments, data)
+        if arguments.soften:
+            data = arguments.soften(data)
+            self.class_count_ = data.class_counts()
+            if validation and val_arguments.soften:
+                validation = val_arguments.soften(validation)
+        folds = deal_folds(self._settings(), data, validation, ledger.seed, ledger.folds_version)
+        warn_of_singleton_classes(data, folds, self.classes_)
         # Other rows of the same group or period would show a row its label.
-        if data.source and data.groups is None and not folds.grouped:
-            sample = replace(sample, undrawn=count_undrawn(data.source, sample, self.classes_))
-        encoder, cross_fit = self._encoder_for(sample, stream=False).learn(sample, folds)
+        if arguments.source and arguments.groups is None and not folds.grouped:
+            data = replace(data, undrawn=count_undrawn(arguments.source, data, self.classes_))
+        encoder, cross_fit = self._encoder_for(data, stream=False).learn(data, folds)
         if validation is not None:
             encoder.check(validation)
             self._settle_rare_class(validation)
-        task = Task(sample, validation, folds, encoder, cross_fit, ledger.seed, observers)
+        task = PreparedFit(data, validation, folds, encoder, cross_fit, ledger.seed, observers)
         task.share_of_earlier = ledger.n_rows / max(1, ledger.most_rows)
         if fresh and self.preprocess:
-            task.inputs_used = screen(encoder, sample, folds, cross_fit)
+            task.inputs_used = screen(encoder, data, folds, cross_fit)
         return task
 
     def _choose_rare_class(self) -> None:
@@ -322,13 +329,15 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         warm = self.warm_start and self.__sklearn_is_fitted__()
         return self._ledger.seed if warm else draw_seed(self.random_state)
 
-    def _trained(self, task: Task, previous: Model | None, title: str = "") -> Model:
+    def _trained(
+        self, task: PreparedFit, previous: TrainedEnsemble | None, title: str = ""
+    ) -> TrainedEnsemble:
         """Train with the class weights that are set, and calibrate on the held-out rows."""
         settings = self._settings()
         model = train(settings, task, self.class_weight_, previous, title)
         if model.held_out is None or not settings.correct_intercept:
             return model
-        rows, sizes = task.validation or task.sample, self.class_weight_ * self.class_count_
+        rows, sizes = task.validation or task.data, self.class_weight_ * self.class_count_
         correction = fit_correction(model.held_out.logits, rows, model.shift, sizes, task.seed)
         return replace(model, correction=correction)
 
@@ -337,17 +346,21 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         check_scheme(*self._scheme())
         check_device(self.device)
 
-    def _read(self, data: Data, *, fresh: bool, stream_classes: Any = None) -> Sample:
+    def _read(
+        self, arguments: FitArguments, *, fresh: bool, stream_classes: Any = None
+    ) -> LabelledData:
         """Check the data. If ``fresh``, learn the classes and the schema."""
-        X = check_table(self, data.X, reset=fresh)
-        index, labels, weight = check_rows(X.shape[0], data.y, data.sample_weight)
+        X = check_table(self, arguments.X, reset=fresh)
+        index, labels, weight = check_rows(X.shape[0], arguments.y, arguments.sample_weight)
         if fresh:
-            self._by_name = data.by_name
-            typical = index if data.typical is None else data.typical
+            self._by_name = arguments.by_name
+            typical = index if arguments.typical is None else arguments.typical
             self.__dict__.pop("_model", None)
             stream = stream_classes is not None
             self.classes_ = stream_classes if stream else check_several(find_classes(labels))
-            self._ledger = Ledger(draw_seed(self.random_state)).restarted(len(self.classes_))
+            self._ledger = TrainingRecord(draw_seed(self.random_state)).restarted(
+                len(self.classes_)
+            )
             table = self._first_table(X, index, typical, stream)
             if self.time_feature is not None:
                 named = [] if self.time_feature == "auto" else [self.time_feature]
@@ -364,21 +377,23 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
         if self.pos_label is not None:
             position_of(self.pos_label, self.classes_)
         codes = encode_labels(labels, self.classes_).astype(np.int16)
-        sample = Sample(table, index, codes, weight, len(self.classes_), typical=data.typical)
+        data = LabelledData(
+            table, index, codes, weight, len(self.classes_), typical=arguments.typical
+        )
         if not fresh:
-            self._model, self._background = with_new_levels(self._model, self._background, sample)
-        return sample
+            self._model, self._background = with_new_levels(self._model, self._background, data)
+        return data
 
-    def _examined(self, sample: Sample) -> Sample:
+    def _examined(self, data: LabelledData) -> LabelledData:
         """Look at the first rows with their labels: find codes, and note what looks wrong."""
         warn_of_odd_labels(self.classes_)
-        note_contrary_signs(sample, self.classes_)
-        examine_time(sample, guessed=self.preprocess and self.time_feature == "auto")
+        note_contrary_signs(data, self.classes_)
+        examine_time(data, guessed=self.preprocess and self.time_feature == "auto")
         if self.preprocess:
-            note_suspects(sample)
-            sample = with_codes(sample)
-        self._schema = sample.table.schema
-        return sample
+            note_suspects(data)
+            data = with_codes(data)
+        self._schema = data.table.schema
+        return data
 
     def _check_trainable(self) -> None:
         if self.__sklearn_is_fitted__() and self._model.predict_only:
@@ -401,40 +416,46 @@ class BaseWBNMLP(CallbackSupportMixin, DeployedWBNMLP):
             )
         return Table(X, Schema(X.shape[1], {}))
 
-    def _read_validation(self, held: Data, sample: Sample) -> Sample | None:
+    def _read_validation(
+        self, val_arguments: FitArguments, data: LabelledData
+    ) -> LabelledData | None:
         """Return the user's validation rows if they are of use. Warn of both tables' columns."""
-        if held.X is None:
-            warn_of(sample.table.notes)
+        if val_arguments.X is None:
+            warn_of(data.table.notes)
             return None
-        X = check_table(self, held.X, reset=False)
-        index, labels, weight = check_rows(X.shape[0], held.y, held.sample_weight, "_val")
+        X = check_table(self, val_arguments.X, reset=False)
+        index, labels, weight = check_rows(
+            X.shape[0], val_arguments.y, val_arguments.sample_weight, "_val"
+        )
         codes = encode_labels(labels, self.classes_, "y_val").astype(np.int16)
         table = Table(X, self._schema)
-        validation = Sample(table, index, codes, weight, len(self.classes_), typical=held.typical)
-        note_distance(sample.unbiased, validation.unbiased)
+        validation = LabelledData(
+            table, index, codes, weight, len(self.classes_), typical=val_arguments.typical
+        )
+        note_distance(data.unbiased, validation.unbiased)
         notes = [(name, f"(X_val) {note}") for name, note in validation.table.notes]
-        warn_of(sample.table.notes + notes)
+        warn_of(data.table.notes + notes)
         if not has_classes(validation, self.classes_):
             return None
-        warn_of_other_shares(sample, validation, self.classes_)
+        warn_of_other_shares(data, validation, self.classes_)
         return validation
 
-    def _groups(self, sample: Sample, groups: Any) -> NDArray[np.intp] | None:
+    def _groups(self, data: LabelledData, groups: Any) -> NDArray[np.intp] | None:
         if groups is not None:
-            return encode_groups(groups, sample.table.n_rows)[sample.index]
+            return encode_groups(groups, data.table.n_rows)[data.index]
         # A stored model whose folds parted copies needs those same folds to warm start.
         together = self._ledger.folds_version >= 3
-        return find_copies(sample, count_folds(self.n_estimators)) if together else None
+        return find_copies(data, count_folds(self.n_estimators)) if together else None
 
-    def _encoder_for(self, sample: Sample, *, stream: bool) -> Encoder:
+    def _encoder_for(self, data: LabelledData, *, stream: bool) -> Encoder:
         """Return the fitted encoder or a new one, having checked the numbers against it."""
         if self.__sklearn_is_fitted__():
             encoder = self._model.encoder
         elif self.preprocess:
-            return full_encoder(sample, stream=stream)
+            return full_encoder(data, stream=stream)
         else:
-            encoder = raw_encoder(sample.table)
-        encoder.check(sample)
+            encoder = raw_encoder(data.table)
+        encoder.check(data)
         return encoder
 
     def _settings(self) -> Settings:

@@ -9,11 +9,11 @@ import torch
 from sklearn.metrics import check_scoring
 
 from sk_wbn._columns import take_rows
-from sk_wbn._data import Sample
+from sk_wbn._data import LabelledData
 from sk_wbn._decision import ONE_SIDED_METRICS
 from sk_wbn._estimators._base import BaseWBNMLP
-from sk_wbn._estimators._logits import Recorded
-from sk_wbn._training import Task
+from sk_wbn._estimators._logits import ReplayedClassifier
+from sk_wbn._training import PreparedFit
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import warn
 from sk_wbn._weighting import Scheme
@@ -137,7 +137,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         n_betas = self.betas if isinstance(self.betas, Integral) else np.size(self.betas)
         return int(n_betas) * self.max_epochs
 
-    def _train(self, task: Task, X: Any) -> None:
+    def _train(self, task: PreparedFit, X: Any) -> None:
         scorer = check_scoring(self, self.scoring)
         if self.scoring in ONE_SIDED_METRICS:
             self._warn_if_in_doubt(f"scoring={self.scoring!r}")
@@ -147,7 +147,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         for position, beta in enumerate(self.betas_):
             self._set_weights("cbl", beta)
             self._model = self._trained(task, None, f"beta={beta:.6g}: ")
-            self.scores_[position] = self._held_out_score(scorer, task.validation or task.sample, X)
+            self.scores_[position] = self._held_out_score(scorer, task.validation or task.data, X)
             if not np.isnan(self.scores_[position]) and np.nanargmax(self.scores_) == position:
                 best = beta, self._model
         if best is None:
@@ -157,10 +157,10 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         if self.verbose:
             print(f"Chose beta={best[0]:.6g}, which scored {np.nanmax(self.scores_):.4f}.")
 
-    def _held_out_score(self, scorer: Callable[..., float], sample: Sample, X: Any) -> float:
+    def _held_out_score(self, scorer: Callable[..., float], data: LabelledData, X: Any) -> float:
         assert self._model.held_out is not None
         logits = self._model.held_out.logits
-        scored = sample.subset(np.flatnonzero(~np.isnan(logits[0, sample.index])))
+        scored = data.subset(np.flatnonzero(~np.isnan(logits[0, data.index])))
         if not len(scored.y):
             raise ValueError("No class has a second row to score beta on. Use WBNMLPClassifier.")
         classes, order = self.classes_, np.arange(len(self.classes_))
@@ -169,7 +169,9 @@ class WBNMLPClassifierCV(BaseWBNMLP):
             classes, order = order, order if self._positive else order[::-1]
         rule = self._rule(quiet=True)
         shifted = (logits[:, scored.index] + self._offset()[:, None])[order]
-        recorded = Recorded(classes, shifted, lambda logits: order[rule.decide(logits[order])])
+        recorded = ReplayedClassifier(
+            classes, shifted, lambda logits: order[rule.decide(logits[order])]
+        )
         X, y = take_rows(X, scored.index), classes[order[scored.y]]
         if np.ptp(scored.sample_weight):
             try:

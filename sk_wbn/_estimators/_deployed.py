@@ -9,8 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sk_wbn._columns import Table, warn_of
-from sk_wbn._data import Data, Sample, check_rows, check_sample_weight, encode_labels
-from sk_wbn._decision import Tuned, Unavailable, check_operating_point, is_plainly_rarer, needs_rows
+from sk_wbn._data import FitArguments, LabelledData, check_rows, check_sample_weight, encode_labels
+from sk_wbn._decision import (
+    TunedShift,
+    Unavailable,
+    check_operating_point,
+    is_plainly_rarer,
+    needs_rows,
+)
 from sk_wbn._estimators._fitted import FittedWBNMLP
 from sk_wbn._inspection import Drift
 from sk_wbn._model import TRUSTED_ROWS, recalibrate, warn_of_weak_evidence, with_flagged_share
@@ -88,15 +94,15 @@ class DeployedWBNMLP(FittedWBNMLP):
                 "Without y, recalibrate can only move an operating_point such as "
                 f"{{'flagged': 0.05}}, but it is {point!r}. Pass the labels."
             )
-        data = Data(X, y, sample_weight).as_vectors()
-        y, sample_weight = data.y, data.sample_weight
-        table = self._read_recent(data.X, True)
+        arguments = FitArguments(X, y, sample_weight).as_vectors()
+        y, sample_weight = arguments.y, arguments.sample_weight
+        table = self._read_recent(arguments.X, True)
         logits = self._model.mean_logits(table)
         with self._all_or_nothing():
             if y is not None:
                 index, labels, weight = check_rows(table.n_rows, y, sample_weight)
                 codes = encode_labels(labels, self.classes_).astype(np.int16)
-                rows = Sample(table, index, codes, weight, len(self.classes_))
+                rows = LabelledData(table, index, codes, weight, len(self.classes_))
                 self._settle_rare_class(rows)
                 logits = logits * self._calibrate_on(rows, logits[:, index], not is_budget)
             if is_budget:
@@ -108,7 +114,7 @@ class DeployedWBNMLP(FittedWBNMLP):
             self._rule()
         return self
 
-    def _calibrate_on(self, rows: Sample, logits: Floats, leans: bool) -> float:
+    def _calibrate_on(self, rows: LabelledData, logits: Floats, leans: bool) -> float:
         """Return the factor on the logits. With few rare rows, a tuned point ``leans`` too."""
         old, point, earlier = self._model, self.operating_point, None
         if leans and needs_rows(point) and rows.n_rare < TRUSTED_ROWS:
@@ -124,11 +130,11 @@ class DeployedWBNMLP(FittedWBNMLP):
         if earlier is not None:
             self._rule(quiet=True)
             shift = self._model.tuned[self._point_key()].shift
-            self._set_tuned(Tuned(trust * shift + (1 - trust) * factor * earlier))
+            self._set_tuned(TunedShift(trust * shift + (1 - trust) * factor * earlier))
         warn_of_weak_evidence(rows, logits, self.classes_.tolist())
         return factor
 
-    def _settle_rare_class(self, real: Sample) -> None:
+    def _settle_rare_class(self, real: LabelledData) -> None:
         """Let rows that no sampler has touched end a doubt about which class is the rare one."""
         rows, weights = real.class_rows(), real.class_counts()
         if self._ledger.doubt and is_plainly_rarer(rows, weights):
@@ -154,6 +160,6 @@ class DeployedWBNMLP(FittedWBNMLP):
             raise ValueError("X has no rows. Pass some recent ones.")
         return table
 
-    def _set_tuned(self, found: Tuned) -> None:
+    def _set_tuned(self, found: TunedShift) -> None:
         tuned = self._model.tuned | {self._point_key(): found}
         self._model = replace(self._model, tuned=tuned)

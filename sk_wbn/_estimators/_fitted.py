@@ -23,10 +23,10 @@ from sk_wbn._data import (
     with_outputs,
 )
 from sk_wbn._decision import (
-    Cuts,
     DecisionRule,
     HeldOut,
     OperatingCurve,
+    ThresholdSweep,
     Unavailable,
     by_rarity,
     check_operating_point,
@@ -36,14 +36,14 @@ from sk_wbn._decision import (
     prior_shift,
     tune,
 )
-from sk_wbn._ensemble import Model
+from sk_wbn._ensemble import TrainedEnsemble
 from sk_wbn._estimators._logits import Finish, LogitClassifier
 from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._estimators._protocols import TableEstimatorMixin
-from sk_wbn._inspection import Background, Explanation, Profile, Secant, contributions
+from sk_wbn._inspection import Background, DriftProfile, Explanation, Secant, contributions
 from sk_wbn._persistence._storing import save
 from sk_wbn._persistence._tree import FITTED_ATTRIBUTES, from_plain, to_plain
-from sk_wbn._training import Ledger, epochs_run
+from sk_wbn._training import TrainingRecord, epochs_run
 from sk_wbn._utils._arrays import Floats, softmax
 from sk_wbn._utils._display import optional, warn
 
@@ -75,10 +75,10 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
     """Whether the label was given by name. Then so are the columns picked."""
 
     _schema: Schema
-    _model: Model
-    _ledger: Ledger
+    _model: TrainedEnsemble
+    _ledger: TrainingRecord
     _background: Background | None = None
-    _profile: Profile | None = None
+    _profile: DriftProfile | None = None
     """These two are None in a model that was stored without them."""
 
     def predict(self, X: Any) -> NDArray[Any]:
@@ -126,7 +126,7 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
         """
         self._require_two_classes("operating_curve()")
         positive = self._positive
-        cuts = Cuts(self._held_out("operating_curve()"), positive)
+        cuts = ThresholdSweep(self._held_out("operating_curve()"), positive)
         if not is_one_sided(self.operating_point):  # Or threshold_ warns.
             self._warn_if_in_doubt("operating_curve()")
         offset = self._offset()
@@ -252,7 +252,7 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
             )
         return softmax(model.slope * model.held_out.logits + self._offset()[:, None])
 
-    def _fitted_model(self) -> Model:
+    def _fitted_model(self) -> TrainedEnsemble:
         self._check_fitted()
         return self._model
 
@@ -357,7 +357,7 @@ class FittedWBNMLP(TableEstimatorMixin, LogitClassifier):
             )
 
     def _point_key(self) -> str:
-        """Name the operating point, which is found on held-out rows, as `Model.tuned` does."""
+        """Name the operating point, which is found on held-out rows."""
         point = self.operating_point
         key = point if isinstance(point, str) else repr({k: float(v) for k, v in point.items()})
         return key if self._positive == self._rarest else f"{key} of the common class"

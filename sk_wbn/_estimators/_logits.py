@@ -77,7 +77,7 @@ class LogitClassifier(ClassifierMixin, BaseEstimator):
         return self._answer(X, _scores)
 
 
-class Recorded(LogitClassifier):
+class ReplayedClassifier(LogitClassifier):
     """Replays held-out predictions to a scorer, which expects a classifier."""
 
     def __init__(

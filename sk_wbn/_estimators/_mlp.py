@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from sk_wbn._estimators._base import BaseWBNMLP
-from sk_wbn._training import Task
+from sk_wbn._training import PreparedFit
 from sk_wbn._weighting import Scheme
 
 _PAPER: dict[str, Any] = {
@@ -287,6 +287,6 @@ class WBNMLPClassifier(BaseWBNMLP):
     def _scheme(self) -> tuple[Scheme, float | None]:
         return self.class_weight, self.beta
 
-    def _train(self, task: Task, X: Any) -> None:
+    def _train(self, task: PreparedFit, X: Any) -> None:
         self._set_weights(*self._scheme())
         self._model = self._trained(task, getattr(self, "_model", None))

@@ -108,10 +108,10 @@ def _feeds(graph: Graph, variables: list[Any], export: Any) -> list[Any]:
             "Give initial_types one input for each column, or inputs whose widths add up."
         )
     feeds = []
-    for variable, held in zip(variables, columns, strict=True):
+    for variable, val_arguments in zip(variables, columns, strict=True):
         is_text = isinstance(variable.type, StringTensorType)
         name = variable.full_name if is_text else graph("Cast", variable.full_name, to=DOUBLE)
-        feeds.append(Feed(name, held, is_text, isinstance(variable.type, FloatTensorType)))
+        feeds.append(Feed(name, val_arguments, is_text, isinstance(variable.type, FloatTensorType)))
     usable = {i for feed in feeds for i in feed.columns if feed.is_text or i not in export.text}
     if lacking := [export.name_of(i) for i in sorted(export.needed - usable)]:
         raise ValueError(

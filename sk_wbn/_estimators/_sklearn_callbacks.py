@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from sk_wbn._data import Data
+from sk_wbn._data import FitArguments
 from sk_wbn._decision import needs_rows
 from sk_wbn._training import Observer, StopTraining, make_net
 
@@ -25,8 +25,8 @@ except ImportError:  # Before scikit-learn 1.9.
 class Relay(Observer):
     """Tell scikit-learn's callbacks of the epochs of one call to ``fit``, each as a subtask."""
 
-    def __init__(self, estimator: Any, context: Any, data: dict[str, Any]) -> None:
-        self.estimator, self.context, self.data = estimator, context, data
+    def __init__(self, estimator: Any, context: Any, arguments: dict[str, Any]) -> None:
+        self.estimator, self.context, self.data = estimator, context, arguments
 
     def on_epoch_begin(self, net: Any, **_: Any) -> None:
         self._epoch = self.context.subcontext("epoch")
@@ -37,7 +37,7 @@ class Relay(Observer):
             snapshot = make_net(copy.deepcopy(net.module_), device=net.device, verbose=0)
             point = self.estimator.operating_point  # A target is not met until training ends.
             return vars(self.estimator) | {
-                "_model": replace(self.model, net=snapshot),
+                "_model": replace(self.ensemble, net=snapshot),
                 "_profile": None,
                 "operating_point": None if needs_rows(point) else point,
             }
@@ -49,15 +49,15 @@ class Relay(Observer):
 
 
 @contextmanager
-def fit_task(estimator: Any, rows: Data) -> Iterator[list[Observer]]:
+def fit_task(estimator: Any, rows: FitArguments) -> Iterator[list[Observer]]:
     """Run a block as the task "fit", and yield the skorch callbacks that report its epochs."""
     if not hasattr(estimator, "set_callbacks"):
         yield []
         return
     metadata = None if rows.sample_weight is None else {"sample_weight": rows.sample_weight}
-    data = {"X": rows.X, "y": rows.y, "metadata": metadata}
+    arguments = {"X": rows.X, "y": rows.y, "metadata": metadata}
     # Despite its underscore, this is scikit-learn's documented way for third-party estimators.
     context = estimator._init_callback_context(max_subtasks=estimator._most_epochs())
-    context.call_on_fit_task_begin(estimator=estimator, **data)
-    yield [Relay(estimator, context, data)]
-    context.call_on_fit_task_end(estimator=estimator, reconstruction_attributes={}, **data)
+    context.call_on_fit_task_begin(estimator=estimator, **arguments)
+    yield [Relay(estimator, context, arguments)]
+    context.call_on_fit_task_end(estimator=estimator, reconstruction_attributes={}, **arguments)

@@ -16,7 +16,7 @@ from sk_wbn._columns import Category, Date, Ignored, Kind, Quantity, Schema, Vec
 from sk_wbn._data import portable_labels
 from sk_wbn._decision import DecisionRule
 from sk_wbn._encoding import scores_of_classes
-from sk_wbn._ensemble import Model
+from sk_wbn._ensemble import TrainedEnsemble
 from sk_wbn._exporting._reading import Feed, LevelKeys, read_table
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._graph import DOUBLE, FLOAT, INT64, OPSETS, Graph
@@ -31,14 +31,15 @@ GENERAL_LIMITS = [
     "A level is found as columns_ lists it, and in its most usual other spellings. Python also "
     "matches rarer ones, which are unseen levels here.",
 ]
-_EXACT_IN_FLOAT32 = 2**24
+
+_EXACT_IN_FLOAT32 = 2**24  # Fact.
 
 
 @dataclass
 class Export:
     """A fitted estimator, with the ``offset`` of its logits and its decision ``rule``."""
 
-    model: Model
+    ensemble: TrainedEnsemble
     schema: Schema
     classes: NDArray[Any]
     offset: Floats
@@ -149,12 +150,12 @@ class Export:
 
     @one_thread()
     def _logits(self, graph: Graph, feeds: list[Feed]) -> str:
-        encoder, table = self.model.encoder, read_table(graph, self.schema, self._keys, feeds)
+        encoder, table = self.ensemble.encoder, read_table(graph, self.schema, self._keys, feeds)
         if encoder.blocks:
             x = encoder.to_onnx(graph, table)
         else:
             x = graph.zeros(next(f.name for f in feeds if self.needed & {*f.columns}), 1)
-        inputs, folded = x, self.model.folded(np.float64)
+        inputs, folded = x, self.ensemble.folded(np.float64)
         weights, biases = (
             [t.numpy(force=True) for t in ts] for ts in (folded.weights, folded.biases)
         )
@@ -177,9 +178,13 @@ class Export:
         """Mirror `DecisionRule.decide`, but cut the log-odds, as float32 probabilities saturate."""
         rule = self.rule
         if rule.threshold is not None:
-            odds = graph("MatMul", logits, np.where(np.arange(2) == rule.rare, 1, -1).astype("f4"))
-            is_rare = graph("GreaterOrEqual", odds, np.float32(logit(rule.threshold)))
-            return graph("Cast", is_rare if rule.rare else graph("Not", is_rare), to=INT64)
+            odds = graph(
+                "MatMul", logits, np.where(np.arange(2) == rule.positive, 1, -1).astype("f4")
+            )
+            is_positive = graph("GreaterOrEqual", odds, np.float32(logit(rule.threshold)))
+            return graph(
+                "Cast", is_positive if rule.positive else graph("Not", is_positive), to=INT64
+            )
         if rule.shift is not None:
             logits = graph("Add", logits, rule.shift.astype("f4"))
         if rule.cost is not None:

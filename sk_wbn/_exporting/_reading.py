@@ -28,7 +28,8 @@ from sk_wbn._columns import (
 from sk_wbn._encoding import GraphTable
 from sk_wbn._utils._graph import DOUBLE, FLOAT, INT64, Graph
 
-_MOST_SPELLINGS = 20_000
+_MOST_SPELLINGS = 20_000  # Budget: the other spellings of a column's levels that a graph holds.
+
 _WORDS = (
     "true", "false", "1", "0", "1.0", "0.0", " ", "?", "-", "NA", "N/A", "#N/A", "<NA>", "NaN",
     "NaT", "None", "null", "missing", "unknown",

@@ -31,10 +31,12 @@ Readings = dict[str, tuple[str, dict[str, Any]] | None]
 # Vectors are passed on unread.
 VECTOR: tuple[str, dict[str, Any]] = ("vector", {})
 
-_EXACT = 2**53
-_NUMERAL = re.compile(r"([-+]?\d{1,99})(\.\d{0,99})?")
-_WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(READ_AS_MISSING, np.nan)
+_EXACT = 2**53  # Frozen: larger whole numbers are hashed.
+# Frozen: the multipliers of that hash function.
 _SPLITMIX64 = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+
+_NUMERAL = re.compile(r"([-+]?\d{1,99})(\.\d{0,99})?")  # Frozen.
+_WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(READ_AS_MISSING, np.nan)  # Frozen.
 
 
 class Events(NamedTuple):

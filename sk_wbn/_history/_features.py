@@ -25,11 +25,11 @@ from sk_wbn._utils._display import warn
 # By entity and subject: ALL events, the LABELLED ones, a class's position or a number's name.
 # The entity None has the events' ids for keys, by which they are known again.
 Held = dict[tuple[str | None, str | int], Timeline]
-ALL, LABELLED = -1, -2
 
-_FEWEST_ROWS = 20
-
-_BLOCK = 2**14
+ALL = -1  # Frozen: the subjects of timelines, beside a class's position and a number's name.
+LABELLED = -2  # Frozen.
+_BLOCK = 2**14  # Budget: the rows that are worked on at once.
+_FEWEST_EARLY_ROWS = 20  # Tuned: fewer rows out of order draw no warning.
 
 
 def with_events(held: Held, plan: Plan, events: Events, *, merge: bool = True) -> Held:
@@ -75,7 +75,7 @@ def warn_of_gaps(held: Held, plan: Plan, events: Events) -> None:
     for entity, _, keys in _chosen(events, early & ~holds(ids, events.ids)):
         timeline = held.get((entity, ALL), ()) if entity else ()
         have_later = rank(timeline, as_keys(keys.real, np.inf)) > rank(timeline, keys)
-        if have_later.sum() >= max(_FEWEST_ROWS, len(events.ids) / 4):
+        if have_later.sum() >= max(_FEWEST_EARLY_ROWS, len(events.ids) / 4):
             warn(
                 "Many of these rows are older than their entities' held events, as after a "
                 "shuffled split. A model that has seen their future scores too well on them. "

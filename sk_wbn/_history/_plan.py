@@ -12,12 +12,11 @@ from sk_wbn._columns import DAY, is_whole, read_duration
 from sk_wbn._history._events import VECTOR, Events, Readings
 from sk_wbn._utils._arrays import Floats
 
-# In an entity's median gap between two events.
-_AUTO_WINDOWS = (2, 12, 72)
-_GLANCE = 200_000
-_MOST_NUMBERS = 50
-# A number has a history if it changes in this share of an entity's steps.
-_CHANGING = 0.05
+_AUTO_WINDOWS = (2, 12, 72)  # Tuned: in an entity's median gap between two events.
+_CHANGING = 0.05  # Tuned: a number has a history if it changes in this share of an entity's steps.
+_SAMPLED_ROWS = 200_000  # Budget: the rows that the plan is made from.
+_MOST_NUMBERS = 50  # Budget: those that get a history.
+
 
 _UNITS = {"D": DAY, "h": 3600, "min": 60, "s": 1}
 _MONTH_OR_MINUTE = re.compile(r"\d ?M\b")
@@ -61,7 +60,7 @@ def make_plan(events: Events, readings: Readings, time: str, delay: Any, windows
     times = events.ids.real
     lengths, numbers = {}, {}
     for entity, order in events.orders.items():
-        rows = order[:_GLANCE]  # These are a sample of whole entities.
+        rows = order[:_SAMPLED_ROWS]  # These are a sample of whole entities.
         keys = events.cells[entity][rows]
         spans = given or _auto_windows(keys, times[rows], np.ptp(times))
         lengths[entity] = dict(spelled_length(s, in_seconds, rounded=not given) for s in spans)

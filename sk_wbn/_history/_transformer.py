@@ -8,14 +8,14 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from sk_wbn._columns import as_table, is_frame, pick_columns, with_columns
-from sk_wbn._data import Data, encode_known_labels
+from sk_wbn._data import FitArguments, encode_known_labels
 from sk_wbn._history._events import Events, infer_readings, read_events
 from sk_wbn._history._features import Held, features, warn_of_gaps, with_events, with_labels
 from sk_wbn._history._plan import Plan, make_plan
 from sk_wbn._persistence._file import check_version, stamp
 from sk_wbn._persistence._pickling import PickledByPublicName
 
-_MOST_CLASSES = 32
+_MOST_CLASSES = 32  # Budget: those that get a rate.
 
 
 class EntityHistory(PickledByPublicName, TransformerMixin, BaseEstimator):
@@ -165,7 +165,7 @@ def _as_frame(X: Any, y: Any, *, may_be_empty: bool) -> Any:
         raise TypeError("EntityHistory needs a frame with named columns. Make it the first step.")
     if isinstance(y, str):  # The labels would get a history like any number, with no delay.
         raise TypeError(f"y cannot be a column's name here. Take {y!r} out of X, and pass it.")
-    Data(X, y).as_vectors()  # It warns if their indexes disagree.
+    FitArguments(X, y).as_vectors()  # It warns if their indexes disagree.
     return table
 
 

@@ -4,5 +4,5 @@ from sk_wbn._inspection._attribution import Secant, contributions
 from sk_wbn._inspection._drift import Drift
 from sk_wbn._inspection._explanation import Explanation
 from sk_wbn._inspection._histogram import Histogram
-from sk_wbn._inspection._importance import Background, after_swaps
-from sk_wbn._inspection._profile import Magnitudes, Profile
+from sk_wbn._inspection._importance import Background, permuted_logits
+from sk_wbn._inspection._profile import DriftProfile, Magnitudes

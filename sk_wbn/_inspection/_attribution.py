@@ -12,33 +12,39 @@ import numpy as np
 
 from sk_wbn._columns import Table, Words, in_pieces
 from sk_wbn._encoding import TextScore
-from sk_wbn._ensemble import Model
+from sk_wbn._ensemble import TrainedEnsemble
 from sk_wbn._inspection._importance import Background
 from sk_wbn._utils._arrays import Floats, blocks, dense
 from sk_wbn._utils._resources import one_thread
 
 # Maps logits z (rows, classes) and z0 (classes,) to s with sum(s * (z - z0)) = f(z) - f(z0).
 Secant = Callable[[Floats, Floats], Floats]
-# A generous bound on the relative error of logits that were computed in single precision.
-_ROUNDING = 1e-4
 
-_MOST_WORDS = 10
-# In a script without spaces, neighbours with this share of a cell's largest effect are one word.
+_ROUNDING = 1e-4  # Fact: a generous bound on the relative error of logits in single precision.
+_MOST_WORDS = 10  # Budget: those reported for a cell.
+# Tuned: without spaces, neighbours with this share of the largest effect are one word.
 _STRONG = 0.3
 
 
 @one_thread()
 def contributions(
-    model: Model, table: Table, background: Background | None, secant: Secant | None = None
+    ensemble: TrainedEnsemble,
+    table: Table,
+    background: Background | None,
+    secant: Secant | None = None,
 ) -> tuple[Floats, Floats, dict[int, list[dict[str, Any]]]]:
     """Return (rows, columns, outputs), a typical row's logits (classes,), and the `top_words`.
 
     The outputs are the logits, the log-odds of two classes, or the function with this ``secant``.
     A model that was stored without a ``background`` compares rows with one of all-zero inputs.
     """
-    encoder, folded, logits = model.encoder, model.folded(np.float64), model.mean_logits(table).T
+    encoder, folded, logits = (
+        ensemble.encoder,
+        ensemble.folded(np.float64),
+        ensemble.mean_logits(table).T,
+    )
     typical = background.typical if background else np.zeros((1, encoder.width))
-    rest, typical, factor = without_constrained(model, table, typical)
+    rest, typical, factor = without_constrained(ensemble, table, typical)
     references = folded.tensor(typical)
     base = folded(references).mean(0).numpy(force=True).astype(np.float64)
     outputs = np.array([[-1.0, 1.0]]) if len(base) == 2 else np.eye(len(base))
@@ -46,7 +52,7 @@ def contributions(
     outputs = np.broadcast_to(outputs, (len(outputs), *logits.shape))
 
     values = np.empty((table.n_rows, table.schema.n_columns, len(outputs)))
-    width = max(encoder.width, table.schema.n_columns, model.widest)
+    width = max(encoder.width, table.schema.n_columns, ensemble.widest)
     texts = [(b, inputs[1:]) for b, inputs in encoder.placed() if isinstance(b, TextScore)]
     words: dict[int, list[dict[str, Any]]] = {block.column: [] for block, _ in texts}
     for rows in blocks(table.n_rows, 4 * width * len(outputs)):
@@ -63,7 +69,7 @@ def contributions(
             of_scores = slopes.numpy(force=True)[:, :, scores].transpose(1, 2, 0)
             words[block.column] += top_words(block, table, rows, of_scores)
     if constrained := list(table.schema.medians):
-        values[:, constrained, 0] = walk_to_medians(model, table)
+        values[:, constrained, 0] = walk_to_medians(ensemble, table)
     # Prediction rounds to single precision. The contributions share that, so that they add up.
     # They share no more than that, which would hide a fault.
     residual = np.einsum("rc,orc->ro", logits - base, outputs) - values.sum(axis=1)
@@ -73,7 +79,9 @@ def contributions(
     return values + size, base, words
 
 
-def without_constrained(model: Model, table: Table, typical: Any) -> tuple[Table, Any, Any]:
+def without_constrained(
+    ensemble: TrainedEnsemble, table: Table, typical: Any
+) -> tuple[Table, Any, Any]:
     """Return the table and the typical inputs with those columns at their medians.
 
     The third result is a factor on each input's share. It is 2 for a pair with one constrained
@@ -82,13 +90,13 @@ def without_constrained(model: Model, table: Table, typical: Any) -> tuple[Table
     columns = list(table.schema.medians)
     if not (columns and table.n_rows):
         return table, typical, 1
-    table, sides = table.at_medians(columns), model.encoder.origins(table.schema).columns
+    table, sides = table.at_medians(columns), ensemble.encoder.origins(table.schema).columns
     constrained = np.isin(sides, columns)
-    any_row = dense(model.encoder.encode(table, slice(1), np.float64))
+    any_row = dense(ensemble.encoder.encode(table, slice(1), np.float64))
     return table, np.where(constrained.all(axis=1), any_row, typical), 1 + constrained.any(axis=1)
 
 
-def walk_to_medians(model: Model, table: Table) -> Floats:
+def walk_to_medians(ensemble: TrainedEnsemble, table: Table) -> Floats:
     """Return contributions (rows, constrained columns) to the log-odds, over both orders.
 
     These columns must keep to their signs in ``monotonic_cst``. Sharing out inputs would not, as a
@@ -101,7 +109,7 @@ def walk_to_medians(model: Model, table: Table) -> Floats:
         tables = accumulate(
             ([column] for column in columns[order]), Table.at_medians, initial=table
         )
-        odds = [np.diff(model.mean_logits(step), axis=0)[0] for step in tables]
+        odds = [np.diff(ensemble.mean_logits(step), axis=0)[0] for step in tables]
         found[order] -= np.diff(odds, axis=0) / 2
     return found.T
 

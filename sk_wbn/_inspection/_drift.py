@@ -5,18 +5,17 @@ from typing import Any
 import numpy as np
 
 from sk_wbn._columns import Table
-from sk_wbn._ensemble import Model
-from sk_wbn._inspection._histogram import Cells
+from sk_wbn._ensemble import TrainedEnsemble
+from sk_wbn._inspection._histogram import ColumnSample
 from sk_wbn._inspection._importance import Background
-from sk_wbn._inspection._profile import Profile, explained_rows
+from sk_wbn._inspection._profile import DriftProfile, explained_rows
 from sk_wbn._utils._arrays import dense
 from sk_wbn._utils._display import Tabular, axes_or_new, literal
 
-_COMPARED_ROWS = 50_000
-# A column has drifted if its index is this large, and the chance of a false alarm in any column
-# is below this.
-_LEAST_DISTANCE, _CHANCE = 0.02, 1e-3
-_SHOWN = 12
+_COMPARED_ROWS = 50_000  # Budget.
+_PLOTTED_COLUMNS = 12  # Budget.
+_LEAST_DISTANCE = 0.02  # Tuned: a column with a smaller stability index has not drifted.
+_SIGNIFICANCE = 1e-3  # Tuned: the chance of a false alarm in any column.
 
 
 class Drift(Tabular):
@@ -47,8 +46,8 @@ class Drift(Tabular):
 
     def __init__(
         self,
-        profile: Profile,
-        model: Model,
+        profile: DriftProfile,
+        ensemble: TrainedEnsemble,
         background: Background,
         table: Table,
         names: list[Any],
@@ -56,23 +55,23 @@ class Drift(Tabular):
         rates: list[tuple[float, float]],
     ) -> None:
         rows = np.random.default_rng(0).permutation(table.n_rows)
-        distance, chance, effect, change = np.full((4, len(names)), np.nan)
+        distance, p_value, effect, change = np.full((4, len(names)), np.nan)
         counted = np.sort(rows[:_COMPARED_ROWS])
-        cells = Cells.of(table, profile.columns, counted, np.ones(len(counted)))
+        cells = ColumnSample.of(table, profile.columns, counted, np.ones(len(counted)))
         for histogram in profile.histograms:
             i, found = histogram.column, histogram.compare(cells)
-            distance[i], chance[i] = np.fmax(distance[i], found[0]), np.fmin(chance[i], found[1])
-        drifted = (distance > _LEAST_DISTANCE) & (chance * len(profile.histograms) < _CHANCE)
+            distance[i], p_value[i] = np.fmax(distance[i], found[0]), np.fmin(p_value[i], found[1])
+        drifted = (distance > _LEAST_DISTANCE) & (p_value * len(profile.histograms) < _SIGNIFICANCE)
 
-        explained = rows[: 4 * explained_rows(model, table)]  # There is more time than in a fit.
-        x = dense(model.encoder.encode(table, explained))
-        now, _ = profile.effects_in(model, background, table, explained, x)
-        moves = model.slope * (now - profile.effects)
+        explained = rows[: 4 * explained_rows(ensemble, table)]  # There is more time than in a fit.
+        x = dense(ensemble.encoder.encode(table, explained))
+        now, _ = profile.effects_in(ensemble, background, table, explained, x)
+        moves = ensemble.slope * (now - profile.effects)
         effect[profile.columns] = np.abs(moves).mean(axis=0).max(axis=0)
         change[profile.columns] = moves[:, 0].mean(axis=0)
         effect, change = np.where(drifted, [effect, change], 0 * distance)
 
-        order = np.lexsort((chance, -effect, ~drifted))
+        order = np.lexsort((p_value, -effect, ~drifted))
         self.column, self.drifted = [names[i] for i in order], drifted[order]
         self.distance, self.effect, self.mean_change = distance[order], effect[order], change[order]
         (self.risk_then, self.flagged_then), (self.risk_now, self.flagged_now) = rates
@@ -91,7 +90,7 @@ class Drift(Tabular):
         matplotlib.figure.Figure
             The figure drawn in.
         """
-        shown = [row for row in self._records()[:_SHOWN] if not np.isnan(row["distance"])]
+        shown = [row for row in self._records()[:_PLOTTED_COLUMNS] if not np.isnan(row["distance"])]
         ax = axes_or_new(ax, (7.5, 1.4 + 0.28 * len(shown)))
         bars = ax.barh(range(len(shown)), [row["effect"] for row in shown], color="C3")
         marks = [f"PSI {row['distance']:.2f}" if row["drifted"] else "no drift" for row in shown]

@@ -10,9 +10,12 @@ from sk_wbn._columns import NUMBERS, is_missing
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import Tabular, axes_or_new, literal, optional
 
-_SHOWN_COLUMNS, _SHOWN_ROWS, _REASONS, _LONGEST = 12, 10, 3, 24
-# A word is quoted if it has this share of the effect of the first.
-_WORDS, _LEAST_PUSH = 3, 0.25
+_SHOWN_COLUMNS = 12  # Budget: in a plot.
+_SHOWN_ROWS = 10  # Budget: in print.
+_REASONS = 3  # Budget: for each row.
+_WORDS = 3  # Budget: for each text.
+_LONGEST = 24  # Budget: the characters of a cell.
+_LEAST_PUSH = 0.25  # Tuned: a word is quoted if it has this share of the effect of the first.
 
 
 class Explanation(Tabular):

@@ -8,17 +8,18 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from sk_wbn._columns import DAY, Table, distances
-from sk_wbn._data import Sample
+from sk_wbn._data import LabelledData
 from sk_wbn._utils._arrays import Floats
 
-_SHARES = np.array([0.01, *np.arange(1, 10) / 10, 0.99])
-_HEAVY_TIE = 0.02
-_LEVEL_BINS = 32
-_FEWEST_EXPECTED = 3
-_N_SIGNS = 5  # Stored histograms depend on it.
+_SHARES = np.array([0.01, *np.arange(1, 10) / 10, 0.99])  # Tuned: the quantiles between bins.
+
+_HEAVY_TIE = 0.02  # Tuned: a value with this share of the rows gets a bin of its own.
+_FEWEST_EXPECTED = 3  # Tuned: the floor under a bin's expected count.
+_LEVEL_BINS = 32  # Frozen: the bins that levels take turns in.
+_N_SIGNS = 5  # Frozen: the components whose signs are a vector's level.
 
 
-class Cells(NamedTuple):
+class ColumnSample(NamedTuple):
     """Some rows of some columns: by column, the numbers and the codes that are counted."""
 
     values: dict[int, Floats]
@@ -29,7 +30,7 @@ class Cells(NamedTuple):
     @classmethod
     def of(
         cls, table: Table, columns: NDArray[np.intp], index: NDArray[np.intp], weight: Floats
-    ) -> "Cells":
+    ) -> "ColumnSample":
         """Take a text's length for its number, and the time of day for the time, which moves on.
 
         A vector's number is its distance from the mean. Its level tells the signs of its first
@@ -67,8 +68,8 @@ class Histogram:
     """The share of new rows that is expected to have a new level."""
 
     @classmethod
-    def all_of(cls, cells: Cells, sample: Sample) -> list["Histogram"]:
-        """Count ``cells``, which are a part of the training ``sample``."""
+    def all_of(cls, cells: ColumnSample, data: LabelledData) -> list["Histogram"]:
+        """Count ``cells``, which are a part of the training ``data``."""
         found = []
         for column, values in cells.values.items():
             ordered = np.sort(values[~np.isnan(values)])
@@ -78,18 +79,18 @@ class Histogram:
             found.append(cls(column, np.union1d(edges, above_ties), np.zeros(1)))
         for column in cells.codes:
             unseen = 0.0
-            if column in sample.table.codes:
-                levels = sample.table.codes[column][sample.index] + 1
+            if column in data.table.codes:
+                levels = data.table.codes[column][data.index] + 1
                 alone = np.bincount(levels)[levels] == 1
-                unseen = float(np.average(alone, weights=sample.sample_weight))
+                unseen = float(np.average(alone, weights=data.sample_weight))
             found.append(cls(column, None, np.zeros(1), unseen))
         return [histogram.including(cells) for histogram in found]
 
-    def including(self, cells: Cells) -> "Histogram":
+    def including(self, cells: ColumnSample) -> "Histogram":
         """Count these rows too."""
         return replace(self, counts=self.counts + self._count(cells))
 
-    def compare(self, cells: Cells) -> tuple[float, float]:
+    def compare(self, cells: ColumnSample) -> tuple[float, float]:
         """Return the population stability index, and the p-value of a chi-squared test."""
         both = np.array([self.counts, self._count(cells)])
         totals, pooled = both.sum(axis=1, keepdims=True), both.sum(axis=0) / both.sum()
@@ -97,10 +98,10 @@ class Histogram:
         # A bin of very few rows would break the test, so its expected count gets a floor.
         expected = np.maximum(totals * pooled, _FEWEST_EXPECTED)
         statistic = ((both - totals * pooled) ** 2 / expected).sum()
-        chance = chdtrc(max(1, len(now) - 1), statistic)
-        return float((now - then) @ np.log(now / then)), float(chance)
+        p_value = chdtrc(max(1, len(now) - 1), statistic)
+        return float((now - then) @ np.log(now / then)), float(p_value)
 
-    def _count(self, cells: Cells) -> Floats:
+    def _count(self, cells: ColumnSample) -> Floats:
         weight = cells.weight
         if self.edges is not None:
             values = cells.values[self.column]

@@ -1,7 +1,7 @@
 """What is kept of the training rows for explanations: typical inputs, and importances."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
 
@@ -9,22 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_softmax, softmax
 
-from sk_wbn._data import Sample, bounded_sample
+from sk_wbn._data import LabelledData, undersample
 from sk_wbn._decision import corrected_intercept
 from sk_wbn._encoding import CrossFit
-from sk_wbn._ensemble import Folded, Model
+from sk_wbn._ensemble import Folded, TrainedEnsemble
 from sk_wbn._utils._arrays import BLOCK_VALUES, Floats, blocks
 
-_N_TYPICAL = 8
-_FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 32, 2000, 2**24
-_MOST_MEASURED, _DRAWS_PER_SWAP = 32, 4
-# Less AUC than this is lost only if each column can stand in for another, and it ranks none.
+_N_TYPICAL = 8  # Frozen: the rows of `Background.typical`.
+_MOST_SUMMARIZED_ROWS = 2000  # Budget.
+_FEWEST_SUMMARIZED_ROWS = 32  # Budget.
+_MOST_CELLS = 2**24  # Budget: those rows times the columns.
+_MOST_MEASURED = 32  # Budget: the columns that are really permuted.
+_DRAWS_PER_PERMUTED_ROW = 4  # Budget: keeps that a small part of the training's cost.
+_N_LIKELIEST = 4  # Budget: the classes of a row that the estimate follows.
+# Tuned: less AUC is lost only if columns stand in for each other, and it ranks none.
 _LEAST_LOSS = 1e-3
-# A stream's summary follows the latest quarter of its rows, but at most this many.
-_MEMORY = 5000
-
-
-_N_LIKELIEST = 4
+_MEMORY = 5000  # Tuned: a stream's summary follows its latest quarter, but at most this many rows.
 
 
 @dataclass(frozen=True)
@@ -34,78 +34,82 @@ class Background:
     typical: NDArray[np.float32]
     """Of shape (8, inputs): the mean inputs of each eighth of the rows, in order of their score."""
 
-    sway: Floats
-    """By column, how much another row's cell would change a row's scores. See `Swaps`."""
+    sensitivity: Floats = field(metadata={"stored_as": "sway"})
+    """By column, how much another row's cell would change a row's scores. See `_Permutations`."""
 
     @classmethod
     def of(
         cls,
-        model: Model,
-        sample: Sample,
+        ensemble: TrainedEnsemble,
+        data: LabelledData,
         cross_fit: CrossFit | None,
         n_draws: int,
         stand_in: NDArray[np.float32] | None = None,
     ) -> Self:
-        """Summarize some of ``sample``, at a small share of the cost of training on ``n_draws``.
+        """Summarize some of ``data``, at a small share of the cost of training on ``n_draws``.
 
         Rows that are too few to compare with each other are compared with a ``stand_in``.
         """
-        encoder, rng = model.encoder, np.random.default_rng(0)
-        n_columns = sample.table.schema.n_columns
+        encoder, rng = ensemble.encoder, np.random.default_rng(0)
+        n_columns = data.table.schema.n_columns
         most = min(
-            _MOST_ROWS,
+            _MOST_SUMMARIZED_ROWS,
             2 * BLOCK_VALUES // encoder.width,
             _MOST_CELLS // n_columns,
-            n_draws // (16 if sample.n_classes == 2 else 32),
+            n_draws // (16 if data.n_classes == 2 else 32),
         )
-        rows = rng.permutation(bounded_sample(sample.y, max(_FEWEST_ROWS, most), rng))
-        part, summed = sample.subset(rows), encoder.summed_inputs
-        x = encoder.encode_training_rows(sample, rows, cross_fit)
+        rows = rng.permutation(undersample(data.y, max(_FEWEST_SUMMARIZED_ROWS, most), rng))
+        part, summed = data.subset(rows), encoder.summed_inputs
+        x = encoder.encode_training_rows(data, rows, cross_fit)
 
-        folded = model.folded(np.float32)
-        logits = (folded(folded.tensor(x)).numpy(force=True) + model.intercept).T
-        lead = logits[1] - logits[0] if sample.n_classes == 2 else np.ptp(logits, axis=0)
-        order, counts = np.lexsort((lead, logits.argmax(axis=0))), sample.class_counts()
+        folded = ensemble.folded(np.float32)
+        logits = (folded(folded.tensor(x)).numpy(force=True) + ensemble.intercept).T
+        lead = logits[1] - logits[0] if data.n_classes == 2 else np.ptp(logits, axis=0)
+        order, counts = np.lexsort((lead, logits.argmax(axis=0))), data.class_counts()
         typical = _eighths(x[order], part.row_weights(counts)[order])
         mean = typical.mean(0, keepdims=True) if stand_in is None else stand_in
         others = np.roll(x, 1, axis=0) if stand_in is None else mean.repeat(len(x), axis=0)
         for reference in (typical, mean, others):  # So that only a row's own non-zeros contribute.
             reference[:, summed] = 0
 
-        swaps = Swaps(model, folded, part, x, others, logits)
-        sway = swaps.estimated(mean)
-        n_measured = min(_MOST_MEASURED, n_draws // (_DRAWS_PER_SWAP * len(part)))
+        swaps = _Permutations(ensemble, folded, part, x, others, logits)
+        sensitivity = swaps.estimated(mean)
+        n_measured = min(_MOST_MEASURED, n_draws // (_DRAWS_PER_PERMUTED_ROW * len(part)))
         # Most columns of a wide sparse matrix have no input that could be swapped.
         if n_measured > 1 and not summed:
-            first = np.argsort(-sway, kind="stable")[:n_measured]
+            first = np.argsort(-sensitivity, kind="stable")[:n_measured]
             if (loss := swaps.measured(first, counts)).sum() > _LEAST_LOSS:
-                sway[first] = sway[first].sum() * loss / loss.sum()
-        return cls(typical, sway)
+                sensitivity[first] = sensitivity[first].sum() * loss / loss.sum()
+        return cls(typical, sensitivity)
 
     @classmethod
     def after_chunk(
         cls,
         earlier: Self | None,
-        model: Model,
-        chunk: Sample,
+        ensemble: TrainedEnsemble,
+        chunk: LabelledData,
         cross_fit: CrossFit | None,
         n_seen: int,
     ) -> Self:
         """Take in the latest ``chunk`` of a stream."""
         short = len(chunk) < _N_TYPICAL
         mean = earlier.typical.mean(0, keepdims=True) if earlier and short else None
-        latest = cls.of(model, chunk, cross_fit, len(chunk), mean)
+        latest = cls.of(ensemble, chunk, cross_fit, len(chunk), mean)
         earlier, rate = earlier or latest, min(1.0, len(chunk) / min(n_seen / 4, _MEMORY))
         return cls(
             earlier.typical + rate * (latest.typical - earlier.typical),
-            earlier.sway + rate * (latest.sway - earlier.sway),
+            earlier.sensitivity + rate * (latest.sensitivity - earlier.sensitivity),
         )
 
     @property
     def importances(self) -> Floats:
-        """Each column's share of the sway."""
-        total = self.sway.sum()
-        return self.sway / total if total > 0 else np.ones_like(self.sway) / len(self.sway)
+        """Each column's share of the sensitivity."""
+        total = self.sensitivity.sum()
+        return (
+            self.sensitivity / total
+            if total > 0
+            else np.ones_like(self.sensitivity) / len(self.sensitivity)
+        )
 
 
 def _eighths(x: NDArray[np.float32], weight: Floats) -> NDArray[np.float32]:
@@ -116,12 +120,12 @@ def _eighths(x: NDArray[np.float32], weight: Floats) -> NDArray[np.float32]:
 
 
 @dataclass(frozen=True)
-class Swaps:
+class _Permutations:
     """Some training rows in random order, each with another row to take a cell from."""
 
-    model: Model
+    ensemble: TrainedEnsemble
     folded: Folded
-    part: Sample
+    part: LabelledData
     x: NDArray[np.float32]
     others: NDArray[np.float32]
     logits: Floats
@@ -132,7 +136,7 @@ class Swaps:
 
         Its slopes are those from the one ``reference`` row, so all columns cost one pass.
         """
-        model, part, n_columns = self.model, self.part, self.part.table.schema.n_columns
+        ensemble, part, n_columns = self.ensemble, self.part, self.part.table.schema.n_columns
         likeliest = np.argsort(-self.logits, axis=0)[:_N_LIKELIEST]
         one_hot = (likeliest[:, :, None] == np.arange(part.n_classes)).astype(np.float32)
         slopes = self.folded.multipliers(
@@ -140,12 +144,14 @@ class Swaps:
         )
         moves = slopes.numpy(force=True) * (self.others - self.x)
         log_proba = log_softmax(np.take_along_axis(self.logits, likeliest, 0), axis=0)[:, :, None]
-        sway, weight = np.zeros(n_columns), part.row_weights(np.ones(part.n_classes))
+        sensitivity, weight = np.zeros(n_columns), part.row_weights(np.ones(part.n_classes))
         for rows in blocks(len(part), 16 * len(moves) * n_columns):
-            by_column = partial(model.encoder.by_column, table=part.table, index=part.index[rows])
+            by_column = partial(
+                ensemble.encoder.by_column, table=part.table, index=part.index[rows]
+            )
             found = np.stack([by_column(move[rows], of_pair=1.0) for move in moves])
-            sway += weight[rows] @ _divergence(log_proba[:, rows], found)
-        return sway / weight.sum()
+            sensitivity += weight[rows] @ _divergence(log_proba[:, rows], found)
+        return sensitivity / weight.sum()
 
     def measured(self, columns: NDArray[np.intp], class_counts: Floats) -> Floats:
         """Return the one-vs-rest AUC that is lost when each of these ``columns`` is swapped.
@@ -153,7 +159,7 @@ class Swaps:
         A row belongs to each class by its probability. Labels would be noisier, and would reward
         what the networks have learned by heart.
         """
-        model, part, counts = self.model, self.part, self.part.class_counts()
+        ensemble, part, counts = self.ensemble, self.part, self.part.class_counts()
         weight = part.sample_weight / part.sample_weight.max()
         shifted = self.logits + corrected_intercept(self.logits, part.y, weight)[:, None]
         present = counts > 0
@@ -163,18 +169,22 @@ class Swaps:
         def auc(logits: Floats) -> float:
             return _mean_auc(log_softmax(logits, axis=0)[present], truth)
 
-        swapped = after_swaps(model, part, self.x, self.others, columns)
-        after = np.array([auc(logits + model.intercept[:, None]) for logits in swapped])
+        swapped = permuted_logits(ensemble, part, self.x, self.others, columns)
+        after = np.array([auc(logits + ensemble.intercept[:, None]) for logits in swapped])
         return (auc(self.logits) - after).clip(min=0)
 
 
-def after_swaps(
-    model: Model, part: Sample, x: NDArray[Any], others: NDArray[Any], columns: NDArray[np.intp]
+def permuted_logits(
+    ensemble: TrainedEnsemble,
+    part: LabelledData,
+    x: NDArray[Any],
+    others: NDArray[Any],
+    columns: NDArray[np.intp],
 ) -> Iterator[Floats]:
     """Yield the mean logits (classes, rows) with each column's inputs taken from ``others``."""
-    folded, schema = model.folded(np.float32), part.table.schema
+    folded, schema = ensemble.folded(np.float32), part.table.schema
     first = folded.first(folded.tensor(x))
-    owners = model.encoder.origins(schema).matrix(schema.n_columns, of_pair=1.0)
+    owners = ensemble.encoder.origins(schema).matrix(schema.n_columns, of_pair=1.0)
     for inputs in owners[:, columns].toarray().T:
         own = np.flatnonzero(inputs)  # The first layer is linear, so only these need a product.
         change = folded.tensor(others[:, own] - x[:, own]) @ folded.weights[0][own]

@@ -6,23 +6,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sk_wbn._columns import Table
-from sk_wbn._data import Sample
+from sk_wbn._data import LabelledData
 from sk_wbn._decision import by_rarity
 from sk_wbn._encoding import CrossFit
-from sk_wbn._ensemble import Model
-from sk_wbn._inspection._histogram import Cells, Histogram
+from sk_wbn._ensemble import TrainedEnsemble
+from sk_wbn._inspection._histogram import ColumnSample, Histogram
 from sk_wbn._inspection._importance import Background
 from sk_wbn._utils._arrays import BLOCK_VALUES, Floats, blocks
 
-_MOST_WATCHED, _LEAST_IMPORTANCE = 32, 0.002
-_FEWEST_WATCHED_ROWS, _GLANCE, _FEWEST_VALUES = 50, 512, 20
-_LEAST_FACTOR, _MOSTLY_ZERO = 8, 0.8
-# A column of fewer values, such as an hour, may well be zero in a whole batch.
-_MANY_VALUES = 32
-
-_MOST_COLUMNS, _COUNTED_ROWS = 256, 10_000
-FEWEST_ROWS, _EXPLAINED_ROWS, _MEMORY = 50, 500, 500
-_N_QUANTILES, _MOST_CLASSES, _KEPT_LOGITS = 16, 3, 2000
+_MOST_COLUMNS = 256  # Budget: those whose drift is measured.
+_COUNTED_ROWS = 10_000  # Budget: for the histograms.
+_EXPLAINED_ROWS = 500  # Budget: for the effects.
+_MOST_CLASSES = 3  # Budget: the rare classes that have effects.
+_KEPT_LOGITS = 2000  # Budget.
+_FEWEST_PROFILED_ROWS = 50  # Tuned: a smaller chunk starts no profile.
+_MEMORY = 500  # Tuned: the latest rows of a stream that the scores follow.
+_N_QUANTILES = 16  # Frozen: of the stored effects.
+_MOST_WATCHED = 32  # Budget: the numbers whose magnitudes every prediction checks.
+_WATCHED_ROWS = 512  # Budget.
+_LEAST_IMPORTANCE = 0.002  # Tuned: a less important column is not watched.
+_FEWEST_WATCHED_ROWS = 50  # Tuned: nor is a smaller batch.
+_FEWEST_VALUES = 20  # Tuned: nor a column with fewer values other than zero.
+_LEAST_FACTOR = 8  # Tuned: a smaller change is not taken for another unit.
+_MOSTLY_ZERO = 0.8  # Tuned: a column with this share of zeros may be zero in a whole batch.
+_MANY_VALUES = 32  # Tuned: so may one of fewer values, such as an hour.
 
 
 @dataclass(frozen=True)
@@ -41,7 +48,7 @@ class Magnitudes:
     seldom_zero: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, part: Sample, importances: Floats) -> "Magnitudes":
+    def of(cls, part: LabelledData, importances: Floats) -> "Magnitudes":
         """Summarize these rows."""
         schema = part.table.schema
         weight = importances[schema.sources[schema.measures]]
@@ -62,7 +69,7 @@ class Magnitudes:
         """Add to the table's notes."""
         if table.n_rows < _FEWEST_WATCHED_ROWS or not len(self.numbers):
             return
-        x = table.some_numbers(slice(None, None, 1 + table.n_rows // _GLANCE), self.numbers)
+        x = table.some_numbers(slice(None, None, 1 + table.n_rows // _WATCHED_ROWS), self.numbers)
         (low, first, middle, third, high), now = self.logs, _log_quartiles(x)
         move, spread = now[2] - middle, third - first
         # A new unit keeps the spread of the logarithms, which choosing large rows would narrow.
@@ -94,7 +101,7 @@ def _log_quartiles(x: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Profile:
+class DriftProfile:
     """The distributions of the most important columns, of their effects, and of the scores."""
 
     columns: NDArray[np.intp]
@@ -112,38 +119,42 @@ class Profile:
 
     @classmethod
     def of(
-        cls, model: Model, background: Background, sample: Sample, cross_fit: CrossFit | None
-    ) -> "Profile":
-        """Summarize ``sample``, on which ``model`` was trained."""
-        columns = np.sort(np.argsort(-background.sway, kind="stable")[:_MOST_COLUMNS])
-        usual, rng = sample.unbiased, np.random.default_rng(0)
+        cls,
+        ensemble: TrainedEnsemble,
+        background: Background,
+        data: LabelledData,
+        cross_fit: CrossFit | None,
+    ) -> "DriftProfile":
+        """Summarize ``data``, on which ``ensemble`` was trained."""
+        columns = np.sort(np.argsort(-background.sensitivity, kind="stable")[:_MOST_COLUMNS])
+        usual, rng = data.unbiased, np.random.default_rng(0)
         n_rows = min(len(usual), _COUNTED_ROWS, BLOCK_VALUES // (4 * len(columns)))
         part = usual.subset(np.sort(rng.choice(len(usual), n_rows, replace=False)))
-        cells = Cells.of(part.table, columns, part.index, part.sample_weight)
-        histograms = Histogram.all_of(cells, sample)
-        whole_rows = np.round(sample.class_rows() * sample.stands_for)
-        order = by_rarity(whole_rows, sample.class_counts())
+        cells = ColumnSample.of(part.table, columns, part.index, part.sample_weight)
+        histograms = Histogram.all_of(cells, data)
+        whole_rows = np.round(data.class_rows() * data.stands_for)
+        order = by_rarity(whole_rows, data.class_counts())
         classes = np.append(order[:-1][:_MOST_CLASSES], order[-1])
         none = np.empty(0, "f4")
         magnitudes = Magnitudes.of(part, background.importances)
-        profile = cls(columns, histograms, magnitudes, len(sample), classes, none, none)
-        return profile._with_scores(model, background, sample, cross_fit)
+        profile = cls(columns, histograms, magnitudes, len(data), classes, none, none)
+        return profile._with_scores(ensemble, background, data, cross_fit)
 
     @classmethod
     def after_chunk(
         cls,
-        earlier: "Profile | None",
-        model: Model,
+        earlier: "DriftProfile | None",
+        ensemble: TrainedEnsemble,
         background: Background,
-        chunk: Sample,
+        chunk: LabelledData,
         cross_fit: CrossFit | None,
-    ) -> "Profile | None":
+    ) -> "DriftProfile | None":
         """Take in a stream's chunk. One that is larger than all before it sets the bins anew."""
-        if len(chunk) >= FEWEST_ROWS and (earlier is None or len(chunk) > earlier.n_rows):
-            return cls.of(model, background, chunk, cross_fit)
-        return earlier and earlier._including(model, background, chunk, cross_fit)
+        if len(chunk) >= _FEWEST_PROFILED_ROWS and (earlier is None or len(chunk) > earlier.n_rows):
+            return cls.of(ensemble, background, chunk, cross_fit)
+        return earlier and earlier._including(ensemble, background, chunk, cross_fit)
 
-    def towards(self, positive: int) -> "Profile":
+    def towards(self, positive: int) -> "DriftProfile":
         """Put this class first among the `classes`, if it is one of them."""
         if positive == self.classes[-1] and len(self.classes) == 2:
             return replace(self, classes=self.classes[::-1], effects=-self.effects[::-1])
@@ -152,16 +163,20 @@ class Profile:
         return replace(self, classes=classes, effects=self.effects[:, order])
 
     def _including(
-        self, model: Model, background: Background, chunk: Sample, cross_fit: CrossFit | None
-    ) -> "Profile":
+        self,
+        ensemble: TrainedEnsemble,
+        background: Background,
+        chunk: LabelledData,
+        cross_fit: CrossFit | None,
+    ) -> "DriftProfile":
         histograms = self.histograms
         for rows in blocks(len(chunk), len(self.columns)):
-            cells = Cells.of(
+            cells = ColumnSample.of(
                 chunk.table, self.columns, chunk.index[rows], chunk.sample_weight[rows]
             )
             histograms = [histogram.including(cells) for histogram in histograms]
         grown = replace(self, histograms=histograms, n_rows=self.n_rows + len(chunk))
-        latest = grown._with_scores(model, background, chunk, cross_fit)
+        latest = grown._with_scores(ensemble, background, chunk, cross_fit)
         # The networks change, so the scores follow the latest few hundred rows.
         rate, rng = min(1.0, len(chunk) / _MEMORY), np.random.default_rng(self.n_rows)
         n_points = self.logits.shape[1]
@@ -172,16 +187,16 @@ class Profile:
 
     def effects_in(
         self,
-        model: Model,
+        ensemble: TrainedEnsemble,
         background: Background,
         table: Table,
         index: NDArray[np.intp],
         x: NDArray[np.float32],
     ) -> tuple[Floats, Floats]:
-        """Return `effects` and logits for rows whose inputs are ``x``, without `Model.slope`."""
-        encoder, folded = model.encoder, model.folded(np.float32)
+        """Return `effects` and logits for the inputs ``x``, without `TrainedEnsemble.slope`."""
+        encoder, folded = ensemble.encoder, ensemble.folded(np.float32)
         typical = background.typical.mean(axis=0, keepdims=True)
-        one_hot = (self.classes[:, None, None] == np.arange(len(model.shift))).astype(np.float32)
+        one_hot = (self.classes[:, None, None] == np.arange(len(ensemble.shift))).astype(np.float32)
         slopes = folded.multipliers(*map(folded.tensor, (x, typical, one_hot[:-1] - one_hot[-1])))
         shares = slopes.numpy(force=True) * (x - typical)
         found = np.empty((len(index), len(shares), len(self.columns)))
@@ -193,30 +208,36 @@ class Profile:
         # Each quantile is the mean of its share of the rows, so that their mean is that of all.
         quantiles = ordered.repeat(_N_QUANTILES, axis=0).reshape(_N_QUANTILES, *ordered.shape)
         logits = folded(folded.tensor(x)).numpy(force=True).T
-        return quantiles.mean(axis=1) / model.slope, logits / model.slope
+        return quantiles.mean(axis=1) / ensemble.slope, logits / ensemble.slope
 
     def _with_scores(
-        self, model: Model, background: Background, sample: Sample, cross_fit: CrossFit | None
-    ) -> "Profile":
-        rows = _evenly(sample.sample_weight, explained_rows(model, sample.table))
-        x = model.encoder.encode_training_rows(sample, rows, cross_fit)
-        effects, logits = self.effects_in(model, background, sample.table, sample.index[rows], x)
-        if model.held_out is not None and model.held_out.n_classes > 1:
-            logits, _, weight = model.held_out.scored()
+        self,
+        ensemble: TrainedEnsemble,
+        background: Background,
+        data: LabelledData,
+        cross_fit: CrossFit | None,
+    ) -> "DriftProfile":
+        rows = _evenly(data.sample_weight, explained_rows(ensemble, data.table))
+        x = ensemble.encoder.encode_training_rows(data, rows, cross_fit)
+        effects, logits = self.effects_in(ensemble, background, data.table, data.index[rows], x)
+        if ensemble.held_out is not None and ensemble.held_out.n_classes > 1:
+            logits, _, weight = ensemble.held_out.scored()
             order = np.argsort(logits[self.classes[0]] - logits[self.classes[-1]])
             logits = logits[:, order[_evenly(weight[order], _KEPT_LOGITS // len(logits))]]
-        n_points = max(FEWEST_ROWS, _KEPT_LOGITS // len(logits))
+        n_points = max(_FEWEST_PROFILED_ROWS, _KEPT_LOGITS // len(logits))
         logits = logits[:, np.arange(n_points) * logits.shape[1] // n_points]
         return replace(self, effects=effects.astype(np.float32), logits=logits.astype(np.float32))
 
 
-def explained_rows(model: Model, table: Table) -> int:
+def explained_rows(ensemble: TrainedEnsemble, table: Table) -> int:
     """Choose how many rows to measure effects on."""
-    width = max(model.encoder.width, table.schema.n_columns)
-    return min(table.n_rows, _EXPLAINED_ROWS, max(FEWEST_ROWS, BLOCK_VALUES // (4 * width)))
+    width = max(ensemble.encoder.width, table.schema.n_columns)
+    return min(
+        table.n_rows, _EXPLAINED_ROWS, max(_FEWEST_PROFILED_ROWS, BLOCK_VALUES // (4 * width))
+    )
 
 
 def _evenly(weight: Floats, size: int) -> NDArray[np.intp]:
     """Return positions that lie evenly along the total weight."""
-    total, size = np.cumsum(weight), max(size, FEWEST_ROWS)
+    total, size = np.cumsum(weight), max(size, _FEWEST_PROFILED_ROWS)
     return np.searchsorted(total[:-1], (np.arange(size) + 0.5) / size * total[-1])

@@ -9,35 +9,37 @@ from scipy.stats import kruskal
 from sklearn.metrics import roc_auc_score
 
 from sk_wbn._columns import DAY, FEW_LEVELS, is_whole, tidy
-from sk_wbn._data import Folds, Sample, bounded_sample
+from sk_wbn._data import Folds, LabelledData, undersample
 from sk_wbn._decision import is_nearly_even
 from sk_wbn._utils._arrays import Floats, dense
 from sk_wbn._utils._display import warn
 from sk_wbn._weighting import Scheme, is_cbl
 
-_DECILE_ROWS, _DECILE_COLUMNS = 2000, 512
-_FEWEST_ROWS, _SCORED_ROWS = 30, 20_000
-# An AUC this far above a half draws no warning, even if a small table could give it by chance.
-_CHANCE_REACH = 0.08
-# In widths of the middle four fifths of a training column.
-_OTHER_SCALE, _REMOTE = 4, 10
+_SCORED_ROWS = 20_000  # Budget: for the held-out AUC.
+_DECILE_ROWS = 2000  # Budget: for comparing X_val with X.
+_DECILE_COLUMNS = 512  # Budget.
+_SEARCHED_COLUMNS = 2048  # Budget: for leaks, row numbers and Unix times.
+_SEARCHED_ROWS = 1000  # Budget.
+_CONFIRMING_ROWS = 50_000  # Budget: for a leak that has been found.
+_FEWEST_JUDGED_ROWS = 30  # Tuned: a smaller class or X_val shows too little.
+_FEWEST_RARE_ROWS = 30  # Tuned: fewer show no leak.
+_CHANCE_REACH = 0.08  # Tuned: an AUC this far above a half draws no warning, even in a small table.
+_OTHER_SCALE = 4  # Tuned: a column of X_val has moved if it is this many times as wide or narrow.
+_REMOTE = 10  # Tuned: it is remote at this many widths of the middle four fifths of X.
+_LEAK = 0.9  # Tuned: the `_purity` of a leak under equal classes.
+_LEAK_AS_OBSERVED = 0.8  # Tuned: and under the real ones.
+_NEAR = 0.5  # Tuned: if another column is this pure, the table is just easy.
+_DENSE = 0.05  # Tuned: row numbers fill at least this share of their range, even after a split.
+_SIGNIFICANCE = 1e-6  # Tuned: of a row number's link to the label.
+_EPOCH_RANGE = 946_684_800, 2_208_988_800  # Tuned: from the year 2000 to the year 2040.
 
-_WIDEST, _GLANCE, _ROWS = 2048, 1000, 50_000
-_FEWEST_RARE_ROWS = 30
-# A leak has this purity under equal classes and under the real ones, and no honest column is near.
-_LEAK, _LEAK_AS_OBSERVED, _NEAR = 0.9, 0.8, 0.5
-# Row numbers fill at least this share of their range, even after a split.
-_DENSE = 0.05
-_CHANCE = 1e-6
-# From the year 2000 to the year 2040.
-_EPOCH_RANGE = 946_684_800, 2_208_988_800
 _EPOCH_UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def warn_of_small_counts(sample: Sample, scheme: Scheme, beta: float | None) -> None:
+def warn_of_small_counts(data: LabelledData, scheme: Scheme, beta: float | None) -> None:
     """Warn where small sample weights leave beta with no effect."""
-    counts = sample.class_counts()
-    if is_cbl(scheme, beta) and counts.min() < 1 and counts.sum() < len(sample) / 2:
+    counts = data.class_counts()
+    if is_cbl(scheme, beta) and counts.min() < 1 and counts.sum() < len(data) / 2:
         warn(
             "beta reads a class's total sample_weight as its number of rows, and the smallest "
             f"is {counts.min():.2g}. So all values above 0 act alike, and a grid of betas "
@@ -64,10 +66,10 @@ def warn_of_odd_labels(classes: NDArray[Any]) -> None:
         )
 
 
-def warn_of_singleton_classes(sample: Sample, folds: Folds, classes: NDArray[Any]) -> None:
+def warn_of_singleton_classes(data: LabelledData, folds: Folds, classes: NDArray[Any]) -> None:
     """Warn of classes that no member can hold out."""
     singleton = (
-        np.bincount(sample.y[folds.singleton_rows()], minlength=len(classes)) == sample.class_rows()
+        np.bincount(data.y[folds.singleton_rows()], minlength=len(classes)) == data.class_rows()
     )
     if singleton.any() and not folds.uses.all():
         warn(
@@ -77,13 +79,13 @@ def warn_of_singleton_classes(sample: Sample, folds: Folds, classes: NDArray[Any
         )
 
 
-def warn_of_chance(sample: Sample, logits: NDArray[np.float32]) -> None:
+def warn_of_chance(data: LabelledData, logits: NDArray[np.float32]) -> None:
     """Warn if the held-out ``logits`` (classes, rows of the table) rank no class above chance."""
-    scored = sample.distinct
+    scored = data.distinct
     scored = scored.subset(np.flatnonzero(~np.isnan(logits[0, scored.index])))
-    part = scored.subset(bounded_sample(scored.y, _SCORED_ROWS, np.random.default_rng(0)))
+    part = scored.subset(undersample(scored.y, _SCORED_ROWS, np.random.default_rng(0)))
     sizes, aucs = part.class_rows(), []
-    judged = np.flatnonzero(np.minimum(sizes, len(part) - sizes) >= _FEWEST_ROWS)
+    judged = np.flatnonzero(np.minimum(sizes, len(part) - sizes) >= _FEWEST_JUDGED_ROWS)
     totals = logsumexp(logits[:, part.index], axis=0) if len(judged) else 0
     for k in judged:
         aucs.append(roc_auc_score(part.y == k, logits[k, part.index] - totals))
@@ -97,7 +99,7 @@ def warn_of_chance(sample: Sample, logits: NDArray[np.float32]) -> None:
         )
 
 
-def has_classes(validation: Sample, classes: NDArray[Any]) -> bool:
+def has_classes(validation: LabelledData, classes: NDArray[Any]) -> bool:
     """Warn of classes that ``validation`` lacks, and tell whether it is still of use."""
     present = validation.class_rows() > 0
     if not present.all():
@@ -113,14 +115,16 @@ def has_classes(validation: Sample, classes: NDArray[Any]) -> bool:
     return bool(present.sum() > 1)
 
 
-def warn_of_other_shares(sample: Sample, validation: Sample, classes: NDArray[Any]) -> None:
+def warn_of_other_shares(
+    data: LabelledData, validation: LabelledData, classes: NDArray[Any]
+) -> None:
     """Warn if a class has over twice or under half its share in ``validation``, beyond chance."""
-    then, now = (rows.class_counts() / rows.class_counts().sum() for rows in (sample, validation))
+    then, now = (rows.class_counts() / rows.class_counts().sum() for rows in (data, validation))
     if is_nearly_even(then):  # A sampler has evened them, and X_val shows the real shares.
         return
     present = np.flatnonzero(now > 0)
     gap = np.abs(logit(now[present]) - logit(then[present]))
-    noise = np.sqrt(1 / sample.class_rows()[present] + 1 / validation.class_rows()[present])
+    noise = np.sqrt(1 / data.class_rows()[present] + 1 / validation.class_rows()[present])
     if (far := present[gap > np.maximum(np.log(2), 4 * noise)]).size:
         k = far[then[far].argmin()]
         warn(
@@ -130,20 +134,20 @@ def warn_of_other_shares(sample: Sample, validation: Sample, classes: NDArray[An
         )
 
 
-def note_distance(sample: Sample, validation: Sample) -> None:
-    """Note the columns of ``validation`` that lie far from those of ``sample``.
+def note_distance(data: LabelledData, validation: LabelledData) -> None:
+    """Note the columns of ``validation`` that lie far from those of ``data``.
 
     One column may move a little, as time does. Half of them moving is no accident.
     """
-    schema = sample.table.schema
+    schema = data.table.schema
     sources = schema.sources[:_DECILE_COLUMNS]
-    (low, high), (low_val, high_val) = _middle(sample), _middle(validation)
+    (low, high), (low_val, high_val) = _middle(data), _middle(validation)
     with np.errstate(all="ignore"):
         width = high - low
         gap = np.maximum(low_val - high, low - high_val) / width
         ratio = (high_val - low_val) / width
     numeric = np.array([schema.kind(i).content == "number" for i in sources], dtype=bool)
-    judged, enough = numeric & (width > 0), len(validation) >= _FEWEST_ROWS
+    judged, enough = numeric & (width > 0), len(validation) >= _FEWEST_JUDGED_ROWS
     narrow = (ratio > 0) & (ratio < 1 / _OTHER_SCALE)
     moved = judged & ((gap > 0) | (ratio > _OTHER_SCALE) | narrow) & enough
     remote = judged & ((gap > _REMOTE) | (enough & (ratio > _REMOTE)))
@@ -152,27 +156,27 @@ def note_distance(sample: Sample, validation: Sample) -> None:
         "its values in X_val lie far from those in X, which misleads stopping and the intercept. "
         "A Pipeline does not transform X_val unless its transform_input names it."
     )
-    validation.table.notes += [(sample.table.names[i], note) for i in np.flatnonzero(far)]
+    validation.table.notes += [(data.table.names[i], note) for i in np.flatnonzero(far)]
 
 
-def _middle(sample: Sample) -> NDArray[Any]:
+def _middle(data: LabelledData) -> NDArray[Any]:
     """Return the first and the last decile of each number."""
-    numbers = sample.table.numbers(sample.index[:: 1 + len(sample) // _DECILE_ROWS])[
-        :, :_DECILE_COLUMNS
-    ]
+    numbers = data.table.numbers(data.index[:: 1 + len(data) // _DECILE_ROWS])[:, :_DECILE_COLUMNS]
     ordered = np.sort(dense(numbers), axis=0)
     last = (~np.isnan(ordered)).sum(axis=0).clip(min=1) - 1
     return np.take_along_axis(ordered, np.outer([0.1, 0.9], last).round().astype(int), axis=0)
 
 
-def note_suspects(sample: Sample) -> None:
+def note_suspects(data: LabelledData) -> None:
     """Note the columns that look like a leak of the label, a row number, or Unix times."""
-    table, distinct, rng = sample.table, sample.distinct, np.random.default_rng(0)
+    table, distinct, rng = data.table, data.distinct, np.random.default_rng(0)
     schema = table.schema
-    numbers = schema.measures[: 0 if table.is_sparse and table.n_numbers > _WIDEST else _WIDEST]
-    part = distinct.subset(rng.permutation(bounded_sample(distinct.y, _GLANCE, rng)))
+    numbers = schema.measures[
+        : 0 if table.is_sparse and table.n_numbers > _SEARCHED_COLUMNS else _SEARCHED_COLUMNS
+    ]
+    part = distinct.subset(rng.permutation(undersample(distinct.y, _SEARCHED_ROWS, rng)))
     x, notes = table.some_numbers(part.index, numbers), {}
-    for column in _leaks(sample, part, numbers, x):
+    for column in _leaks(data, part, numbers, x):
         notes[column] = (
             "it tells the label almost without error, as no other column nearly does. Drop it "
             "if it is known only after the outcome. If it names a customer or the like whose "
@@ -188,7 +192,7 @@ def note_suspects(sample: Sample) -> None:
                 "it looks like Unix times, and as plain numbers it shows no hour or weekday. If "
                 f"so, convert it to dates, as with pandas.to_datetime(column, unit={unit!r})."
             )
-        elif whole[i] and _is_telling_row_number(x[:, i], part, sample, numbers[i]):
+        elif whole[i] and _is_row_number(x[:, i], part, data, numbers[i]):
             notes[column] = (
                 "it looks like a row number or a serial identifier, and it follows the label, as "
                 "when the rows were sorted. New rows will not do so. Drop it."
@@ -196,10 +200,12 @@ def note_suspects(sample: Sample) -> None:
     table.notes += [(table.column_name(column), note) for column, note in notes.items()]
 
 
-def _leaks(sample: Sample, part: Sample, numbers: NDArray[np.intp], x: Floats) -> list[int]:
+def _leaks(
+    data: LabelledData, part: LabelledData, numbers: NDArray[np.intp], x: Floats
+) -> list[int]:
     """Return the columns that each give the label away. If most do, the table is just easy."""
-    table, rng = sample.table, np.random.default_rng(0)
-    if sample.n_rare < _FEWEST_RARE_ROWS or not (len(numbers) or table.codes or table.texts):
+    table, rng = data.table, np.random.default_rng(0)
+    if data.n_rare < _FEWEST_RARE_ROWS or not (len(numbers) or table.codes or table.texts):
         return []
     # Of text, only whether there is any is examined.
     written = [
@@ -220,9 +226,9 @@ def _leaks(sample: Sample, part: Sample, numbers: NDArray[np.intp], x: Floats) -
     if not pure or not len(others) or others.max() > _NEAR:
         return []
     if len(np.unique(columns[pure])) >= len(others):  # Then only a copy of the label stands out.
-        pure = [i for i in pure if len(np.unique(cells(part.index, i))) <= sample.n_classes]
-    observed = sample.unbiased.distinct
-    rows = observed.subset(rng.permutation(len(observed))[:_ROWS])
+        pure = [i for i in pure if len(np.unique(cells(part.index, i))) <= data.n_classes]
+    observed = data.unbiased.distinct
+    rows = observed.subset(rng.permutation(len(observed))[:_CONFIRMING_ROWS])
     pure = [i for i in pure if _purity(cells(rows.index, i), rows.y) >= _LEAK_AS_OBSERVED]
     return columns[pure].tolist()
 
@@ -248,11 +254,11 @@ def _epoch_unit(values: Floats) -> str | None:
     return None
 
 
-def _is_telling_row_number(values: Floats, part: Sample, sample: Sample, number: int) -> bool:
+def _is_row_number(values: Floats, part: LabelledData, data: LabelledData, number: int) -> bool:
     """Tell whether a column has close but distinct values, whose ranks differ by class."""
-    if len(np.unique(values)) < len(values) or np.ptp(values) * _DENSE > len(sample):
+    if len(np.unique(values)) < len(values) or np.ptp(values) * _DENSE > len(data):
         return False
-    everywhere = sample.table.some_numbers(sample.index, np.array([number]))
-    if len(np.unique(everywhere)) < len(sample) or np.count_nonzero(part.class_rows()) < 2:
+    everywhere = data.table.some_numbers(data.index, np.array([number]))
+    if len(np.unique(everywhere)) < len(data) or np.count_nonzero(part.class_rows()) < 2:
         return False
-    return bool(kruskal(*(values[part.y == k] for k in np.unique(part.y))).pvalue < _CHANCE)
+    return bool(kruskal(*(values[part.y == k] for k in np.unique(part.y))).pvalue < _SIGNIFICANCE)

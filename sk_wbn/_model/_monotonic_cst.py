@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from scipy.stats import fisher_exact, mannwhitneyu
 
 from sk_wbn._columns import Ignored, Quantity, Schema, Table
-from sk_wbn._data import Sample, bounded_sample, declared_columns
+from sk_wbn._data import LabelledData, declared_columns, undersample
 from sk_wbn._utils._arrays import Floats
 
-_ROWS = 20_000
-# The data plainly runs against a sign if the column's AUC is below this, and not by chance.
-_CONTRARY_AUC, _CHANCE = 0.45, 1e-4
-# Special codes are up to three values at one end, beyond a gap this many times the usual one.
-_MOST_CODES, _WIDE_GAP = 3, 5
+_TESTED_ROWS = 20_000  # Budget.
+_CONTRARY_AUC = 0.45  # Tuned: a column with a lower AUC plainly runs against its sign.
+_SIGNIFICANCE = 1e-4  # Tuned.
+_MOST_CODES = 3  # Tuned: the special values at one end of a column.
+_WIDE_GAP = 5  # Tuned: they lie beyond a gap this many times the usual one.
 
 
 def signs_of(constraints: Any, X: Any) -> dict[int, int]:
@@ -71,12 +71,12 @@ def check_unchanged(signs: dict[int, int], schema: Schema) -> None:
         )
 
 
-def note_contrary_signs(sample: Sample, classes: NDArray[Any]) -> None:
+def note_contrary_signs(data: LabelledData, classes: NDArray[Any]) -> None:
     """Add to the table's notes the columns that plainly run against their signs."""
-    table, distinct = sample.table, sample.distinct
+    table, distinct = data.table, data.distinct
     if not table.schema.medians:
         return
-    part = distinct.subset(bounded_sample(distinct.y, _ROWS, np.random.default_rng(0)))
+    part = distinct.subset(undersample(distinct.y, _TESTED_ROWS, np.random.default_rng(0)))
     for column in table.schema.medians:
         sign = table.schema.signs[column]
         values = sign * table.values_of(column, part.index)
@@ -91,8 +91,8 @@ def note_contrary_signs(sample: Sample, classes: NDArray[Any]) -> None:
         second, first = (values[(part.y == k) & ~np.isnan(values)] for k in (1, 0))
         if not (len(first) and len(second)):
             continue
-        pairs, chance = mannwhitneyu(second, first, alternative="less", method="asymptotic")
-        if pairs < _CONTRARY_AUC * len(first) * len(second) and chance < _CHANCE:
+        pairs, p_value = mannwhitneyu(second, first, alternative="less", method="asymptotic")
+        if pairs < _CONTRARY_AUC * len(first) * len(second) and p_value < _SIGNIFICANCE:
             said, seen = ("more", "less") if sign > 0 else ("less", "more")
             note = (
                 f"monotonic_cst says that higher values make {classes.tolist()[1]!r} {said} "
@@ -120,6 +120,6 @@ def _special_codes(values: Floats, y: NDArray[np.int16]) -> Floats:
             # Ties among the neighbours are all taken, as the rows may be sorted by label.
             end = ordered.searchsorted(ordered[min(2 * n_rows, len(ordered) - 1)], "right")
             counts = [np.bincount(part, minlength=2) for part in np.split(is_high[:end], [n_rows])]
-            if fisher_exact(counts, alternative="less").pvalue < _CHANCE:
+            if fisher_exact(counts, alternative="less").pvalue < _SIGNIFICANCE:
                 return side * distinct[: last + 1]
     return np.empty(0)

@@ -20,7 +20,8 @@ from numpy.typing import NDArray
 
 from sk_wbn._version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 3  # Frozen: it rises only with a migration.
+
 
 _KEY = "sk_wbn"
 # A safetensors file is eight bytes of header length, and then the header.

@@ -5,7 +5,7 @@ whose default keeps the old meaning, fits in it. Any other change needs a migrat
 """
 
 from collections.abc import Callable
-from dataclasses import asdict, fields
+from dataclasses import Field, asdict, fields
 from itertools import pairwise
 from typing import Any
 
@@ -13,12 +13,12 @@ import numpy as np
 import torch
 
 from sk_wbn._columns import KINDS, Codes, Schema
-from sk_wbn._decision import HeldOut, Tuned
+from sk_wbn._decision import HeldOut, TunedShift
 from sk_wbn._encoding import BLOCKS, Bins, Contrasts, Encoder, Scaler, Tally
-from sk_wbn._ensemble import Architecture, EnsembleMLP, Model
-from sk_wbn._inspection import Background, Histogram, Magnitudes, Profile
+from sk_wbn._ensemble import Architecture, EnsembleMLP, TrainedEnsemble
+from sk_wbn._inspection import Background, DriftProfile, Histogram, Magnitudes
 from sk_wbn._persistence._file import NewerFormat, is_storable
-from sk_wbn._training import Ledger, make_net, progress_of, restore, torch_optimizer
+from sk_wbn._training import TrainingRecord, make_net, progress_of, restore, torch_optimizer
 
 _PLAIN = (
     "classes_", "class_count_", "class_weight_", "beta_", "betas_", "scores_", "n_features_in_",
@@ -28,14 +28,14 @@ FITTED_ATTRIBUTES = (*_PLAIN, "_ledger", "_schema", "_model", "_background", "_p
 
 _RECORDS: dict[str, type] = {
     "schema": Schema, "encoder": Encoder, "scaler": Scaler, "bins": Bins, "contrasts": Contrasts,
-    "tally": Tally, "held out": HeldOut, "tuned": Tuned, "background": Background, **KINDS,
-    **BLOCKS, "ledger": Ledger, "codes": Codes, "profile": Profile, "histogram": Histogram,
-    "magnitudes": Magnitudes,
+    "tally": Tally, "held out": HeldOut, "tuned": TunedShift, "background": Background, **KINDS,
+    **BLOCKS, "ledger": TrainingRecord, "codes": Codes, "profile": DriftProfile,
+    "histogram": Histogram, "magnitudes": Magnitudes,
 }  # fmt: skip
 _RECORD_NAMES = {cls: name for name, cls in _RECORDS.items()}
 
 
-def to_plain(estimator: Any, model: Model) -> dict[str, Any]:
+def to_plain(estimator: Any, model: TrainedEnsemble) -> dict[str, Any]:
     """Describe a fitted estimator without any class of ours, of torch or of skorch."""
     progress = progress_of(model.net)
     if model.predict_only:
@@ -91,12 +91,12 @@ def from_plain(estimator: Any, tree: dict[str, Any]) -> None:
     held_out, tuned = _dicts_to_records(tree["held_out"]), _dicts_to_records(tree["tuned"])
     estimator._profile = _dicts_to_records(tree["profile"])
     parts = encoder, net, tree["shift"], tree["correction"], held_out, tuned, tree["predict_only"]
-    estimator._model = Model(*parts, **_dicts_to_records(tree["recalibration"]))
+    estimator._model = TrainedEnsemble(*parts, **_dicts_to_records(tree["recalibration"]))
 
 
 def _records_to_dicts(node: Any) -> Any:
     def convert(record: Any) -> Any:
-        values = {field.name: getattr(record, field.name) for field in fields(record)}
+        values = {_key(field): getattr(record, field.name) for field in fields(record)}
         return {"record": _RECORD_NAMES[type(record)], **_records_to_dicts(values)}
 
     return _map_leaves(node, tuple(_RECORD_NAMES), convert)
@@ -109,12 +109,19 @@ def _dicts_to_records(node: Any) -> Any:
         return node
     values = {key: _dicts_to_records(value) for key, value in node.items()}
     name = values.pop("record", None)
+    if name is None:
+        return values
     try:
-        return values if name is None else _RECORDS[name](**values)
+        names = {_key(field): field.name for field in fields(_RECORDS[name])}
+        return _RECORDS[name](**{names[key]: value for key, value in values.items()})
     except (KeyError, TypeError):
         raise NewerFormat(
             f"This model's {name!r} was written by a newer sk_wbn. Upgrade sk_wbn."
         ) from None
+
+
+def _key(field: Field[Any]) -> str:
+    return field.metadata.get("stored_as", field.name)
 
 
 def _map_leaves(node: Any, kind: Any, convert: Callable[[Any], Any]) -> Any:

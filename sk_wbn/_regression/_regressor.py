@@ -16,26 +16,28 @@ from sklearn.base import BaseEstimator, RegressorMixin
 
 from sk_wbn._data import (
     Amounts,
-    Data,
-    Sample,
+    FitArguments,
+    LabelledData,
     are_averages,
-    bounded_sample,
     check_amounts,
     check_sample_weight,
+    undersample,
 )
 from sk_wbn._decision import fit_correction
-from sk_wbn._ensemble import Model
+from sk_wbn._ensemble import TrainedEnsemble
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._estimators._protocols import TableEstimatorMixin
-from sk_wbn._inspection import Explanation, after_swaps
+from sk_wbn._inspection import Explanation, permuted_logits
 from sk_wbn._persistence._storing import save
-from sk_wbn._training import Task
+from sk_wbn._training import PreparedFit
 from sk_wbn._utils._arrays import BLOCK_VALUES, Floats
 from sk_wbn._utils._resources import one_thread
 
-_FEWEST_ROWS, _MOST_ROWS, _CALIBRATION_ROWS = 64, 2000, 30_000
-_MOST_SWAPPED = 32
+_MOST_SUMMARIZED_ROWS = 2000  # Budget.
+_FEWEST_SUMMARIZED_ROWS = 64  # Budget.
+_CALIBRATION_ROWS = 30_000  # Budget: the further rows that the total is calibrated on.
+_MOST_PERMUTED = 32  # Budget: the columns whose importance is measured on the amount.
 
 
 def _of_classifier(name: str) -> Any:
@@ -168,24 +170,27 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
                 "classes. To weight rows, pass sample_weight."
             )
         classifier = self._new_classifier()
-        given = Data(X, y, sample_weight, groups), Data(X_val, y_val, sample_weight_val)
-        data, held = classifier._drawn(*given, amounts=True)
-        target = check_amounts(data.y)
-        weight = check_sample_weight(data.sample_weight, len(target))
+        given = (
+            FitArguments(X, y, sample_weight, groups),
+            FitArguments(X_val, y_val, sample_weight_val),
+        )
+        arguments, val_arguments = classifier._drawn(*given, amounts=True)
+        target = check_amounts(arguments.y)
+        weight = check_sample_weight(arguments.sample_weight, len(target))
         if np.count_nonzero(weight) < 2:
             raise ValueError("y has only 1 sample of positive weight. A fit needs two at least.")
-        soft = data.source is None and are_averages(target, weight)
+        soft = arguments.source is None and are_averages(target, weight)
         amounts = Amounts.of(target, weight, soft=soft)
         # The engine has counted sizes, which are not these classes.
-        data = replace(data, y=amounts.labels(target, weight), source=None)
+        arguments = replace(arguments, y=amounts.labels(target, weight), source=None)
         if soft:
-            data = replace(data, soften=partial(amounts.softened, target))
-        if held.y is not None:
-            target = check_amounts(held.y, "y_val")
-            held = replace(held, y=amounts.labels(target, np.ones_like(target)))
-            held = replace(held, soften=partial(amounts.softened, target))
+            arguments = replace(arguments, soften=partial(amounts.softened, target))
+        if val_arguments.y is not None:
+            target = check_amounts(val_arguments.y, "y_val")
+            val_arguments = replace(val_arguments, y=amounts.labels(target, np.ones_like(target)))
+            val_arguments = replace(val_arguments, soften=partial(amounts.softened, target))
         with one_thread():
-            adapt(classifier, classifier._fit(data, held, []), amounts)
+            adapt(classifier, classifier._fit(arguments, val_arguments, []), amounts)
         self._classifier, self._amounts = classifier, amounts
         return self
 
@@ -282,42 +287,49 @@ class WBNMLPRegressor(TableEstimatorMixin, RegressorMixin, BaseEstimator):
         return hasattr(self, "_classifier")
 
 
-def adapt(classifier: WBNMLPClassifier, task: Task, amounts: Amounts) -> None:
+def adapt(classifier: WBNMLPClassifier, task: PreparedFit, amounts: Amounts) -> None:
     """Calibrate at the observed class shares, so that the total is right, and rank the columns."""
-    model, background, sample = classifier._model, classifier._background, task.sample
-    width, rng = max(model.encoder.width, sample.table.schema.n_columns), np.random.default_rng(0)
-    n_rows = np.clip(2 * BLOCK_VALUES // width, _FEWEST_ROWS, _MOST_ROWS)
-    rows = rng.permutation(bounded_sample(sample.y, n_rows, rng))
-    part, x = sample.subset(rows), model.encoder.encode_training_rows(sample, rows, task.cross_fit)
+    model, background, data = classifier._model, classifier._background, task.data
+    width, rng = max(model.encoder.width, data.table.schema.n_columns), np.random.default_rng(0)
+    n_rows = np.clip(2 * BLOCK_VALUES // width, _FEWEST_SUMMARIZED_ROWS, _MOST_SUMMARIZED_ROWS)
+    rows = rng.permutation(undersample(data.y, n_rows, rng))
+    part, x = data.subset(rows), model.encoder.encode_training_rows(data, rows, task.cross_fit)
     part.sample_weight = part.row_weights(classifier.class_count_)
     if model.held_out is not None and classifier.correct_intercept:
         options = classifier._offset(), classifier.class_count_, task.seed, _CALIBRATION_ROWS
-        found = fit_correction(model.held_out.logits, task.validation or sample, *options)
+        found = fit_correction(model.held_out.logits, task.validation or data, *options)
         if task.validation is None:
             found += _lost_by_averaging(model, x, part.sample_weight, classifier._offset() + found)
         model.correction = model.correction + found
     if background and not model.encoder.summed_inputs:  # Those cannot be swapped by column.
-        sway = _sway(model, part, x, background.sway, classifier._offset(), amounts)
-        classifier._background = replace(background, sway=sway)
+        sensitivity = _sensitivity(
+            model, part, x, background.sensitivity, classifier._offset(), amounts
+        )
+        classifier._background = replace(background, sensitivity=sensitivity)
 
 
-def _sway(
-    model: Model, part: Sample, x: Floats, of_classes: Floats, offset: Floats, amounts: Amounts
+def _sensitivity(
+    model: TrainedEnsemble,
+    part: LabelledData,
+    x: Floats,
+    of_classes: Floats,
+    offset: Floats,
+    amounts: Amounts,
 ) -> Floats:
     """Share the sway of the first columns out anew, by how much a swap changes the mean."""
-    sway, weight, folded = of_classes.copy(), part.sample_weight, model.folded(np.float32)
-    first = np.argsort(-sway, kind="stable")[:_MOST_SWAPPED]
+    sensitivity, weight, folded = of_classes.copy(), part.sample_weight, model.folded(np.float32)
+    first = np.argsort(-sensitivity, kind="stable")[:_MOST_PERMUTED]
     others = x[np.random.default_rng(0).choice(len(x), len(x), p=weight / weight.sum())]
     logits = [folded(folded.tensor(x)).numpy(force=True).T]
-    logits += after_swaps(model, part, x, others, first)
+    logits += permuted_logits(model, part, x, others, first)
     before, *after = (amounts.mean(found + offset[:, None]) for found in logits)
     if (change := np.array(after) - before).any():
         squared = (change / np.abs(change).max()) ** 2 @ weight
-        sway[first] = sway[first].sum() * squared / squared.sum()
-    return sway
+        sensitivity[first] = sensitivity[first].sum() * squared / squared.sum()
+    return sensitivity
 
 
-def _lost_by_averaging(model: Model, x: Floats, weight: Floats, offset: Floats) -> Floats:
+def _lost_by_averaging(model: TrainedEnsemble, x: Floats, weight: Floats, offset: Floats) -> Floats:
     """Return by class the log of the members' mean probability over the ensemble's.
 
     Held-out rows are scored by single members, whose noise gives the rare classes more.

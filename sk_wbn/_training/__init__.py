@@ -2,8 +2,8 @@
 
 from sk_wbn._training._batches import OVERSAMPLING_POWER, Sampler
 from sk_wbn._training._continuing import progress_of, restore, with_new_levels
-from sk_wbn._training._ledger import Ledger
+from sk_wbn._training._ledger import TrainingRecord
 from sk_wbn._training._net import InterruptibleNet, StopTraining, make_net
 from sk_wbn._training._report import Observer
 from sk_wbn._training._settings import OPTIMIZERS, Settings, is_optimizer, torch_optimizer
-from sk_wbn._training._train import Task, deal_folds, epochs_run, train, train_on_chunk
+from sk_wbn._training._train import PreparedFit, deal_folds, epochs_run, train, train_on_chunk

@@ -13,18 +13,18 @@ from numpy.typing import NDArray
 from skorch.dataset import Dataset
 from torch import Tensor
 
-from sk_wbn._data import Folds, Sample
+from sk_wbn._data import Folds, LabelledData
 from sk_wbn._encoding import CrossFit, Encoder
 from sk_wbn._ensemble import to_torch
 from sk_wbn._utils._arrays import BLOCK_VALUES, Floats, Matrix
 
 Batch = tuple[dict[str, Any], Tensor]
 
-OVERSAMPLING_POWER = 0.5
-# Encoded rows are kept if they have up to this many numbers, or four times as many in a table that
-# small. Others are encoded as they are read.
+OVERSAMPLING_POWER = 0.5  # Tuned: see `Sampler`.
+# Budget: encoded rows are kept if they have up to this many numbers, or four times as many in a
+# table that small. Others are encoded as they are read.
 _CACHED_VALUES = 2**22
-# From this size on, a held-out fold gets batches of its own, which only its members run.
+# Tuned: a held-out fold this large gets batches of its own, which only its members run.
 _FOLD_ROWS = 128
 
 
@@ -63,10 +63,10 @@ class Sampler:
 
 
 @dataclass(eq=False)
-class Rows(Dataset):
+class EncodedDataset(Dataset):
     """A sample as a net reads it: encoded, weighted, and shared out among the members."""
 
-    sample: Sample
+    data: LabelledData
     encoder: Encoder
     folds: Folds
     cross_fit: CrossFit | None
@@ -80,24 +80,24 @@ class Rows(Dataset):
     """Rows that are alone in their class, and borrow the others' spread whenever they are drawn."""
 
     def __post_init__(self) -> None:
-        self.values_per_row = self.encoder.values_per_row(self.sample.table)
+        self.values_per_row = self.encoder.values_per_row(self.data.table)
         self._cache: Matrix | None = None
         self._cached_at: NDArray[np.intp] | None = None
         """Where the rows are in the cache, if it is that of a larger sample."""
 
     # skorch's scoring callbacks predict on a dataset's X, and compare with its y.
     @property
-    def X(self) -> "Rows":
+    def X(self) -> "EncodedDataset":
         return self
 
     @property
     def y(self) -> NDArray[np.int64]:
-        return self.sample.y.astype(np.int64)
+        return self.data.y.astype(np.int64)
 
     @property
     def class_share(self) -> Floats:
         """Each class's share of the weight."""
-        sizes = self.class_sizes * (self.sample.class_rows() > 0)
+        sizes = self.class_sizes * (self.data.class_rows() > 0)
         return sizes / sizes.sum()
 
     @property
@@ -111,22 +111,22 @@ class Rows(Dataset):
         return bool(len(self) >= enough and (fold[1:] >= fold[:-1]).all())
 
     def __len__(self) -> int:
-        return len(self.sample)
+        return len(self.data)
 
     def __getitem__(self, row: int) -> tuple[Matrix, int]:
-        return self.encoded(np.array([row])), int(self.sample.y[row])
+        return self.encoded(np.array([row])), int(self.data.y[row])
 
-    def subset(self, rows: NDArray[np.intp]) -> "Rows":
+    def subset(self, rows: NDArray[np.intp]) -> "EncodedDataset":
         """Keep only these rows, but the whole weight of their classes."""
-        sample, folds = self.sample.subset(rows), self.folds.subset(rows)
+        data, folds = self.data.subset(rows), self.folds.subset(rows)
         cross_fit = self.cross_fit and self.cross_fit.take(rows)
-        part = replace(self, sample=sample, folds=folds, cross_fit=cross_fit)
+        part = replace(self, data=data, folds=folds, cross_fit=cross_fit)
         if self._cached() is not None:
             part._cache = self._cache
             part._cached_at = rows if self._cached_at is None else self._cached_at[rows]
         return part
 
-    def with_folds(self, folds: Folds) -> "Rows":
+    def with_folds(self, folds: Folds) -> "EncodedDataset":
         """Share the same rows out otherwise."""
         rows = copy.copy(self)
         rows.folds, rows.sampler, rows._cache = folds, None, self._cached()
@@ -156,7 +156,7 @@ class Rows(Dataset):
         return cache[rows if self._cached_at is None else self._cached_at[rows]]
 
     def _cached(self) -> Matrix | None:
-        size = min(len(self), self.sample.table.n_rows / 4) * self.values_per_row
+        size = min(len(self), self.data.table.n_rows / 4) * self.values_per_row
         if self._cache is None and size <= _CACHED_VALUES:
             cache = self._encode(np.arange(len(self)))
             self._cache = np.ascontiguousarray(cache) if isinstance(cache, np.ndarray) else cache
@@ -164,7 +164,7 @@ class Rows(Dataset):
 
     def _encode(self, rows: NDArray[np.intp]) -> Matrix:
         shared = self.cross_fit.shared[rows] if self.cross_fit else None
-        return self.encoder.encode(self.sample.table, self.sample.index[rows], cross_fitted=shared)
+        return self.encoder.encode(self.data.table, self.data.index[rows], cross_fitted=shared)
 
 
 @dataclass
@@ -175,7 +175,7 @@ class Epoch:
     inputs, and the slice of members to which alone the rows have weight.
     """
 
-    dataset: Rows
+    dataset: EncodedDataset
     edges: list[int]
     device: torch.device | str
     sampler: Sampler | None
@@ -184,13 +184,13 @@ class Epoch:
         return len(self.edges) - 1
 
     def __iter__(self) -> Iterator[Batch]:
-        data = self.dataset
+        dataset = self.dataset
         if self.sampler:
             rows, weight = self.sampler.draw()
         else:
-            rows, weight = np.arange(len(data)), data.sample.row_weights(data.class_sizes)
-        n_by_member = data.cross_fit.by_member.shape[2] if data.cross_fit else 0
-        row_size = data.values_per_row + data.folds.n_members * (1 + n_by_member)
+            rows, weight = np.arange(len(dataset)), dataset.data.row_weights(dataset.class_sizes)
+        n_by_member = dataset.cross_fit.by_member.shape[2] if dataset.cross_fit else 0
+        row_size = dataset.values_per_row + dataset.folds.n_members * (1 + n_by_member)
         per_block = math.ceil(BLOCK_VALUES / (int(np.diff(self.edges).max()) * row_size))
         for first in range(0, len(self), per_block):
             edges = self.edges[first : first + per_block + 1]
@@ -198,15 +198,15 @@ class Epoch:
             yield from self._block(rows[block], weight[block], [e - edges[0] for e in edges])
 
     def _block(self, rows: NDArray[np.intp], weight: Floats, edges: list[int]) -> Iterator[Batch]:
-        data, sizes = self.dataset, np.diff(edges).tolist()
-        encoded, uses = data.encoded(rows), data.folds.mask(rows)
-        if self.sampler and data.singleton is not None and isinstance(encoded, np.ndarray):
-            self.sampler.spread(encoded, np.isin(rows, data.singleton))
+        dataset, sizes = self.dataset, np.diff(edges).tolist()
+        encoded, uses = dataset.encoded(rows), dataset.folds.mask(rows)
+        if self.sampler and dataset.singleton is not None and isinstance(encoded, np.ndarray):
+            self.sampler.spread(encoded, np.isin(rows, dataset.singleton))
         parts = {"weight": self._torch((uses * weight)[:, None].astype(np.float32)).split(sizes, 2)}
-        if data.cross_fit:
-            by_member = self._torch(data.cross_fit.by_member.take(rows, axis=1))
+        if dataset.cross_fit:
+            by_member = self._torch(dataset.cross_fit.by_member.take(rows, axis=1))
             parts["by_member"] = by_member.float().split(sizes, 1)
-        labels = self._torch(data.sample.y[rows].astype(np.int64)).split(sizes)
+        labels = self._torch(dataset.data.y[rows].astype(np.int64)).split(sizes)
         for batch, (start, stop) in enumerate(pairwise(edges)):
             X: dict[str, Any] = {name: split[batch] for name, split in parts.items()}
             X["x"] = self._torch(encoded[start:stop])

@@ -10,8 +10,8 @@ import torch
 from skorch.callbacks import LRScheduler, ParamMapper
 from skorch.history import History
 
-from sk_wbn._data import Sample
-from sk_wbn._ensemble import EnsembleMLP, Model
+from sk_wbn._data import LabelledData
+from sk_wbn._ensemble import EnsembleMLP, TrainedEnsemble
 from sk_wbn._inspection import Background
 from sk_wbn._training._callbacks import carry_state, unnamed
 from sk_wbn._training._net import EnsembleNet, make_net
@@ -58,7 +58,7 @@ def restore(net: EnsembleNet, progress: Mapping[str, Any]) -> None:
     net.optimizer_.load_state_dict(state)
 
 
-def go_on(net: EnsembleNet, previous: EnsembleNet) -> None:
+def continue_from(net: EnsembleNet, previous: EnsembleNet) -> None:
     """Let ``net`` continue from ``previous``. What a callback did lasts as long as that callback.
 
     So a schedule goes on if it is the same, and otherwise the learning rate is the parameter's.
@@ -85,13 +85,13 @@ def go_on(net: EnsembleNet, previous: EnsembleNet) -> None:
 
 
 def with_new_levels(
-    model: Model, background: Background | None, sample: Sample
-) -> tuple[Model, Background | None]:
-    """Give both a one-hot input for each new level that is frequent in ``sample``."""
-    encoder, positions = model.encoder.widened(sample)
-    if encoder is model.encoder:
-        return model, background
-    old, progress = model.net, progress_of(model.net)
+    ensemble: TrainedEnsemble, background: Background | None, data: LabelledData
+) -> tuple[TrainedEnsemble, Background | None]:
+    """Give both a one-hot input for each new level that is frequent in ``data``."""
+    encoder, positions = ensemble.encoder.widened(data)
+    if encoder is ensemble.encoder:
+        return ensemble, background
+    old, progress = ensemble.net, progress_of(ensemble.net)
     architecture = replace(old.module_.architecture, n_inputs=encoder.width)
     axes = (
         {"hidden.0.weight": 1, "hidden.0.input_scale": 1} if old.module_.hidden else {"weight": 2}
@@ -121,4 +121,4 @@ def with_new_levels(
         typical = np.zeros((len(background.typical), encoder.width), dtype=np.float32)
         typical[:, positions] = background.typical[:, : len(positions)]
         background = replace(background, typical=typical)
-    return replace(model, encoder=encoder, net=net), background
+    return replace(ensemble, encoder=encoder, net=net), background

@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._data import Sample
+from sk_wbn._data import LabelledData
 
 
 @dataclass(frozen=True)
-class Ledger:
+class TrainingRecord:
     """The seed, and counts of the rows since the latest ``fit``."""
 
     seed: int
@@ -34,17 +34,17 @@ class Ledger:
     doubt: str = ""
     """Why that class may not be the rare one in production."""
 
-    def restarted(self, n_classes: int) -> "Ledger":
+    def restarted(self, n_classes: int) -> "TrainingRecord":
         """Forget the rows."""
         none, most = np.zeros(n_classes, dtype=np.intp), max(self.most_rows, self.n_rows)
-        return Ledger(self.seed, self.folds_version, class_rows=none, most_rows=most)
+        return TrainingRecord(self.seed, self.folds_version, class_rows=none, most_rows=most)
 
-    def with_rows(self, sample: Sample, class_rows: NDArray[np.intp] | None = None) -> Self:
+    def with_rows(self, data: LabelledData, class_rows: NDArray[np.intp] | None = None) -> Self:
         """Count these rows too, or the ``class_rows`` of a table that they were drawn from."""
-        rows = sample.class_rows() if class_rows is None else class_rows
+        rows = data.class_rows() if class_rows is None else class_rows
         return replace(
             self,
             n_rows=self.n_rows + int(rows.sum()),
-            total_weight=self.total_weight + float(sample.class_counts().sum()),
+            total_weight=self.total_weight + float(data.class_counts().sum()),
             class_rows=None if self.class_rows is None else self.class_rows + rows,
         )

@@ -12,7 +12,7 @@ from skorch.callbacks import EarlyStopping, EpochTimer, PrintLog
 from torch import Tensor
 
 from sk_wbn._ensemble import EnsembleMLP, MemberCrossEntropy, SignBounds, grad_buffer, rows_per_pass
-from sk_wbn._training._batches import Batch, Epoch, Rows
+from sk_wbn._training._batches import Batch, EncodedDataset, Epoch
 from sk_wbn._training._stopping import MemberEarlyStopping, ValidateAveragedWeights
 from sk_wbn._utils._resources import Pace
 from sk_wbn.nn._functional import share_of_total, weighted_loss
@@ -64,7 +64,7 @@ def divergence_error() -> ValueError:
 
 
 class EnsembleNet(InterruptibleNet):
-    """Is fitted on a pair of `Rows`: those to train on, and those to validate on or None.
+    """Is fitted on a pair of `EncodedDataset`: those to train on, and those to validate on or None.
 
     With a ``stopper``, each member ends with the averaged weights of its own best epoch.
     """
@@ -112,7 +112,7 @@ class EnsembleNet(InterruptibleNet):
     def get_iterator(self, dataset: Any, training: bool = False) -> Any:
         if isinstance(dataset, Mapping):
             return [(dataset, None)]  # BatchScoring predicts on one batch again if it has no cache.
-        if not isinstance(dataset, Rows):
+        if not isinstance(dataset, EncodedDataset):
             return super().get_iterator(dataset, training=training)
         if training:
             return dataset.drawn(self.batch_size, self.device)
@@ -234,7 +234,7 @@ class EnsembleNet(InterruptibleNet):
             self.notify("on_batch_end", batch=batch, training=training, **step)
             yield batch, step
 
-    def _member_loss(self, steps: Steps, dataset: Rows) -> Tensor:
+    def _member_loss(self, steps: Steps, dataset: EncodedDataset) -> Tensor:
         """Return each member's weighted loss, borrowing the others' for a class that it lacks."""
         shape = self.module_.architecture.n_members, len(self.classes)
         loss, mass = torch.zeros(2, *shape, dtype=torch.float32, device=self.device)

@@ -6,16 +6,16 @@ from typing import Any
 
 from skorch.callbacks import Callback
 
-from sk_wbn._ensemble import Model
+from sk_wbn._ensemble import TrainedEnsemble
 from sk_wbn._training._net import EnsembleNet
 
-_LINES_IN_A_LOG = 10
+_LINES_IN_A_LOG = 10  # Budget: after these, only every so many epochs is printed.
 
 
 class Observer(Callback):
     """Watches one run of a net, after all of its callbacks, and is then let go."""
 
-    model: Model
+    ensemble: TrainedEnsemble
     """The model in training, without its intercept correction."""
 
     def __getstate__(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.stats import entropy
 
-from sk_wbn._data import Sample
+from sk_wbn._data import LabelledData
 from sk_wbn._ensemble import Architecture
 from sk_wbn._training._stopping import MemberEarlyStopping
 from sk_wbn._utils._arrays import Floats
@@ -21,15 +21,17 @@ OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
     "sgd": torch.optim.SGD,
 }
 
-_MIN_STEPS = 8
-_TOLERANCE = 1.5e-3
-_SLACK, _MOST_SLACK = 0.6, 0.03
-_EPOCH_SCALE, _WHOLE_ROWS = 64, 1_000_000
-# By the rows of a rare class. The more there are, the less often a stall in the loss is noise.
+_MIN_STEPS = 8  # Tuned: between two checks of the validation loss.
+_TOLERANCE = 1.5e-3  # Tuned: a smaller gain, as a share of the loss of guessing, is a stall.
+_SLACK = 0.6  # Tuned: over the root of the rare rows, it is `MemberEarlyStopping`'s slack.
+_MOST_SLACK = 0.03  # Tuned.
+_EPOCH_SCALE = 64  # Tuned: an epoch has this many draws times the root of the rows.
+_WHOLE_ROWS = 1_000_000  # Budget: the most rows of a lazy frame that count for that.
+# Tuned: by the rows of a rare class. With more, a stall is less often noise.
 _PATIENCE = ((2000, 3), (500, 4), (0, 7))
-_AUTO_POWER = 0.3
-_TINY_CLASS = 5
-_DECAY_ROWS = 100_000
+_AUTO_POWER = 0.3  # Tuned: weight_power="auto".
+_TINY_CLASS = 5  # Tuned: with classes of this many rows, that power rises to 1.
+_DECAY_ROWS = 100_000  # Tuned: weight_decay="auto" is this over the rows.
 
 
 def torch_optimizer(name: str) -> type[torch.optim.Optimizer]:
@@ -84,7 +86,7 @@ class Settings:
             shortcuts=shortcuts,
         )
 
-    def shift(self, sample: Sample, class_weight: Floats, otherwise: Floats | None) -> Floats:
+    def shift(self, data: LabelledData, class_weight: Floats, otherwise: Floats | None) -> Floats:
         """Resolve ``weight_power``: return the log of each class weight's part in the intercept.
 
         "auto" gives ``otherwise`` if there is one. If not, it also softens sample weights and
@@ -94,10 +96,10 @@ class Settings:
         if power == "auto":
             if otherwise is not None:
                 return otherwise
-            rows = sample.distinct.class_rows()
+            rows = data.distinct.class_rows()
             # Under mild weights, the border between two tiny classes hardly counts in the loss.
             power = np.clip(_TINY_CLASS / np.sort(rows)[1], _AUTO_POWER, 1)
-            weight = class_weight * sample.class_counts() / (rows * sample.stands_for)
+            weight = class_weight * data.class_counts() / (rows * data.stands_for)
         shift, seen = np.zeros(len(weight)), weight > 0
         shift[seen] = (1 - power) * (np.log(weight[seen]) - np.log(weight[seen]).mean())
         return shift
@@ -107,16 +109,16 @@ class Settings:
         automatic = 128 if n_rows < 10_000 else 256 if n_rows < 200_000 else 512
         return min(n_rows, automatic if self.batch_size == "auto" else int(self.batch_size))
 
-    def rows_per_epoch(self, sample: Sample) -> int:
+    def rows_per_epoch(self, data: LabelledData) -> int:
         """Count an epoch's draws: the table, or under early stopping what lies between checks.
 
         Checks need a few steps between them to differ, and a large table needs no full pass.
         """
         if not self.early_stopping:
-            return len(sample)
-        batch, n_distinct = self.rows_per_batch(len(sample)), len(sample.distinct)
+            return len(data)
+        batch, n_distinct = self.rows_per_batch(len(data)), len(data.distinct)
         # A draw has the rare rows of its whole table, and needs as many steps to learn from them.
-        n_whole = min(_WHOLE_ROWS, (sample.distinct.class_rows() * sample.stands_for).sum())
+        n_whole = min(_WHOLE_ROWS, (data.distinct.class_rows() * data.stands_for).sum())
         n_draws = min(n_distinct, _EPOCH_SCALE * math.sqrt(max(n_distinct, n_whole)))
         return batch * max(_MIN_STEPS, math.ceil(n_draws / batch))
 

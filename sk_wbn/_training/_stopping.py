@@ -10,10 +10,9 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from sk_wbn._ensemble import STATISTICS_HORIZON
 
-_DECAY_CUT = 0.25
-_STEP_CUT = 0.5
-# The shares of the patience at which they are made.
-_CUTS_AT = (1 / 4, 5 / 8)
+_DECAY_CUT = 0.25  # Tuned: the factor on the weight decay at a stall.
+_STEP_CUT = 0.5  # Tuned: that on the steps.
+_CUTS_AT = (1 / 4, 5 / 8)  # Tuned: the shares of the patience at which they are applied.
 
 
 class ValidateAveragedWeights(Callback):

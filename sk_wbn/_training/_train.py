@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 from skorch.history import History
 
-from sk_wbn._data import Folds, Sample, bounded_sample, folds_in_time, stratified_folds
+from sk_wbn._data import Folds, LabelledData, folds_in_time, stratified_folds, undersample
 from sk_wbn._decision import HeldOut, quantile_map_of
 from sk_wbn._encoding import CrossFit, Encoder
-from sk_wbn._ensemble import Architecture, EnsembleMLP, Model, SignBounds
-from sk_wbn._training._batches import OVERSAMPLING_POWER, Rows, Sampler
+from sk_wbn._ensemble import Architecture, EnsembleMLP, SignBounds, TrainedEnsemble
+from sk_wbn._training._batches import OVERSAMPLING_POWER, EncodedDataset, Sampler
 from sk_wbn._training._callbacks import (
     needing_validation,
     schedule_of,
@@ -25,7 +25,7 @@ from sk_wbn._training._callbacks import (
     unnamed,
     working_copies,
 )
-from sk_wbn._training._continuing import go_on
+from sk_wbn._training._continuing import continue_from
 from sk_wbn._training._net import EnsembleNet, divergence_error, make_net
 from sk_wbn._training._report import Observer, Report
 from sk_wbn._training._settings import Settings
@@ -33,33 +33,29 @@ from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import warn
 from sk_wbn._utils._resources import flush_denormals, memory_limit
 
+# Budget: a larger validation set is thinned to this, or to an epoch's rows.
 _MIN_VALIDATION_ROWS = 5_000
-_FINAL_STATISTICS_BATCHES = 40
-_SHORTEST_STEP = 0.05
-_SCORED_ROWS = 2**17
-_MAPPED_ROWS = 2**15
-
-_KEPT_EPOCHS = 1000
-_MIN_STREAM_BATCH = 64
-_FULL_STREAM_BATCH = 128
-# Adam's usual rule is 0.5, but then each rare row that arrives alone throws the network off.
+_SCORED_ROWS = 2**17  # Budget: the held-out rows that are scored at once.
+_MAPPED_ROWS = 2**15  # Budget: for the quantile map.
+_FINAL_STATISTICS_BATCHES = 40  # Budget.
+_KEPT_EPOCHS = 1000  # Budget: of a stream's history.
+_SHORTEST_STEP = 0.05  # Tuned: of a warm start on few rows, as a share of the usual step.
+_WEIGHT_OF_OLDEST = 0.5  # Tuned: where rows have a time, against 1 for the latest.
+_MIN_STREAM_BATCH = 64  # Tuned: a smaller chunk is normalized by the tracked statistics.
+_FULL_STREAM_BATCH = 128  # Tuned: a smaller chunk takes a shorter step.
+# Tuned: Adam's usual rule is 0.5, but then each lone rare row throws the network off.
 _DAMPING_POWER = 0.75
-
-# Weights, gradient, two moments, the average, the best epoch, and a temporary.
+# Fact: weights, gradient, two moments, the average, the best, and a temporary.
 _COPIES_OF_WEIGHTS = 7
-_COPIES_OF_SIGNALS = 4
-
-
-# Where rows have a time, the oldest count this much in training, against 1 for the latest.
-_WEIGHT_OF_OLDEST = 0.5
+_COPIES_OF_SIGNALS = 4  # Fact: those that a training step holds.
 
 
 @dataclass
-class Task:
+class PreparedFit:
     """All that is settled before the class weights are, and so serves every beta of a search."""
 
-    sample: Sample
-    validation: Sample | None
+    data: LabelledData
+    validation: LabelledData | None
     """The user's own validation rows."""
 
     folds: Folds
@@ -80,32 +76,36 @@ class Task:
 
 
 def deal_folds(
-    settings: Settings, sample: Sample, validation: Sample | None, seed: int, version: int
+    settings: Settings, data: LabelledData, validation: LabelledData | None, seed: int, version: int
 ) -> Folds:
     """Return the folds to train on. A warm start on the same rows gets the same ones."""
-    check_memory(settings.architecture(1, sample.n_classes), 1)  # Before anything is dealt to them.
+    check_memory(settings.architecture(1, data.n_classes), 1)  # Before anything is dealt to them.
     validates = settings.early_stopping or needing_validation(settings.callbacks)
     rng, hold_out = np.random.default_rng(seed), bool(validates) and validation is None
-    options: dict[str, Any] = {"hold_out": hold_out, "group": sample.group, "version": version}
-    deal = partial(stratified_folds, sample.y, settings.n_estimators, rng, **options)
-    return deal() if sample.table.schema.time is None else folds_in_time(deal, sample)
+    options: dict[str, Any] = {"hold_out": hold_out, "group": data.group, "version": version}
+    deal = partial(stratified_folds, data.y, settings.n_estimators, rng, **options)
+    return deal() if data.table.schema.time is None else folds_in_time(deal, data)
 
 
 def train(
-    settings: Settings, task: Task, class_weight: Floats, previous: Model | None, title: str = ""
-) -> Model:
+    settings: Settings,
+    task: PreparedFit,
+    class_weight: Floats,
+    previous: TrainedEnsemble | None,
+    title: str = "",
+) -> TrainedEnsemble:
     """Train with these class weights, afresh or from a ``previous`` model."""
-    sample, zeros = task.sample, np.zeros(len(class_weight))
+    data, zeros = task.data, np.zeros(len(class_weight))
     corrects = task.validates and settings.correct_intercept
     # Milder weights make a network lean further, so "auto" wants the correction behind them.
     usual = previous.shift if previous else None if corrects else zeros
-    shift = settings.shift(sample, class_weight, usual)
-    sizes = class_weight * sample.class_counts() / np.exp(shift)
+    shift = settings.shift(data, class_weight, usual)
+    sizes = class_weight * data.class_counts() / np.exp(shift)
     singleton = task.folds.singleton_rows()
-    single = singleton[sample.class_rows()[sample.y[singleton]] == 1]
+    single = singleton[data.class_rows()[data.y[singleton]] == 1]
     spread = single if len(single) and settings.oversample else None
-    rows = Rows(sample, task.encoder, task.folds, task.cross_fit, sizes, singleton=spread)
-    stopper = settings.stopper(rows.class_sizes, sample.n_rare)
+    rows = EncodedDataset(data, task.encoder, task.folds, task.cross_fit, sizes, singleton=spread)
+    stopper = settings.stopper(rows.class_sizes, data.n_rare)
     net = prepare_net(
         settings,
         rows,
@@ -120,22 +120,22 @@ def train(
     net.step_factor_ = min(1.0, max(_SHORTEST_STEP, task.share_of_earlier))
     if task.inputs_used is not None:
         net.module_.use_only(torch.from_numpy(task.inputs_used))
-    model = Model(task.encoder, net, shift, zeros)
+    ensemble = TrainedEnsemble(task.encoder, net, shift, zeros)
     observers = [Report(title), *task.observers] if settings.verbose else task.observers
     if not task.validates:
-        with guarded(model, rows, observers):
+        with guarded(ensemble, rows, observers):
             net.partial_fit((rows, None))
             _average_final_statistics(net, rows)
-        return model
+        return ensemble
 
     rng = np.random.default_rng([task.seed, 0, 1])
     held_out = _held_out(task, rows)
     used = held_out.folds.used_rows()
-    limit = max(_MIN_VALIDATION_ROWS, settings.rows_per_epoch(sample))
+    limit = max(_MIN_VALIDATION_ROWS, settings.rows_per_epoch(data))
     if any(map(scores_validation, unnamed(net.callbacks))):  # A thinned class would skew a score.
         limit = len(used)
-    checked = held_out.subset(used[bounded_sample(held_out.sample.y[used], limit, rng)])
-    with guarded(model, rows, observers):
+    checked = held_out.subset(used[undersample(held_out.data.y[used], limit, rng)])
+    with guarded(ensemble, rows, observers):
         net.partial_fit((rows, checked))
         if stopper is None:
             _average_final_statistics(net, rows)
@@ -150,35 +150,37 @@ def train(
         )
 
     if task.validation is None:
-        logits[:, sample.index[singleton]] = np.nan
-    record = _record(logits, held_out.sample, is_training=task.validation is None)
-    return replace(model, held_out=replace(record, narrowing=quantile_map))
+        logits[:, data.index[singleton]] = np.nan
+    record = _record(logits, held_out.data, is_training=task.validation is None)
+    return replace(ensemble, held_out=replace(record, quantile_map=quantile_map))
 
 
-def _record(logits: NDArray[np.float32], sample: Sample, *, is_training: bool) -> HeldOut:
-    """Keep the labels and weights of ``sample`` beside the logits of its table's rows."""
+def _record(logits: NDArray[np.float32], data: LabelledData, *, is_training: bool) -> HeldOut:
+    """Keep the labels and weights of ``data`` beside the logits of its table's rows."""
     y, weight = np.zeros(logits.shape[1], dtype=np.int16), None
-    y[sample.index] = sample.y
-    if np.ptp(sample.sample_weight):
+    y[data.index] = data.y
+    if np.ptp(data.sample_weight):
         weight = np.zeros(len(y), dtype=np.float32)
-        weight[sample.index] = (sample.sample_weight / sample.sample_weight.max()).clip(min=1e-30)
+        weight[data.index] = (data.sample_weight / data.sample_weight.max()).clip(min=1e-30)
     return HeldOut(logits, y, weight, is_training)
 
 
-def _held_out(task: Task, rows: Rows) -> Rows:
+def _held_out(task: PreparedFit, rows: EncodedDataset) -> EncodedDataset:
     """Return the rows to validate on, with the members that do so."""
     if task.validation is None:
         return rows.with_folds(task.folds.held_out())
     folds = Folds.shared(len(task.validation), task.folds.n_members)
-    return Rows(task.validation, task.encoder, folds, None, rows.class_sizes)
+    return EncodedDataset(task.validation, task.encoder, folds, None, rows.class_sizes)
 
 
-def _logits_by_row(net: EnsembleNet, held_out: Rows, used: NDArray[np.intp]) -> NDArray[np.float32]:
+def _logits_by_row(
+    net: EnsembleNet, held_out: EncodedDataset, used: NDArray[np.intp]
+) -> NDArray[np.float32]:
     """Return (classes, rows of the table), with NaN but for the ``used`` rows of ``held_out``."""
-    logits = np.full((held_out.sample.n_classes, held_out.sample.table.n_rows), np.nan, np.float32)
+    logits = np.full((held_out.data.n_classes, held_out.data.table.n_rows), np.nan, np.float32)
     for start in range(0, len(used), _SCORED_ROWS):
         part = held_out.subset(used[start : start + _SCORED_ROWS])
-        index = part.sample.index
+        index = part.data.index
         # Written at once: a list of small results would pin the memory of every block.
         for batch in net.forward_iter(part):
             if not batch.isfinite().all():
@@ -188,13 +190,13 @@ def _logits_by_row(net: EnsembleNet, held_out: Rows, used: NDArray[np.intp]) -> 
     return logits
 
 
-def _quantile_map(net: EnsembleNet, rows: Rows, seed: int) -> NDArray[np.float64] | None:
+def _quantile_map(net: EnsembleNet, rows: EncodedDataset, seed: int) -> NDArray[np.float64] | None:
     """Measure, on training rows, how much narrower the ensemble's scores are than a member's."""
     n_members = rows.folds.n_members
-    if rows.sample.n_classes > 2 or n_members == 1:
+    if rows.data.n_classes > 2 or n_members == 1:
         return None
     limit = max(_MIN_VALIDATION_ROWS, min(len(rows) // n_members, _MAPPED_ROWS))
-    chosen = bounded_sample(rows.sample.y, limit, np.random.default_rng(seed))
+    chosen = undersample(rows.data.y, limit, np.random.default_rng(seed))
     part = rows.subset(chosen[rows.folds.mask(chosen).any(axis=0)])
     trained = part.folds.mask(np.arange(len(part)))
     part.folds = Folds.shared(len(part), n_members)
@@ -205,10 +207,10 @@ def _quantile_map(net: EnsembleNet, rows: Rows, seed: int) -> NDArray[np.float64
         ]
     # The member that held a row out differs by more than noise, as it alone has not seen the label.
     seen = np.where(trained, torch.cat(odds, dim=1).numpy(force=True), np.nan)
-    return quantile_map_of(seen, part.sample.y)
+    return quantile_map_of(seen, part.data.y)
 
 
-def _average_final_statistics(net: EnsembleNet, rows: Rows) -> None:
+def _average_final_statistics(net: EnsembleNet, rows: EncodedDataset) -> None:
     """Replace the moving statistics, which lag, by those of the final weights."""
     if net.module_.architecture.normalization is not None:
         batches = islice(net.get_iterator(rows, training=True), _FINAL_STATISTICS_BATCHES)
@@ -227,15 +229,15 @@ class _LatestEpochs(History):
 
 def train_on_chunk(
     settings: Settings,
-    sample: Sample,
+    data: LabelledData,
     encoder: Encoder,
     class_weight: Floats,
     *,
     weight_per_row: Floats,
     n_rows_seen: int,
     seed: int,
-    previous: Model | None,
-) -> tuple[Model, CrossFit | None]:
+    previous: TrainedEnsemble | None,
+) -> tuple[TrainedEnsemble, CrossFit | None]:
     """Make one pass over a stream's chunk. Return the model, and the chunk's cross-fitted inputs.
 
     ``weight_per_row`` is each class's sample weight in the stream, over the stream's rows.
@@ -244,43 +246,45 @@ def train_on_chunk(
     of less than a batch takes a shorter step, as its gradient is noisier.
     """
     settings = replace(settings, max_epochs=1, early_stopping=False)
-    n_rows, zeros = len(sample), np.zeros(sample.n_classes)
-    shift = settings.shift(sample, class_weight, previous.shift if previous else zeros)
+    n_rows, zeros = len(data), np.zeros(data.n_classes)
+    shift = settings.shift(data, class_weight, previous.shift if previous else zeros)
     weight = class_weight / np.exp(shift)
-    sizes = weight * sample.class_counts()
+    sizes = weight * data.class_counts()
     scale = float(sizes.sum() / n_rows / (weight @ weight_per_row))
 
-    encoder, cross_fit = encoder.learn(sample, None)
-    rows = Rows(sample, encoder, Folds.shared(n_rows, settings.n_estimators), cross_fit, sizes)
+    encoder, cross_fit = encoder.learn(data, None)
+    rows = EncodedDataset(
+        data, encoder, Folds.shared(n_rows, settings.n_estimators), cross_fit, sizes
+    )
     net = prepare_net(
         settings, rows, shift, n_rows_seen, seed, previous, validates=False, criterion__scale=scale
     )
     net.module_.min_batch_rows = settings.rows_per_batch(_MIN_STREAM_BATCH)
     fullness = min(1, n_rows / settings.rows_per_batch(_FULL_STREAM_BATCH))
     net.step_factor_ = fullness**_DAMPING_POWER
-    model = Model(encoder, net, shift, previous.correction if previous else zeros)
+    ensemble = TrainedEnsemble(encoder, net, shift, previous.correction if previous else zeros)
     if previous:
-        model.slope, model.shares = previous.slope, previous.shares
+        ensemble.slope, ensemble.shares = previous.slope, previous.shares
     n_dropped, net.history = net.n_epochs - len(net.history), _LatestEpochs(net.history)
     net.history.n_dropped = n_dropped
-    with guarded(model, rows, [Report("", by_epoch=False)] if settings.verbose == 1 else []):
+    with guarded(ensemble, rows, [Report("", by_epoch=False)] if settings.verbose == 1 else []):
         net.partial_fit((rows, None))
     net.history = History(net.history.to_list()[-_KEPT_EPOCHS:])
-    return model, cross_fit
+    return ensemble, cross_fit
 
 
-def epochs_run(model: Model | None) -> int:
-    """Count the epochs behind ``model``."""
-    return model.net.n_epochs if model else 0
+def epochs_run(ensemble: TrainedEnsemble | None) -> int:
+    """Count the epochs behind ``ensemble``."""
+    return ensemble.net.n_epochs if ensemble else 0
 
 
 def prepare_net(
     settings: Settings,
-    rows: Rows,
+    rows: EncodedDataset,
     shift: Floats,
     n_rows_seen: int,
     seed: int,
-    previous: Model | None,
+    previous: TrainedEnsemble | None,
     *,
     validates: bool,
     **options: Any,
@@ -312,29 +316,31 @@ def prepare_net(
     )
     net.schedule_ = schedule_of(unnamed(net.callbacks))
     if previous:
-        go_on(net, previous.net)
-    if (schema := rows.sample.table.schema).signs:
+        continue_from(net, previous.net)
+    if (schema := rows.data.table.schema).signs:
         net.bounds_ = SignBounds(module, rows.encoder.origins(schema).signs(schema.signs))
         net.project()
     # The biases cancel a new shift, so that training starts undecided or from where it was.
     change = shift - previous.shift if previous else shift
     module.bias.detach().sub_(torch.tensor(change, device="cpu").to(module.bias)[:, None])
     power = OVERSAMPLING_POWER if settings.oversample else 0.0
-    sample, age = rows.sample, rows.folds.age
+    data, age = rows.data, rows.folds.age
     if age is not None:
         recency = _WEIGHT_OF_OLDEST ** (age / max(1, age.max()))
-        sample = replace(sample, sample_weight=sample.sample_weight * recency)
-    weight = sample.row_weights(rows.class_sizes)
-    rows.sampler = Sampler(weight, power, settings.rows_per_epoch(rows.sample), rng)
+        data = replace(data, sample_weight=data.sample_weight * recency)
+    weight = data.row_weights(rows.class_sizes)
+    rows.sampler = Sampler(weight, power, settings.rows_per_epoch(rows.data), rng)
     return net
 
 
 @contextmanager
-def guarded(model: Model, rows: Rows, observers: Sequence[Observer]) -> Iterator[None]:
+def guarded(
+    ensemble: TrainedEnsemble, rows: EncodedDataset, observers: Sequence[Observer]
+) -> Iterator[None]:
     """Run a block that trains the model's net, and leave the net fit to predict or raise."""
-    net, module = model.net, model.net.module_
+    net, module = ensemble.net, ensemble.net.module_
     for observer in observers:
-        observer.model = model
+        observer.ensemble = ensemble
     callbacks, net.callbacks_ = net.callbacks_, [*net.callbacks_, *(("", o) for o in observers)]
     with flush_denormals(True), torch.autocast(module.weight.device.type, enabled=False):
         yield

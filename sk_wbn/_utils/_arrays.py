@@ -14,7 +14,7 @@ Index = NDArray[np.intp] | slice
 
 Integers = NDArray[np.int64]
 
-BLOCK_VALUES = 2**20
+BLOCK_VALUES = 2**20  # Budget: the numbers in a block of rows that is worked on at once.
 
 
 def blocks(n_rows: int, width: int) -> Iterator[slice]:

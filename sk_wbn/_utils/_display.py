@@ -8,10 +8,11 @@ from typing import Any
 
 from tabulate import tabulate
 
-_MOST_ROWS = 60
+_PRINTED_ROWS = 60  # Budget: of a table.
+_LONGEST_MESSAGE = 1500  # Budget: in characters.
+
 
 _BETWEEN = ("sk_wbn", "sklearn", "imblearn")
-_LONGEST_MESSAGE = 1500
 
 
 def optional(module: str, purpose: str, extra: str | None = None) -> Any:
@@ -45,9 +46,9 @@ class Tabular:
 
     def _render(self, style: str) -> tuple[str, list[str]]:
         records, notes = self._shown(), self._notes()
-        if len(records) > _MOST_ROWS:
-            notes = [f"{len(records) - _MOST_ROWS:,} more rows are in to_frame().", *notes]
-        rows = [[self._cell(*item) for item in row.items()] for row in records[:_MOST_ROWS]]
+        if len(records) > _PRINTED_ROWS:
+            notes = [f"{len(records) - _PRINTED_ROWS:,} more rows are in to_frame().", *notes]
+        rows = [[self._cell(*item) for item in row.items()] for row in records[:_PRINTED_ROWS]]
         # The "html" style escapes every cell.
         table = tabulate(rows, list(records[0]), style, disable_numparse=True) if rows else ""
         return str(table), notes

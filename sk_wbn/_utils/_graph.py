@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-# The numbers of these types in the ONNX standard.
-FLOAT, INT64, STRING, DOUBLE = 1, 7, 8, 11
+FLOAT = 1  # Fact: the ONNX standard's number for this type.
+INT64 = 7  # Fact.
+STRING = 8  # Fact.
+DOUBLE = 11  # Fact.
+
 OPSETS = {"": 17, "ai.onnx.ml": 2, "com.microsoft": 1}
 _DOMAINS = {"LabelEncoder": "ai.onnx.ml", "Tokenizer": "com.microsoft"}
-_END = np.iinfo(np.int64).max
+_END = np.iinfo(np.int64).max  # Fact.
 
 
 class Node(NamedTuple):

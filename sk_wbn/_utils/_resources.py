@@ -22,14 +22,15 @@ from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
 
-_MOST_THREADS = 8
-_SECONDS_BEFORE_TRYING, _TIMED_STEPS = 0.05, 5
-# Threads must cut a step's time to this share. They start with a credit of a few steps' time,
-# can save up some more, and are stopped when it is spent.
-_WORTHWHILE, _FIRST_CREDIT, _MOST_CREDIT = 0.9, 3, 30
-# The next try comes after this many times the seconds that the last one lost.
-_BACK_OFF = 8
-_ASSUMED_MEMORY = 2**37
+_MOST_THREADS = 8  # Tuned: the steps are too small for more.
+_SECONDS_BEFORE_TRYING = 0.05  # Tuned: a shorter loop never gets threads.
+_TIMED_STEPS = 5  # Tuned: the steps on one thread whose median time is the yardstick.
+_WORTHWHILE = 0.9  # Tuned: threads must cut a step's time to this share.
+_FIRST_CREDIT = 3  # Tuned: threads may lose this many steps' time before they are stopped.
+_MOST_CREDIT = 30  # Tuned: they can save up to this many.
+_BACK_OFF = 8  # Tuned: the next try waits this many times the seconds that the last one lost.
+_ASSUMED_MEMORY = 2**37  # Budget: in bytes, where the system does not tell.
+
 # Where Linux's control groups keep the limit: in version 2, and in version 1.
 _LIMIT_FILES = {
     "": ("sys/fs/cgroup", "memory.max"),
@@ -44,7 +45,9 @@ class _Allowance(threading.local):
     mkl_is_pinned = False
 
 
-_allowance, _blas_lock, _FIRST_PROCESS = _Allowance(), threading.Lock(), os.getpid()
+_allowance = _Allowance()
+_blas_lock = threading.Lock()
+_FIRST_PROCESS = os.getpid()  # Fact: the one that imported this, and is no forked child.
 if hasattr(os, "register_at_fork"):  # So that no child starts with the lock taken.
     os.register_at_fork(
         before=_blas_lock.acquire,

@@ -10,12 +10,19 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from sk_wbn.nn._functional import Across, Shares, Trace, batch_shares, normalize, normalize_backward
+from sk_wbn.nn._functional import (
+    Across,
+    BackwardCache,
+    Shares,
+    batch_shares,
+    normalize,
+    normalize_backward,
+)
 from sk_wbn.nn._weights import check_weight_shape, checked_weight, joint_shares, summed
 
 _TORCH_LAYERS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 
-# Beyond this a square overflows float32, and zero times infinity is NaN.
+# Fact: beyond this a square overflows float32, and zero times infinity is NaN.
 _LARGEST_PADDING = 1e18
 
 
@@ -44,11 +51,11 @@ class _Normalize(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor, Tensor]:
         signals = _to_signals(x)
         shares = Shares(share.view(signals.shape[0], 1, signals.shape[1]), unbias)
-        out, mean, variance, trace = normalize(
+        out, mean, variance, cache = normalize(
             signals, gain.view(1, 1, -1), bias, shares, eps, across=across
         )
         ctx.across = across
-        ctx.save_for_backward(*trace)
+        ctx.save_for_backward(*cache)
         ctx.mark_non_differentiable(mean, variance)
         # Autograd would forbid an in-place activation on a view.
         return _from_signals(out, x.shape).detach(), mean, variance
@@ -57,7 +64,7 @@ class _Normalize(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, delta: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
         grad_x, *grads = normalize_backward(
-            _to_signals(delta), Trace(*ctx.saved_tensors), ctx.across
+            _to_signals(delta), BackwardCache(*ctx.saved_tensors), ctx.across
         )
         return _from_signals(grad_x, delta.shape), *(g.view(-1) for g in grads), *[None] * 4
 

@@ -25,7 +25,7 @@ class Shares(NamedTuple):
     """Z_r / G_r, of shape (groups or 1, 1, 1). Zero where G_r is zero."""
 
 
-class Trace(NamedTuple):
+class BackwardCache(NamedTuple):
     """What the backward pass needs of the forward pass."""
 
     centered: Tensor
@@ -63,7 +63,7 @@ def normalize(
     *,
     quick: bool = False,
     across: Across = None,
-) -> tuple[Tensor, Tensor, Tensor, Trace]:
+) -> tuple[Tensor, Tensor, Tensor, BackwardCache]:
     """Return gain * (x - m) / sqrt(v + eps) + bias, the batch's m and v, and the trace.
 
     The ``quick`` way overwrites ``x``, and suits signals whose mean is not far beyond their spread.
@@ -80,19 +80,19 @@ def normalize(
     variance = _weighted_mean(centered * centered, shares.share, pooled, across).mul_(shares.unbias)
     inverse_std = (variance + eps).rsqrt_()
     slope = gain * inverse_std
-    trace = Trace(centered, inverse_std, slope, shares.share, shares.unbias)
-    return _scale_and_shift(centered, slope, bias), mean, variance, trace
+    cache = BackwardCache(centered, inverse_std, slope, shares.share, shares.unbias)
+    return _scale_and_shift(centered, slope, bias), mean, variance, cache
 
 
 def normalize_backward(
-    delta: Tensor, trace: Trace, across: Across = None
+    delta: Tensor, cache: BackwardCache, across: Across = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the gradients of x, the gain and the bias, by the paper's closed form.
 
     dE/dx = D - (w / Z_r) (sum(D) + (Z_r / G_r) y sum(D y)),
     where D = slope * delta and y = centered * inverse_std.
     """
-    centered, inverse_std, slope, share, unbias = trace
+    centered, inverse_std, slope, share, unbias = cache
     grad_bias = delta.sum_to_size(slope.shape)
     grad_gain = (delta * centered).sum_to_size(slope.shape) * inverse_std
     sums = across(torch.stack([grad_gain, grad_bias])) if across else (grad_gain, grad_bias)

@@ -8,8 +8,7 @@ import polars as pl
 import pytest
 
 from sk_wbn import ColumnWarning
-from sk_wbn._columns import LONGEST_VALUE, _category, _cells, tidy
-from sk_wbn._exporting._reading import _spellings
+from sk_wbn._columns import LONGEST_VALUE, _category, _cells, _spellings, tidy
 
 LONG = "0" * 100_000 + "x"
 ROWS = [[f"k{k % 3}", k % 7] for k in range(600)]
@@ -17,6 +16,7 @@ Y = ["a", "b", "b"] * 200
 
 
 def peak_mib(call):
+    call()  # What a first call imports must not count.
     tracemalloc.start()
     try:
         call()

@@ -151,10 +151,10 @@ def test_the_ensembles_narrower_scores_are_allowed_for(model):
     raw = HeldOut(np.stack([0 * members[0], members[0]]), y)
     flagged = [
         np.mean(members.mean(axis=0) + tune({"flagged": 0.05}, held_out, 1, []).shift[1] > 0)
-        for held_out in (raw, replace(raw, narrowing=quantile_map_of(members, y)))
+        for held_out in (raw, replace(raw, quantile_map=quantile_map_of(members, y)))
     ]
     assert flagged == pytest.approx([0.018, 0.05], abs=0.004)
-    single, together = model._model.held_out.narrowing[1]
+    single, together = model._model.held_out.quantile_map[1]
     assert np.ptp(together) < np.ptp(single)
 
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_array_equal
 from sklearn.metrics import average_precision_score
 
 import sk_wbn
-from sk_wbn._encoding._contrasts import OVER, TIMES, telling_products
+from sk_wbn._encoding._contrasts import OVER, TIMES, informative_products
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels, sample_of
 
@@ -54,4 +54,4 @@ def test_additive_effects_give_no_product(seed):
     rng = np.random.default_rng(seed)
     X = rng.lognormal(size=(4000, 6))
     sample = sample_of(X, labels(rng, 2 * np.log(X[:, 0]) + np.sin(X[:, 1]) + X[:, 2]))
-    assert telling_products(X, sample, 12) == []
+    assert informative_products(X, sample, 12) == []

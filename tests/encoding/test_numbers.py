@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sk_wbn._columns import Table
-from sk_wbn._data import Sample
+from sk_wbn._data import LabelledData
 from sk_wbn._encoding import Bins, Scaler, full_encoder
 
 RNG = np.random.default_rng(0)
@@ -18,7 +18,7 @@ def scaler_of(values):
 
 def bins_of(X, y):
     rows = np.arange(len(y))
-    sample = Sample(Table.infer(X, rows), rows, y.astype(int), np.ones(len(y)), 2)
+    sample = LabelledData(Table.infer(X, rows), rows, y.astype(int), np.ones(len(y)), 2)
     return full_encoder(sample, stream=False).blocks[0].bins
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sk_wbn._columns import Table, as_table
 from sk_wbn._data import stratified_folds
 from sk_wbn._encoding import Encoder
-from sk_wbn._encoding._relatives import Relatives
+from sk_wbn._encoding._relatives import RelativeNumbers
 from tests.samples import labels, sample_of
 
 N = 2000
@@ -30,7 +30,7 @@ def squashed(z):
 @pytest.mark.parametrize("weight", [np.ones(N), RNG.uniform(0.1, 3, N) * (1 + 4 * Y)])
 def test_it_matches_a_group_mean_by_pandas(weight):
     sample = sample_of(X, Y, weight)
-    block = Relatives.choose(sample, [0])
+    block = RelativeNumbers.choose(sample, [0])
     folds = stratified_folds(Y, 5, np.random.default_rng(0), hold_out=True)
     encoder, fitted = Encoder(1, [block]).learn(sample, folds)
 
@@ -51,4 +51,7 @@ def test_it_matches_a_group_mean_by_pandas(weight):
 
 @pytest.mark.parametrize("log_odds", [np.zeros(N), np.log(X["price"])], ids=["noise", "the price"])
 def test_a_pair_that_adds_nothing_is_left_out(log_odds):
-    assert Relatives.choose(sample_of(X, labels(np.random.default_rng(1), log_odds)), [0]) is None
+    assert (
+        RelativeNumbers.choose(sample_of(X, labels(np.random.default_rng(1), log_odds)), [0])
+        is None
+    )

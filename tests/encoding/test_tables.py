@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sk_wbn._columns import Schema, Table, as_table
-from sk_wbn._data import Folds, Sample
+from sk_wbn._data import Folds, LabelledData
 from sk_wbn._encoding import full_encoder, plain_encoder, raw_encoder
 
 
@@ -18,7 +18,7 @@ def fit(X, preprocess=True):
     X = as_table(X)
     rows = np.arange(X.shape[0])
     table = Table.infer(X, rows) if preprocess else Table(X, Schema(X.shape[1], {}))
-    sample = Sample(table, rows, rows % 2, np.ones(len(rows)), 2)
+    sample = LabelledData(table, rows, rows % 2, np.ones(len(rows)), 2)
     encoder = full_encoder(sample, stream=False) if preprocess else raw_encoder(table)
     encoder.check(sample)
     return table.schema, encoder.learn(sample, Folds.shared(len(rows), 1))[0]

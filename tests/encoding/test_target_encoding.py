@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sk_wbn._columns import Table, as_table
-from sk_wbn._data import Sample, content_folds, fingerprints, stratified_folds
+from sk_wbn._data import LabelledData, fingerprints, hash_folds, stratified_folds
 from sk_wbn._encoding import full_encoder
 from sk_wbn._encoding._target import class_groups
 from tests.samples import sample_of
@@ -69,7 +69,7 @@ def test_a_member_learns_nothing_from_its_validation_labels(X, rng, n_classes, w
 def test_a_stream_hides_a_rows_label_from_it_on_a_second_pass_too(rng):
     X = pd.DataFrame({"id": pd.Categorical(np.arange(N)), "x": rng.normal(size=N)})
     y, rows = rng.integers(2, size=N), np.arange(N)
-    sample = Sample(Table.infer(as_table(X), rows, stream=True), rows, y, np.ones(N), 2)
+    sample = LabelledData(Table.infer(as_table(X), rows, stream=True), rows, y, np.ones(N), 2)
     encoder, _ = learn(sample, None)
     encoder, fitted = encoder.learn(sample.subset(rng.permutation(N)[:200]), None)
     assert not fitted.by_member.any()
@@ -94,7 +94,7 @@ def test_an_unseen_level_has_even_odds(X, rng):
 
 def test_copies_of_a_row_are_spread_over_the_parts():
     sample = sample_of(pd.DataFrame({"c": ["a"] * 40 + ["b"] * 8}), np.arange(48) % 2)
-    assert np.bincount(content_folds(sample, fingerprints(sample), 4).fold).tolist() == [12] * 4
+    assert np.bincount(hash_folds(sample, fingerprints(sample), 4).fold).tolist() == [12] * 4
 
 
 @pytest.mark.parametrize("n_classes", [2, 3, 16, 17, 300, 4096, 10_000])

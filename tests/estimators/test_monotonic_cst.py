@@ -65,7 +65,7 @@ def test_the_table_gives_every_kind_of_input_and_a_free_model_falls(quick):
     model, other = (quick(random_state=seed).fit(X, Y) for seed in range(2))
     blocks = {type(block).__name__: block for block in model._model.encoder.blocks}
     assert "code" in model.columns_["shop"]["format"]
-    assert "Relatives" in blocks
+    assert "RelativeNumbers" in blocks
     assert len(set(blocks["Numbers"].contrasts.operation)) > 1
     for name in ORDERED:  # One model may be monotone in a column by chance.
         scores = np.append(*(free.decision_function(sweep(name)) for free in (model, other)))

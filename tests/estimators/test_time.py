@@ -12,7 +12,7 @@ import sk_wbn
 from sk_wbn import ColumnWarning
 from sk_wbn._data import folds_in_time, stratified_folds, with_time
 from sk_wbn._encoding import Encoder
-from sk_wbn._encoding._levels import Levels
+from sk_wbn._encoding._levels import CategoryTargetEncoding
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels, sample_of
 
@@ -155,7 +155,9 @@ def test_a_level_of_many_rows_is_encoded_without_later_labels():
     for y in (Y, np.append(Y[:half], rng.permutation(Y[half:]))):
         sample = sample_of(frame, y)
         sample.table = with_time(sample.table, sample.index, 1)
-        _, inputs = Encoder(0, [Levels.choose(sample, False)]).learn(sample, folds_of(DAY, Y))
+        _, inputs = Encoder(0, [CategoryTargetEncoding.choose(sample, False)]).learn(
+            sample, folds_of(DAY, Y)
+        )
         found.append(inputs.by_member)
     assert_allclose(*(inputs[:, :half] for inputs in found), atol=0.02)
     assert np.abs(found[0] - found[1]).max() > 0.2

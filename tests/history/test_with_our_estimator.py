@@ -7,7 +7,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
 from sk_wbn import EntityHistory
-from sk_wbn._encoding._relatives import Relatives
+from sk_wbn._encoding._relatives import RelativeNumbers
 from tests.samples import labels, sample_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
@@ -34,8 +34,10 @@ def test_a_users_own_lag_feature_gives_no_relative_number(has_date):
     by_shop = pd.Series(Y).groupby(SHOP)
     frame = X[["shop"]].assign(rate=(by_shop.cumsum() - Y + 0.15) / (by_shop.cumcount() + 1))
     shuffled = sample_of(frame.iloc[SHUFFLED], Y[SHUFFLED])
-    assert Relatives.choose(shuffled, [0])  # The leak is there, for whoever cannot tell the order.
+    assert RelativeNumbers.choose(
+        shuffled, [0]
+    )  # The leak is there, for whoever cannot tell the order.
     rows = SHUFFLED if has_date else np.arange(N_PAST)
     if has_date:
         frame["date"] = pd.to_datetime(X["day"], unit="h")
-    assert Relatives.choose(sample_of(frame.iloc[rows], Y[rows]), [0]) is None
+    assert RelativeNumbers.choose(sample_of(frame.iloc[rows], Y[rows]), [0]) is None

@@ -15,7 +15,7 @@ from sklearn.metrics import roc_auc_score
 
 import sk_wbn
 from sk_wbn import ColumnWarning, WBNMLPClassifierCV
-from sk_wbn._data import Data, _lazy_scoring, draw
+from sk_wbn._data import FitArguments, _lazy_scoring, draw
 from sk_wbn._data._drawing import _quotas
 from tests.samples import labels
 
@@ -59,7 +59,7 @@ def model(plain, quick):
 
 
 def drawn(frame, max_rows, seed=0, **names):
-    return draw(Data(frame, "label", **names), max_rows, lambda: seed)
+    return draw(FitArguments(frame, "label", **names), max_rows, lambda: seed)
 
 
 @pytest.mark.parametrize(

@@ -171,7 +171,7 @@ def test_dask_takes_numbered_columns(quick):
 @pytest.mark.parametrize("engine", LAZY)
 def test_hundreds_of_classes(engine):
     y = np.repeat(np.arange(300), 100 + np.arange(300))
-    given = sk_wbn._data.Data(LAZY[engine](pd.DataFrame({"a": y, "label": y})), "label")
+    given = sk_wbn._data.FitArguments(LAZY[engine](pd.DataFrame({"a": y, "label": y})), "label")
     assert set(np.bincount(sk_wbn._data.draw(given, 3000, lambda: 0).y)) == {10}
 
 

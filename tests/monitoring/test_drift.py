@@ -11,7 +11,7 @@ from scipy.stats import chi2_contingency
 import sk_wbn
 from sk_wbn import ColumnWarning
 from sk_wbn._inspection import Histogram
-from sk_wbn._inspection._histogram import Cells
+from sk_wbn._inspection._histogram import ColumnSample
 from tests.persistence.tables import payments
 from tests.samples import labels, orders, sample_of
 
@@ -91,7 +91,7 @@ def test_the_distance_and_the_test_match_their_definitions():
     )
     sample = sample_of(np.c_[np.r_[then, now]], np.arange(1800) % 2)
     before, after = (
-        Cells.of(sample.table, np.array([0]), rows, np.ones(900))
+        ColumnSample.of(sample.table, np.array([0]), rows, np.ones(900))
         for rows in np.split(sample.index, 2)
     )
     (histogram,) = Histogram.all_of(before, sample)

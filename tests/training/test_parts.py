@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
-from sk_wbn._data import bounded_sample, stratified_folds
+from sk_wbn._data import stratified_folds, undersample
 from sk_wbn._decision import corrected_intercept
 from sk_wbn._training import Sampler
 
@@ -34,7 +34,7 @@ def test_one_network_holds_out_a_fifth_and_keeps_every_class_on_both_sides(rng):
 
 
 def test_a_bounded_sample_keeps_the_rare_rows(rng):
-    assert np.bincount(Y[bounded_sample(Y, 100, rng)]).tolist() == [81, 16, 2, 1]
+    assert np.bincount(Y[undersample(Y, 100, rng)]).tolist() == [81, 16, 2, 1]
 
 
 def test_power_zero_is_a_plain_shuffle(rng):
