@@ -37,7 +37,7 @@ y |= np.abs(torque * speed - 25) < 4
 warnings.simplefilter("ignore", ColumnWarning)
 model = WBNMLPClassifier(operating_point={"recall": 0.8}, random_state=0).fit(X, y)
 assert model.columns_["shop"]["format"] == "also a code"
-kinds = {type(block).__name__ for block in model._model.encoder.blocks}
+kinds = {type(block).__name__ for block in model._fitted.ensemble.encoder.blocks}
 assert kinds == {
     "Numbers",
     "OneHot",
@@ -47,7 +47,7 @@ assert kinds == {
     "Components",
     "VectorScore",
 }
-assert model._model.encoder.blocks[0].contrasts.operation.any()
+assert model._fitted.ensemble.encoder.blocks[0].contrasts.operation.any()
 model.to_onnx("fraud.onnx")
 
 rows = [*json.loads(X[:200].to_json(orient="records", date_format="iso")), {"product": "new"}]

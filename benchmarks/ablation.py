@@ -76,12 +76,12 @@ def wide_and_short(seed: int) -> Split:
 
 def idle_variants(model: WBNMLPClassifier) -> list[str]:
     """Name the variants that take out a step which this fit did not use."""
-    blocks = {type(block).__name__: block for block in model._model.encoder.blocks}
+    blocks = {type(block).__name__: block for block in model._fitted.ensemble.encoder.blocks}
     contrasts = getattr(blocks.get("Numbers"), "contrasts", None)
     sources = getattr(blocks.get("CategoryTargetEncoding"), "sources", [])
     used = {
-        "no codes": model._schema.codes,
-        "no text": model._schema.texts,
+        "no codes": model._fitted.schema.codes,
+        "no text": model._fitted.schema.texts,
         "no relative numbers": "RelativeNumbers" in blocks,
         "no screening": (model.net_.module_.hidden[0].input_scale == 0).any(),
         "no target encoding": sources,

@@ -54,7 +54,7 @@ def fit_on_files(engine: str, files: list[str], counted: bool) -> float:
             stack.enter_context(Client(stack.enter_context(cluster)))
             frame = dd.read_parquet(files)
         if not counted:
-            stack.enter_context(patch("sk_wbn._estimators._base.count_undrawn", return_value=None))
+            stack.enter_context(patch("sk_wbn._model._prepare.count_undrawn", return_value=None))
         model, start = WBNMLPClassifier(random_state=0), time.perf_counter()
         model.fit(frame, "fraud")
         seconds = time.perf_counter() - start

@@ -4,8 +4,8 @@ from sk_wbn._columns import ColumnReport, ColumnWarning
 from sk_wbn._comparison._compare import compare_resamplers
 from sk_wbn._comparison._result import Comparison
 from sk_wbn._decision import OperatingCurve
+from sk_wbn._estimators._base import load
 from sk_wbn._estimators._cv import WBNMLPClassifierCV
-from sk_wbn._estimators._loading import load
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 from sk_wbn._estimators._skl2onnx import register_skl2onnx
 from sk_wbn._history._transformer import EntityHistory

@@ -46,9 +46,9 @@ class ColumnReport(Tabular):
     fit or a stream's first chunk.
     """
 
-    def __init__(self, schema: Schema, names: Sequence[Any]) -> None:
+    def __init__(self, schema: Schema, names: Sequence[Any] | None) -> None:
         self._entries = {}
-        for position, name in enumerate(names):
+        for position, name in enumerate(names or range(schema.n_columns)):
             kind, category = schema.kind(position), schema.categories.get(position)
             also = "also a code" if position in schema.codes else ""
             also = "the time_feature" if position == schema.time else also

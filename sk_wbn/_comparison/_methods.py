@@ -23,7 +23,7 @@ from sklearn.utils.metaestimators import available_if
 
 from sk_wbn._columns import Table, as_table
 from sk_wbn._encoding import OneHot, plain_encoder
-from sk_wbn._estimators._base import BaseWBNMLP
+from sk_wbn._estimators._classifier import BaseWBNMLPClassifier
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 from sk_wbn._utils._arrays import Matrix
 
@@ -183,7 +183,7 @@ def groups_argument(model: Any, groups: Any) -> dict[str, Any]:
         name, model = model.steps[-1]
         if not get_config()["enable_metadata_routing"]:
             key = f"{key.removesuffix('groups')}{name}__groups"
-    return {key: groups} if groups is not None and isinstance(model, BaseWBNMLP) else {}
+    return {key: groups} if groups is not None and isinstance(model, BaseWBNMLPClassifier) else {}
 
 
 def _named(estimators: Any, taken: set[str]) -> dict[str, Any]:
@@ -212,5 +212,5 @@ def _as_method(name: str, estimator: Any, mlp: MLPClassifier) -> Any:
     if hasattr(estimator, "fit_resample"):
         return Resampled(mlp, (estimator,))
     parts = [estimator, *estimator.get_params().values()]
-    prepares_itself = any(isinstance(part, Pipeline | BaseWBNMLP) for part in parts)
+    prepares_itself = any(isinstance(part, Pipeline | BaseWBNMLPClassifier) for part in parts)
     return estimator if prepares_itself else Resampled(estimator)

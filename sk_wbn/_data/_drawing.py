@@ -29,6 +29,24 @@ _MOST_ALONE = 0.05
 _MOST_COUNTS = 2**22  # Budget: the pairs of a level and a class that the engine returns.
 
 
+def load_arguments(
+    arguments: FitArguments,
+    val_arguments: FitArguments,
+    max_rows: Any,
+    seed: Callable[[], int],
+    *,
+    amounts: bool = False,
+) -> tuple[FitArguments, FitArguments]:
+    """Check that the arguments of ``fit`` go together, and `draw` both tables."""
+    if (val_arguments.X is None) != (val_arguments.y is None):
+        raise ValueError("X_val and y_val go together: pass both, or neither.")
+    if val_arguments.X is None and val_arguments.sample_weight is not None:
+        raise ValueError("sample_weight_val weights X_val. Pass that too, or use sample_weight.")
+    arguments = draw(arguments, max_rows, seed, amounts=amounts)
+    val_arguments = draw(val_arguments, max_rows, seed, "_val", amounts=amounts)
+    return arguments, val_arguments.without(arguments.groups)
+
+
 def draw(
     given: FitArguments,
     max_rows: Any,
@@ -142,7 +160,9 @@ def _count_classes(
 def _quotas(n_rows: NDArray[np.intp], max_rows: int) -> NDArray[np.intp]:
     """Cut all classes to one size, the largest that fits. Smaller classes stay whole."""
     if max_rows < len(n_rows):
-        raise ValueError(f"max_rows={max_rows} is less than the {len(n_rows)} classes. Raise it.")
+        raise ValueError(
+            f"max_rows={max_rows} is less than the {len(n_rows)} strata of y. Raise it."
+        )
     ordered = np.sort(n_rows)
     room = (max_rows - (np.cumsum(ordered) - ordered)) // np.arange(len(ordered), 0, -1)
     return n_rows.clip(max=room[(room < ordered).argmax()])

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sk_wbn._columns import Table
+from sk_wbn._data._labels import check_rows, class_numbers
 from sk_wbn._utils._arrays import Floats
 
 
@@ -22,7 +24,7 @@ class Undrawn:
     """By column, (levels, classes): those rows, each counted by its ``share``."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class LabelledData:
     """The rows ``index`` of a table, with their class numbers and positive sample weights."""
 
@@ -40,6 +42,14 @@ class LabelledData:
 
     typical: NDArray[np.intp] | None = None
     """If rows were drawn by class, those of them that are a plain random sample of the frame."""
+
+    @classmethod
+    def of(
+        cls, table: Table, y: Any, sample_weight: Any, classes: NDArray[Any], suffix: str = ""
+    ) -> "LabelledData":
+        """Check the user's labels and weights. ``suffix`` is that of their arguments' names."""
+        index, labels, weight = check_rows(table.n_rows, y, sample_weight, suffix)
+        return cls(table, index, class_numbers(labels, classes, f"y{suffix}"), weight, len(classes))
 
     def __len__(self) -> int:
         return len(self.y)
@@ -68,7 +78,7 @@ class LabelledData:
         return self.subset(np.flatnonzero(kept))
 
     def subset(self, rows: NDArray[np.intp]) -> "LabelledData":
-        """Keep only these rows."""
+        """Keep only these rows. They lose their groups, and all that ties them to a draw."""
         parts = self.index[rows], self.y[rows], self.sample_weight[rows]
         return LabelledData(self.table, *parts, self.n_classes)
 

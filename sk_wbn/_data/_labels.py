@@ -9,6 +9,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d
 
 from sk_wbn._columns import as_array, is_missing
+from sk_wbn._utils._arrays import Floats
 
 MAX_CLASSES = 10_000  # Budget: class numbers are 16-bit, and each member has a logit for each.
 
@@ -147,6 +148,13 @@ def encode_labels(labels: NDArray[Any], classes: NDArray[Any], name: str = "y") 
     return codes
 
 
+def class_numbers(
+    labels: NDArray[Any], classes: NDArray[Any], name: str = "y"
+) -> NDArray[np.int16]:
+    """Do as `encode_labels` does, in a quarter of the memory."""
+    return encode_labels(labels, classes, name).astype(np.int16)
+
+
 def check_sample_weight(
     sample_weight: ArrayLike | None, n_samples: int, name: str = "sample_weight"
 ) -> NDArray[np.float64]:
@@ -171,6 +179,23 @@ def check_sample_weight(
         if np.isinf(weight.sum()):
             raise ValueError(f"The sum of {name} overflows. Divide it by its maximum.")
     return weight
+
+
+def check_rows(
+    n_rows: int, y: Any, sample_weight: Any, suffix: str = ""
+) -> tuple[NDArray[np.intp], NDArray[Any], Floats]:
+    """Return the positions, labels and weights of the rows of positive weight."""
+    labels = check_labels(y, f"y{suffix}")
+    if len(labels) != n_rows:
+        raise ValueError(
+            f"Found inconsistent numbers of samples: X{suffix} has {n_rows} rows and "
+            f"y{suffix} has {len(labels)} labels. Give one label for each row."
+        )
+    weight = check_sample_weight(sample_weight, n_rows, f"sample_weight{suffix}")
+    index = np.flatnonzero(weight)
+    return (
+        (index, labels, weight) if len(index) == n_rows else (index, labels[index], weight[index])
+    )
 
 
 def portable_labels(labels: NDArray[Any]) -> NDArray[Any]:

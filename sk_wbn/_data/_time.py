@@ -6,7 +6,9 @@ neighbours.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +16,8 @@ from scipy.special import pdtr
 from scipy.stats import spearmanr
 
 from sk_wbn._columns import YEAR, Category, Date, Quantity, Table
-from sk_wbn._data._folds import Folds
+from sk_wbn._data._folds import Folds, stratified_folds
+from sk_wbn._data._info import TrainingRecord
 from sk_wbn._data._labelled_rows import LabelledData
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import warn
@@ -181,6 +184,16 @@ def _has_trend(rare: Floats, rows: Floats) -> bool:
     return bool(np.ptp(rates) and abs(spearmanr(rates, np.arange(len(rates)))[0]) > _STEADY)
 
 
+def make_folds(
+    data: LabelledData, n_members: int, record: TrainingRecord, *, hold_out: bool
+) -> Folds:
+    """Return folds by class, group and time. A warm start on the same rows gets the same ones."""
+    rng = np.random.default_rng(record.seed)
+    options: dict[str, Any] = {"group": data.group, "version": record.folds_version}
+    deal = partial(stratified_folds, data.y, n_members, rng, hold_out=hold_out, **options)
+    return deal() if data.table.schema.time is None else folds_in_time(deal, data)
+
+
 def folds_in_time(deal: Callable[..., Folds], data: LabelledData) -> Folds:
     """Deal the rows by their time. ``deal`` gives the folds that they would have without one.
 
@@ -205,7 +218,7 @@ def folds_in_time(deal: Callable[..., Folds], data: LabelledData) -> Folds:
             return Folds(fold, folds.uses, True, overruled, age.astype(np.int16))
     if not folds.uses.all():
         warn(
-            "Whole periods cannot be held out, as too few rows of a class would be validated on: "
+            "Whole periods cannot be held out, as too few rare rows would be validated on: "
             "there are too few times, or the groups last too long. So the folds ignore the time, "
             "and scores may be too good for the future. Set time_feature=None to accept that."
         )

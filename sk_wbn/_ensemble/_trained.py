@@ -1,4 +1,4 @@
-"""The fitted model, and how it predicts. Training makes one; explaining and exporting read it."""
+"""The trained networks with their encoder, and how they turn a table into logits."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from sk_wbn._columns import Table
-from sk_wbn._decision import HeldOut, TunedShift
+from sk_wbn._decision import HeldOut
 from sk_wbn._encoding import Encoder, OneHot
 from sk_wbn._ensemble._folded import Folded
 from sk_wbn._ensemble._module import EnsembleMLP
@@ -44,7 +44,10 @@ def rows_per_pass(module: EnsembleMLP, values_per_row: int, share_of_members: fl
 
 
 class Lookup:
-    """The ``folded`` networks, on the inputs of `encoder` and the `keys` of the one-hot levels."""
+    """The ``folded`` networks, on the inputs of `encoder` and the `keys` of the one-hot levels.
+
+    The levels' share of the first layer is looked up, which saves multiplying by their zeros.
+    """
 
     def __init__(self, encoder: Encoder, folded: Folded) -> None:
         self.encoder, self.folded, self._sizes = encoder, folded, {}
@@ -85,9 +88,12 @@ class Lookup:
         return self.folded.add_shortcuts(logits, x)
 
 
-@dataclass
+@dataclass(frozen=True)
 class TrainedEnsemble:
-    """A trained ensemble, with the encoder of its inputs."""
+    """The networks, the encoder of their inputs, and the calibration of their outputs.
+
+    A row's logits are ``slope`` * the members' mean + ``shift`` + ``correction``.
+    """
 
     encoder: Encoder
     net: Any
@@ -100,18 +106,11 @@ class TrainedEnsemble:
     """What held-out rows showed the logits to lack beyond that."""
 
     held_out: HeldOut | None = None
-    tuned: dict[str, TunedShift] = field(default_factory=dict)
-    """The operating points that have been found on the held-out rows."""
-
-    predict_only: bool = False
     slope: float = 1.0
-    shares: Floats | None = None
-    recent: HeldOut | None = None
-    """What recalibration has set: a factor on the members' mean logits, the observed class
-    shares, and the rows that operating points are found on in place of the held-out ones."""
+    """Only recalibration changes it."""
 
-    _folded: dict[torch.dtype, tuple[Any, Folded]] = field(default_factory=dict, init=False)
-    _lookup: Lookup | None = field(default=None, init=False)
+    _cache: dict[Any, Any] = field(default_factory=dict, init=False)
+    """The folded networks and their lookup tables. Two threads would write the same values."""
 
     @property
     def intercept(self) -> Floats:
@@ -125,8 +124,7 @@ class TrainedEnsemble:
 
     def for_prediction(self) -> "TrainedEnsemble":
         """Leave out what only further training and tuning need."""
-        encoder = self.encoder.for_prediction()
-        return replace(self, encoder=encoder, held_out=None, recent=None, predict_only=True)
+        return replace(self, encoder=self.encoder.for_prediction(), held_out=None)
 
     def folded(self, dtype: DTypeLike) -> Folded:
         """Return the networks, folded once unless someone has changed them through ``net_``."""
@@ -135,28 +133,27 @@ class TrainedEnsemble:
         single = dtype == np.float32 or device.type == "mps"  # Which has no float64.
         precision = torch.float32 if single else torch.float64
         state = device, module.checksums()
-        if precision not in self._folded or self._folded[precision][0] != state:
-            self._folded[precision] = state, Folded.of(module, precision, self.slope)
-        return self._folded[precision][1]
+        if precision not in self._cache or self._cache[precision][0] != state:
+            self._cache[precision] = state, Folded.of(module, precision, self.slope)
+        return self._cache[precision][1]
 
     @one_thread()
     def mean_logits(self, table: Table) -> Floats:
-        """Return the members' mean logits (classes, rows)."""
+        """Return the members' mean logits (classes, rows), times the slope."""
         # Rounding to single precision could break a constraint by a hair.
-        folded, lookup = self.folded(np.float64 if table.schema.signs else np.float32), self._lookup
-        like, width = folded.biases[0], self.encoder.values_per_row(table)
-        if lookup is None or lookup.folded is not folded:
-            with torch.autocast(like.device.type, enabled=False):
-                lookup = self._lookup = Lookup(self.encoder, folded)
+        lookup = self._lookup(np.float64 if table.schema.signs else np.float32)
+        like = lookup.folded.biases[0]
         dtype = np.float32 if like.dtype == torch.float32 else np.float64
-        n_padded = table.n_rows + -table.n_rows % _TILE
-        logits, pace = np.empty((len(self.shift), n_padded)), Pace(lambda *x: [lookup(*x)])
+        width = self.encoder.values_per_row(table)
         size = rows_per_pass(self.net.module_, width)
         per_block = size * max(1, BLOCK_VALUES // (size * width))
+        n_padded = table.n_rows + -table.n_rows % _TILE
+        logits = np.empty((len(self.shift), n_padded))
+        pace = Pace(lambda *x: [lookup(*x)])
         for first in range(0, table.n_rows, per_block):
             rows = slice(first, first + per_block)
             index: Index = rows
-            if rows.stop > table.n_rows:
+            if rows.stop > table.n_rows:  # The last row fills the last tile.
                 index = np.arange(*rows.indices(n_padded)).clip(max=table.n_rows - 1)
             inputs = lookup.encoder.encode(table, index, dtype), lookup.keys(table, index)
             for start in range(0, inputs[0].shape[0], size):
@@ -170,3 +167,12 @@ class TrainedEnsemble:
                 "Scale X, or fit with preprocess=True."
             )
         return logits
+
+    def _lookup(self, dtype: DTypeLike) -> Lookup:
+        folded = self.folded(dtype)
+        lookup = self._cache.get("lookup")
+        if lookup is None or lookup.folded is not folded:
+            with torch.autocast(folded.biases[0].device.type, enabled=False):
+                lookup = Lookup(self.encoder, folded)
+            self._cache["lookup"] = lookup
+        return lookup

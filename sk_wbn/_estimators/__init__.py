@@ -1,1 +1,1 @@
-"""The estimators: they check input, wire the other layers together and hold fitted state."""
+"""The estimators, which check their parameters, call the steps of a fit and hold its result."""

@@ -1,25 +1,28 @@
 """Choose beta from the ensemble's own out-of-fold predictions."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import check_scoring
 
 from sk_wbn._columns import take_rows
 from sk_wbn._data import LabelledData
 from sk_wbn._decision import ONE_SIDED_METRICS
-from sk_wbn._estimators._base import BaseWBNMLP
-from sk_wbn._estimators._logits import ReplayedClassifier
-from sk_wbn._training import PreparedFit
-from sk_wbn._utils._arrays import Floats
+from sk_wbn._estimators._classifier import BaseWBNMLPClassifier
+from sk_wbn._model import DecisionPolicy, FittedModel, Observe, calibrate, train
+from sk_wbn._training import PreparedFit, Settings
+from sk_wbn._utils._arrays import Floats, decision_scores, log_probabilities, softmax
 from sk_wbn._utils._display import warn
 from sk_wbn._weighting import Scheme
 
 
-class WBNMLPClassifierCV(BaseWBNMLP):
+class WBNMLPClassifierCV(BaseWBNMLPClassifier):
     """A `WBNMLPClassifier` that chooses ``beta``, at the cost of one fit for each value.
 
     Every network of the ensemble holds out a fold, so each fit scores itself, and the best one
@@ -129,7 +132,7 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         self.max_rows = max_rows
         self.pos_label = pos_label
 
-    def _scheme(self) -> tuple[Scheme, float | None]:
+    def _weighting(self) -> tuple[Scheme, float | None]:
         largest = 1.0 if isinstance(self.betas, Integral) else float(np.max(self.betas))
         return "cbl", getattr(self, "beta_", largest)
 
@@ -137,50 +140,86 @@ class WBNMLPClassifierCV(BaseWBNMLP):
         n_betas = self.betas if isinstance(self.betas, Integral) else np.size(self.betas)
         return int(n_betas) * self.max_epochs
 
-    def _train(self, task: PreparedFit, X: Any) -> None:
+    def _train(
+        self, prepared: PreparedFit, settings: Settings, observe: Observe | None, X_held_out: Any
+    ) -> FittedModel:
         scorer = check_scoring(self, self.scoring)
-        if self.scoring in ONE_SIDED_METRICS:
-            self._warn_if_in_doubt(f"scoring={self.scoring!r}")
-        self.betas_ = _beta_grid(self.betas, self.class_count_)
-        self.scores_ = np.full(len(self.betas_), np.nan)
+        betas = _beta_grid(self.betas, prepared.info.class_count)
+        scores = np.full(len(betas), np.nan)
         best = None
-        for position, beta in enumerate(self.betas_):
-            self._set_weights("cbl", beta)
-            self._model = self._trained(task, None, f"beta={beta:.6g}: ")
-            self.scores_[position] = self._held_out_score(scorer, task.validation or task.data, X)
-            if not np.isnan(self.scores_[position]) and np.nanargmax(self.scores_) == position:
-                best = beta, self._model
+        for position, beta in enumerate(betas):
+            fitted = train(prepared, replace(settings, beta=beta), observe, f"beta={beta:.6g}: ")
+            policy = self._policy(calibrate(fitted, prepared, settings))
+            scores[position] = self._held_out_score(scorer, policy, prepared.held_out, X_held_out)
+            if not np.isnan(scores[position]) and np.nanargmax(scores) == position:
+                best = fitted
         if best is None:
             raise ValueError(f"scoring={self.scoring!r} gave NaN for every beta. Choose another.")
-        self._set_weights("cbl", best[0])
-        self._model = best[1]
+        if self.scoring in ONE_SIDED_METRICS:
+            self._policy(best).warn_if_in_doubt(f"scoring={self.scoring!r}")
         if self.verbose:
-            print(f"Chose beta={best[0]:.6g}, which scored {np.nanmax(self.scores_):.4f}.")
+            print(f"Chose beta={best.beta:.6g}, which scored {np.nanmax(scores):.4f}.")
+        return replace(best, betas=betas, scores=scores)
 
-    def _held_out_score(self, scorer: Callable[..., float], data: LabelledData, X: Any) -> float:
-        assert self._model.held_out is not None
-        logits = self._model.held_out.logits
-        scored = data.subset(np.flatnonzero(~np.isnan(logits[0, data.index])))
-        if not len(scored.y):
+    def _held_out_score(
+        self, scorer: Callable[..., float], policy: DecisionPolicy, data: LabelledData, X: Any
+    ) -> float:
+        held_out = policy.fitted.ensemble.held_out
+        assert held_out is not None
+        scored = data.subset(np.flatnonzero(~np.isnan(held_out.logits[0, data.index])))
+        if not len(scored):
             raise ValueError("No class has a second row to score beta on. Use WBNMLPClassifier.")
-        classes, order = self.classes_, np.arange(len(self.classes_))
-        # A named scorer takes the label 1 for positive.
+        classes = policy.fitted.info.classes
+        order = np.arange(len(classes))
         if isinstance(self.scoring, str) and len(classes) == 2:
-            classes, order = order, order if self._positive else order[::-1]
-        rule = self._rule(quiet=True)
-        shifted = (logits[:, scored.index] + self._offset()[:, None])[order]
-        recorded = ReplayedClassifier(
-            classes, shifted, lambda logits: order[rule.decide(logits[order])]
-        )
-        X, y = take_rows(X, scored.index), classes[order[scored.y]]
+            # A named scorer takes the label 1 for positive.
+            classes = np.arange(2)
+            order = order if policy.positive else order[::-1]
+        rule = policy.rule()
+        logits = (held_out.logits[:, scored.index] + policy.offset[:, None])[order]
+        replay = _Replay(classes, logits, lambda logits: order[rule.decide(logits[order])])
+        X = take_rows(X, scored.index)
+        y = classes[order[scored.y]]
         if np.ptp(scored.sample_weight):
             try:
-                return scorer(recorded, X, y, sample_weight=scored.sample_weight)
+                return scorer(replay, X, y, sample_weight=scored.sample_weight)
             except TypeError as error:
                 if "sample_weight" not in str(error):
                     raise
                 warn("scoring takes no sample_weight, so scores_ ignore it.")
-        return scorer(recorded, X, y)
+        return scorer(replay, X, y)
+
+
+class _Replay(ClassifierMixin, BaseEstimator):
+    """Replays held-out logits (classes, rows) to a scorer, which expects a classifier."""
+
+    def __init__(
+        self, classes: NDArray[Any], logits: Floats, decide: Callable[[Floats], NDArray[np.intp]]
+    ) -> None:
+        self.classes = classes
+        self.classes_ = classes
+        self.logits = logits
+        self.decide = decide
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        return self.classes_[self.decide(self._logits(X))]
+
+    def predict_proba(self, X: Any) -> Floats:
+        return softmax(self._logits(X))
+
+    def predict_log_proba(self, X: Any) -> Floats:
+        return log_probabilities(self._logits(X))
+
+    def decision_function(self, X: Any) -> Floats:
+        return decision_scores(self._logits(X))
+
+    def _logits(self, X: Any) -> Floats:
+        if (len(X) if isinstance(X, list) else X.shape[0]) != self.logits.shape[1]:
+            raise ValueError(
+                "Only out-of-fold predictions exist here, so a scorer must predict on the whole X "
+                "that it is given. Select rows of the predictions instead, or use GridSearchCV."
+            )
+        return self.logits
 
 
 def _beta_grid(betas: Any, counts: Floats) -> Floats:

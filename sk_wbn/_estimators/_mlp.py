@@ -6,8 +6,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from sk_wbn._estimators._base import BaseWBNMLP
-from sk_wbn._training import PreparedFit
+from sk_wbn._estimators._classifier import BaseWBNMLPClassifier
 from sk_wbn._weighting import Scheme
 
 _PAPER: dict[str, Any] = {
@@ -29,7 +28,7 @@ _PAPER: dict[str, Any] = {
 }
 
 
-class WBNMLPClassifier(BaseWBNMLP):
+class WBNMLPClassifier(BaseWBNMLPClassifier):
     """A neural network classifier for imbalanced classes, with weighted batch normalization.
 
     Class weights are computed from ``y`` in ``fit``, and count in the normalization statistics
@@ -283,10 +282,3 @@ class WBNMLPClassifier(BaseWBNMLP):
         (300, 300)
         """
         return cls(**{**_PAPER, **overrides})
-
-    def _scheme(self) -> tuple[Scheme, float | None]:
-        return self.class_weight, self.beta
-
-    def _train(self, task: PreparedFit, X: Any) -> None:
-        self._set_weights(*self._scheme())
-        self._model = self._trained(task, getattr(self, "_model", None))

@@ -36,7 +36,8 @@ def register_skl2onnx() -> None:
 
 def _export(operator: Any) -> Any:
     """Like skl2onnx, give every label that is no string as an integer."""
-    export = operator.raw_operator._export()
+    estimator = operator.raw_operator
+    export = estimator._export(rule=estimator._rule())
     if vectors := [export.name_of(i) for i in export.schema.vectors]:
         raise ValueError(
             f"skl2onnx has no column of vectors, as {vectors} are. Use the estimator's to_onnx."

@@ -1,13 +1,16 @@
 """Support for scikit-learn's own callbacks, where the installed version has them."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from sk_wbn._data import FitArguments
 from sk_wbn._decision import needs_rows
+from sk_wbn._ensemble import TrainedEnsemble
+from sk_wbn._model import FittedModel, Observe
 from sk_wbn._training import Observer, StopTraining, make_net
 
 try:
@@ -25,8 +28,17 @@ except ImportError:  # Before scikit-learn 1.9.
 class Relay(Observer):
     """Tell scikit-learn's callbacks of the epochs of one call to ``fit``, each as a subtask."""
 
-    def __init__(self, estimator: Any, context: Any, arguments: dict[str, Any]) -> None:
-        self.estimator, self.context, self.data = estimator, context, arguments
+    def __init__(
+        self,
+        estimator: Any,
+        context: Any,
+        data: dict[str, Any],
+        as_model: Callable[[TrainedEnsemble], FittedModel],
+    ) -> None:
+        self.estimator = estimator
+        self.context = context
+        self.data = data
+        self.as_model = as_model
 
     def on_epoch_begin(self, net: Any, **_: Any) -> None:
         self._epoch = self.context.subcontext("epoch")
@@ -35,12 +47,10 @@ class Relay(Observer):
     def on_epoch_end(self, net: Any, **_: Any) -> None:
         def attributes() -> dict[str, Any]:
             snapshot = make_net(copy.deepcopy(net.module_), device=net.device, verbose=0)
+            fitted = self.as_model(replace(self.ensemble, net=snapshot))
             point = self.estimator.operating_point  # A target is not met until training ends.
-            return vars(self.estimator) | {
-                "_model": replace(self.ensemble, net=snapshot),
-                "_profile": None,
-                "operating_point": None if needs_rows(point) else point,
-            }
+            point = None if needs_rows(point) else point
+            return self.estimator._fitted_attributes(fitted) | {"operating_point": point}
 
         if self._epoch.call_on_fit_task_end(
             estimator=self.estimator, reconstruction_attributes=attributes, **self.data
@@ -49,15 +59,17 @@ class Relay(Observer):
 
 
 @contextmanager
-def fit_task(estimator: Any, rows: FitArguments) -> Iterator[list[Observer]]:
-    """Run a block as the task "fit", and yield the skorch callbacks that report its epochs."""
+def fit_task(estimator: Any, arguments: FitArguments) -> Iterator[Observe | None]:
+    """Run a block as the task "fit", and yield what makes an observer of its epochs."""
     if not hasattr(estimator, "set_callbacks"):
-        yield []
+        yield None
         return
-    metadata = None if rows.sample_weight is None else {"sample_weight": rows.sample_weight}
-    arguments = {"X": rows.X, "y": rows.y, "metadata": metadata}
+    metadata = (
+        None if arguments.sample_weight is None else {"sample_weight": arguments.sample_weight}
+    )
+    data = {"X": arguments.X, "y": arguments.y, "metadata": metadata}
     # Despite its underscore, this is scikit-learn's documented way for third-party estimators.
     context = estimator._init_callback_context(max_subtasks=estimator._most_epochs())
-    context.call_on_fit_task_begin(estimator=estimator, **arguments)
-    yield [Relay(estimator, context, arguments)]
-    context.call_on_fit_task_end(estimator=estimator, reconstruction_attributes={}, **arguments)
+    context.call_on_fit_task_begin(estimator=estimator, **data)
+    yield partial(Relay, estimator, context, data)
+    context.call_on_fit_task_end(estimator=estimator, reconstruction_attributes={}, **data)

@@ -37,16 +37,16 @@ _EXACT_IN_FLOAT32 = 2**24  # Fact.
 
 @dataclass
 class Export:
-    """A fitted estimator, with the ``offset`` of its logits and its decision ``rule``."""
+    """A fitted estimator, with the ``offset`` of its logits, and a classifier's ``rule``."""
 
     ensemble: TrainedEnsemble
     schema: Schema
     classes: NDArray[Any]
     offset: Floats
-    rule: DecisionRule
     names: list[str] | None
     """Those of the columns, if they had any."""
 
+    rule: DecisionRule | None = None
     means: Floats | None = None
     """For a regressor, the mean amount of each class."""
 
@@ -177,6 +177,7 @@ class Export:
     def _decision(self, graph: Graph, logits: str) -> str:
         """Mirror `DecisionRule.decide`, but cut the log-odds, as float32 probabilities saturate."""
         rule = self.rule
+        assert rule is not None
         if rule.threshold is not None:
             odds = graph(
                 "MatMul", logits, np.where(np.arange(2) == rule.positive, 1, -1).astype("f4")

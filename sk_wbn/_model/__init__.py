@@ -1,19 +1,11 @@
-"""The fitted state, the steps of a fit that make it, and the decisions that it takes."""
+"""The fitted state, the steps that make it, and the decisions that follow from it.
 
-from sk_wbn._model._cautions import (
-    has_classes,
-    note_distance,
-    note_suspects,
-    warn_of_chance,
-    warn_of_odd_labels,
-    warn_of_other_shares,
-    warn_of_singleton_classes,
-    warn_of_small_counts,
-)
-from sk_wbn._model._monotonic_cst import check_unchanged, note_contrary_signs, signs_of, with_signs
-from sk_wbn._model._recalibration import (
-    TRUSTED_ROWS,
-    recalibrate,
-    warn_of_weak_evidence,
-    with_flagged_share,
-)
+A fit is `prepare`, `train`, `calibrate` and `summarize`. Each returns a value and changes none that
+it was given, so a fit that fails leaves an estimator as it was.
+"""
+
+from sk_wbn._model._policy import DecisionPolicy
+from sk_wbn._model._prepare import ReadingOptions, prepare, prepare_chunk
+from sk_wbn._model._recalibration import is_flagged_share, recalibrate
+from sk_wbn._model._state import PREDICT_ONLY, FittedModel
+from sk_wbn._model._steps import Observe, calibrate, summarize, train, update

@@ -1,4 +1,7 @@
-"""Warn where the labels, the weights, a column or the validation rows would mislead a fit."""
+"""Warn where the labels, the weights, a column or the validation rows would mislead a fit.
+
+A ``noun`` is `ReadingOptions.classes_are`.
+"""
 
 from typing import Any
 
@@ -36,14 +39,14 @@ _EPOCH_RANGE = 946_684_800, 2_208_988_800  # Tuned: from the year 2000 to the ye
 _EPOCH_UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def warn_of_small_counts(data: LabelledData, scheme: Scheme, beta: float | None) -> None:
+def warn_of_small_counts(data: LabelledData, scheme: Scheme, beta: float | None, noun: str) -> None:
     """Warn where small sample weights leave beta with no effect."""
     counts = data.class_counts()
     if is_cbl(scheme, beta) and counts.min() < 1 and counts.sum() < len(data) / 2:
         warn(
-            "beta reads a class's total sample_weight as its number of rows, and the smallest "
-            f"is {counts.min():.2g}. So all values above 0 act alike, and a grid of betas "
-            "shrinks. Divide sample_weight by its mean.",
+            f"beta reads the total sample_weight of each of the {noun} as its number of rows, and "
+            f"the smallest is {counts.min():.2g}. So all values above 0 act alike, and a grid of "
+            "betas shrinks. Divide sample_weight by its mean.",
         )
 
 
@@ -66,16 +69,18 @@ def warn_of_odd_labels(classes: NDArray[Any]) -> None:
         )
 
 
-def warn_of_singleton_classes(data: LabelledData, folds: Folds, classes: NDArray[Any]) -> None:
+def warn_of_singleton_classes(
+    data: LabelledData, folds: Folds, classes: NDArray[Any], noun: str
+) -> None:
     """Warn of classes that no member can hold out."""
     singleton = (
         np.bincount(data.y[folds.singleton_rows()], minlength=len(classes)) == data.class_rows()
     )
     if singleton.any() and not folds.uses.all():
         warn(
-            f"Each of the classes {classes[singleton].tolist()} has only one row, its copies or "
+            f"Each of the {noun} {classes[singleton].tolist()} has only one row, its copies or "
             "one group, which cannot be held out. So stopping and the intercept are unchecked for "
-            "them, and their scores unreliable. Add rows, use finer groups, or merge the classes.",
+            "them, and their scores unreliable. Add rows, use finer groups, or merge rare labels.",
         )
 
 
@@ -95,28 +100,28 @@ def warn_of_chance(data: LabelledData, logits: NDArray[np.float32]) -> None:
     if aucs:
         warn(
             f"The held-out scores are no better than chance (AUC {np.mean(aucs):.2f}). Check that "
-            "y matches the rows of X and that columns_ is as you meant, or add telling columns."
+            "y matches the rows of X and that columns_ is as you meant, or add better columns."
         )
 
 
-def has_classes(validation: LabelledData, classes: NDArray[Any]) -> bool:
+def has_classes(validation: LabelledData, classes: NDArray[Any], noun: str) -> bool:
     """Warn of classes that ``validation`` lacks, and tell whether it is still of use."""
     present = validation.class_rows() > 0
     if not present.all():
         effect = (
-            "Stopping and the intercept correction leave those classes out"
+            "Stopping and the intercept correction leave those out"
             if present.sum() > 1
-            else "One class cannot show when to stop, so X_val is ignored and folds of X are used"
+            else "One alone cannot show when to stop, so X_val is ignored and folds of X are used"
         )
         warn(
-            f"y_val lacks the classes {classes[~present].tolist()}. {effect}. Give X_val more "
+            f"y_val lacks the {noun} {classes[~present].tolist()}. {effect}. Give X_val more "
             "rows or, if y holds labels, split with stratify=y.",
         )
     return bool(present.sum() > 1)
 
 
 def warn_of_other_shares(
-    data: LabelledData, validation: LabelledData, classes: NDArray[Any]
+    data: LabelledData, validation: LabelledData, classes: NDArray[Any], noun: str
 ) -> None:
     """Warn if a class has over twice or under half its share in ``validation``, beyond chance."""
     then, now = (rows.class_counts() / rows.class_counts().sum() for rows in (data, validation))
@@ -128,9 +133,9 @@ def warn_of_other_shares(
     if (far := present[gap > np.maximum(np.log(2), 4 * noise)]).size:
         k = far[then[far].argmin()]
         warn(
-            f"The class {classes.tolist()[k]!r} is {now[k]:.1%} of X_val, but {then[k]:.1%} of the "
-            "weighted training rows. Targets such as a precision are met at the shares of X_val. "
-            "If its rows were sampled or need weights, pass sample_weight_val."
+            f"Of the {noun}, {classes.tolist()[k]!r} is {now[k]:.1%} of X_val, but {then[k]:.1%} "
+            "of the weighted training rows. Any target, such as a precision, is met at the shares "
+            "of X_val. If its rows were sampled or need weights, pass sample_weight_val."
         )
 
 

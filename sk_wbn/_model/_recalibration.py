@@ -1,58 +1,105 @@
 """Set a model's calibration and its operating point from recent rows."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
-from sk_wbn._data import LabelledData, undersample
-from sk_wbn._decision import HeldOut, TunedShift, fit_line, tune
-from sk_wbn._ensemble import TrainedEnsemble
+from sk_wbn._columns import Table
+from sk_wbn._data import LabelledData, check_sample_weight, undersample
+from sk_wbn._decision import HeldOut, TunedShift, Unavailable, fit_line, needs_rows, tune
+from sk_wbn._model._policy import DecisionPolicy, with_doubt_settled
+from sk_wbn._model._state import FittedModel
 from sk_wbn._utils._arrays import Floats, softmax
 from sk_wbn._utils._display import warn
 
-TRUSTED_ROWS = 30  # Tuned: a class with fewer rows leans on its old calibration.
+_TRUSTED_ROWS = 30  # Tuned: a class with fewer rows leans on its old calibration.
 _FITTED_VALUES = 2**15  # Budget: the logits that the line is fitted on.
 _LEAST_AUC = 0.55  # Tuned: below it, the scores hardly tell the labels apart.
 
 
-def recalibrate(
-    ensemble: TrainedEnsemble, rows: LabelledData, logits: Floats, offset: Floats
-) -> tuple[TrainedEnsemble, float]:
-    """Fit a slope and intercepts to the ``logits`` (classes, rows), which lack the old ``offset``.
+def recalibrate(policy: DecisionPolicy, table: Table, y: Any, sample_weight: Any) -> FittedModel:
+    """Return the model as these rows calibrate it. Without ``y``, only a flagged share can move."""
+    old = policy.fitted.ensemble
+    logits = old.mean_logits(table)
+    if y is not None:
+        rows = LabelledData.of(table, y, sample_weight, policy.fitted.info.classes)
+        policy = _calibrated_on(policy, rows, logits[:, rows.index])
+        _warn_of_weak_evidence(rows, logits[:, rows.index], policy.fitted.info.classes.tolist())
+        logits = logits * (policy.fitted.ensemble.slope / old.slope)
+    if not is_flagged_share(policy.operating_point):
+        return policy.pinned()
+    weight = check_sample_weight(sample_weight, table.n_rows)
+    used = weight > 0
+    return policy.pinned(_meet_flagged_share(policy, logits[:, used], weight[used]))
 
-    Returns a model whose intercept gives the class shares of ``rows``, and the share of the
-    evidence that is their labels. The rest is the old probabilities, in proportion as a class has
-    fewer than `TRUSTED_ROWS`.
+
+def is_flagged_share(point: Any) -> bool:
+    """Tell whether an operating point is a share of the rows to flag, which needs no labels."""
+    return isinstance(point, Mapping) and "flagged" in point
+
+
+def _calibrated_on(policy: DecisionPolicy, rows: LabelledData, logits: Floats) -> DecisionPolicy:
+    """Fit the line. With few rare rows, the operating point leans on its old value too."""
+    old = policy.fitted
+    if (info := with_doubt_settled(old.info, rows)) is not old.info:
+        old = replace(old, info=info, tuned={})
+        policy = replace(policy, fitted=old)
+    point = policy.operating_point
+    trust = min(1.0, rows.n_rare / _TRUSTED_ROWS)
+    earlier = None
+    if needs_rows(point) and not is_flagged_share(point) and trust < 1:
+        with suppress(Unavailable):
+            earlier = policy.tuned().shift
+    if trust:
+        policy = replace(policy, fitted=_with_new_line(old, rows, logits, trust))
+    if earlier is None:
+        return policy
+    factor = policy.fitted.ensemble.slope / old.ensemble.slope
+    blend = TunedShift(trust * policy.tuned().shift + (1 - trust) * factor * earlier)
+    return replace(policy, fitted=policy.pinned(blend))
+
+
+def _with_new_line(
+    old: FittedModel, rows: LabelledData, logits: Floats, trust: float
+) -> FittedModel:
+    """Fit a slope and intercepts to the mean ``logits`` (classes, rows), as Platt (1999) does.
+
+    ``trust`` is the share of the evidence that is the labels. The rest is the old probabilities, as
+    it is for any class in proportion as it has too few rows.
     """
-    sizes, rng = rows.class_rows(), np.random.default_rng(0)
-    trust = min(1.0, rows.n_rare / TRUSTED_ROWS)
-    if not trust:
-        return ensemble, trust
-    by_class = np.minimum(trust, sizes / TRUSTED_ROWS)[:, None]
-    kept = undersample(rows.y, max(2000, _FITTED_VALUES // rows.n_classes), rng)
-    part, z = rows.subset(kept), logits[:, kept] + offset[:, None]
+    offset = old.offset("observed")
+    by_class = np.minimum(trust, rows.class_rows() / _TRUSTED_ROWS)[:, None]
+    limit = max(2000, _FITTED_VALUES // rows.n_classes)
+    kept = undersample(rows.y, limit, np.random.default_rng(0))
+    part = rows.subset(kept)
+    z = logits[:, kept] + offset[:, None]
     labels = part.y == np.arange(rows.n_classes)[:, None]
     truth = by_class * labels + (1 - by_class) * softmax(z).T
     truth *= part.row_weights(rows.class_counts())
     slope, intercept = fit_line(z, truth, usual_slope=1.0)
+
+    correction = slope * offset + intercept - old.ensemble.shift
+    ensemble = replace(old.ensemble, correction=correction, slope=slope * old.ensemble.slope)
     shares = (truth.sum(axis=1) / truth.sum()).clip(min=1e-12)
-    correction = slope * offset + intercept - ensemble.shift
     recent = _held_out(slope * logits, rows.y, rows.sample_weight)
-    changes: dict[str, Any] = {"slope": slope * ensemble.slope, "shares": shares, "recent": recent}
-    return replace(ensemble, correction=correction, tuned={}, **changes), trust
+    new = replace(old, ensemble=ensemble, shares=shares, recent=recent, tuned={})
+    # That intercept is for the observed shares, and a model's is for the weighted ones.
+    return new.with_correction(correction - (new.offset("observed") - ensemble.intercept))
 
 
-def warn_of_weak_evidence(rows: LabelledData, logits: Floats, labels: list[Any]) -> None:
+def _warn_of_weak_evidence(rows: LabelledData, logits: Floats, labels: list[Any]) -> None:
     """Warn of classes with too few rows, and of labels that the scores do not tell apart."""
     sizes = dict(zip(labels, rows.class_rows().tolist(), strict=True))
-    if few := {label: size for label, size in sizes.items() if size < TRUSTED_ROWS}:
+    if few := {label: size for label, size in sizes.items() if size < _TRUSTED_ROWS}:
         warn(
             f"recalibrate has few rows of some classes, {few}, so it leans on their old "
-            f"calibration. Give it {TRUSTED_ROWS} rows or more of each."
+            f"calibration. Give it {_TRUSTED_ROWS} rows or more of each."
         )
-    if rows.n_rare >= TRUSTED_ROWS:
+    if rows.n_rare >= _TRUSTED_ROWS:
         largest = rows.class_rows().argmax()
         if (auc := roc_auc_score(rows.y == largest, softmax(logits)[:, largest])) < _LEAST_AUC:
             warn(
@@ -61,9 +108,9 @@ def warn_of_weak_evidence(rows: LabelledData, logits: Floats, labels: list[Any])
             )
 
 
-def with_flagged_share(point: Any, logits: Floats, weight: Floats, positive: int) -> TunedShift:
-    """Meet a ``"flagged"`` target on rows that have no labels."""
-    found = tune(point, _held_out(logits, np.zeros(len(weight), np.int16), weight), positive, [])
+def _meet_flagged_share(policy: DecisionPolicy, logits: Floats, weight: Floats) -> TunedShift:
+    unlabelled = _held_out(logits, np.zeros(len(weight), np.int16), weight)
+    found = tune(policy.operating_point, unlabelled, policy.positive, [])
     caution = f"rests on a handful of the {len(weight):,} rows. Recalibrate on more."
     return replace(found, caution=found.caution and caution)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sk_wbn._model import FittedModel
 from sk_wbn._persistence._file import (
     NewerFormat,
     check_version,
@@ -18,33 +19,31 @@ from sk_wbn._persistence._file import (
 )
 from sk_wbn._persistence._migrations import migrate
 from sk_wbn._persistence._pickling import is_public, public
+from sk_wbn._persistence._tree import from_plain, to_plain
 from sk_wbn._training import torch_optimizer
 from sk_wbn._utils._display import warn
 from sk_wbn._utils._resources import check_device, one_thread
 
 
-def pickled_state(estimator: Any) -> dict[str, Any]:
+def pickled_state(attributes: dict[str, Any], fitted: FittedModel | None) -> dict[str, Any]:
     """Return the state for pickle. Parameters, and what others attached, stay as they are."""
-    return {
-        **stamp(),
-        "attributes": {k: v for k, v in vars(estimator).items() if k not in estimator._in_tree},
-        "fitted": estimator._to_tree() if estimator.__sklearn_is_fitted__() else None,
-    }
+    return {**stamp(), "attributes": attributes, "fitted": to_plain(fitted) if fitted else None}
 
 
-def restore_pickled(estimator: Any, state: dict[str, Any]) -> None:
-    """Undo `pickled_state`. A parameter that is newer than the pickle gets its default."""
+def restore_pickled(estimator: Any, state: dict[str, Any]) -> FittedModel | None:
+    """Set the parameters, and return the model. One that the pickle lacks gets its default."""
     check_version(state, "This pickle")
     for cls in (*filter(is_public, type(estimator).__mro__), type(estimator)):
         for name, parameter in inspect.signature(cls).parameters.items():
             if parameter.default is not parameter.empty:
                 setattr(estimator, name, parameter.default)
     vars(estimator).update(state["attributes"])
-    if state["fitted"] is not None:
-        _restore_fitted(estimator, migrate(state["fitted"], state["version"]))
+    if state["fitted"] is None:
+        return None
+    return _restored(estimator, migrate(state["fitted"], state["version"]))
 
 
-def save(estimator: Any, path: str | os.PathLike[str], fitted: dict[str, Any]) -> None:
+def save(estimator: Any, path: str | os.PathLike[str], fitted: FittedModel) -> None:
     """Write an estimator and its state. A subclass is stored as the class that it extends."""
     stored_class = next(cls for cls in type(estimator).__mro__ if is_public(cls))
     parameters = estimator.get_params(deep=False)
@@ -66,11 +65,11 @@ def save(estimator: Any, path: str | os.PathLike[str], fitted: dict[str, Any]) -
             "Predictions do not depend on them; set them again before you train further.",
         )
     kept = {name: value for name, value in parameters.items() if name not in lost}
-    write({"class": stored_class.__name__, "parameters": kept, "fitted": fitted}, path)
+    write({"class": stored_class.__name__, "parameters": kept, "fitted": to_plain(fitted)}, path)
 
 
-def load_kind_of(base: type, path: str | os.PathLike[str]) -> Any:
-    """Undo `save`, for a file that holds a public subclass of ``base``."""
+def load_kind_of(base: type, path: str | os.PathLike[str]) -> tuple[Any, FittedModel]:
+    """Return the unfitted estimator in a file, a public subclass of ``base``, and its model."""
     tree, version = read(path)
     with reading(os.fspath(path)):
         parameters = tree["parameters"]
@@ -81,12 +80,11 @@ def load_kind_of(base: type, path: str | os.PathLike[str]) -> Any:
         if unknown := sorted(parameters.keys() - inspect.signature(cls).parameters.keys()):
             raise NewerFormat(f"The parameters {unknown} are of a newer sk_wbn. Upgrade sk_wbn.")
         estimator = cls(**parameters)
-        _restore_fitted(estimator, migrate(tree["fitted"], version))
-    return estimator
+        return estimator, _restored(estimator, migrate(tree["fitted"], version))
 
 
 @one_thread()  # A forked child would hang in its parent's pool of threads.
-def _restore_fitted(estimator: Any, tree: dict[str, Any]) -> None:
+def _restored(estimator: Any, tree: dict[str, Any]) -> FittedModel:
     try:
         check_device(estimator.device)
     except ValueError:
@@ -94,4 +92,4 @@ def _restore_fitted(estimator: Any, tree: dict[str, Any]) -> None:
             f"device={estimator.device!r} is not available, so the model now has device='cpu'.",
         )
         estimator.device = "cpu"
-    estimator._from_tree(tree)
+    return from_plain(tree, estimator.optimizer, estimator.device)

@@ -13,18 +13,14 @@ import numpy as np
 import torch
 
 from sk_wbn._columns import KINDS, Codes, Schema
+from sk_wbn._data import Amounts, DataInfo, Header, TrainingRecord
 from sk_wbn._decision import HeldOut, TunedShift
 from sk_wbn._encoding import BLOCKS, Bins, Contrasts, Encoder, Scaler, Tally
 from sk_wbn._ensemble import Architecture, EnsembleMLP, TrainedEnsemble
 from sk_wbn._inspection import Background, DriftProfile, Histogram, Magnitudes
+from sk_wbn._model import FittedModel
 from sk_wbn._persistence._file import NewerFormat, is_storable
-from sk_wbn._training import TrainingRecord, make_net, progress_of, restore, torch_optimizer
-
-_PLAIN = (
-    "classes_", "class_count_", "class_weight_", "beta_", "betas_", "scores_", "n_features_in_",
-    "feature_names_in_", "_column_names", "n_samples_fit_", "_by_name",
-)  # fmt: skip
-FITTED_ATTRIBUTES = (*_PLAIN, "_ledger", "_schema", "_model", "_background", "_profile")
+from sk_wbn._training import make_net, progress_of, restore, torch_optimizer
 
 _RECORDS: dict[str, type] = {
     "schema": Schema, "encoder": Encoder, "scaler": Scaler, "bins": Bins, "contrasts": Contrasts,
@@ -33,81 +29,118 @@ _RECORDS: dict[str, type] = {
     "histogram": Histogram, "magnitudes": Magnitudes,
 }  # fmt: skip
 _RECORD_NAMES = {cls: name for name, cls in _RECORDS.items()}
+# The keys of the tree under which there may be records.
+_WITH_RECORDS = (
+    "ledger", "schema", "encoder", "held_out", "tuned", "background", "profile", "recalibration"
+)  # fmt: skip
 
 
-def to_plain(estimator: Any, model: TrainedEnsemble) -> dict[str, Any]:
-    """Describe a fitted estimator without any class of ours, of torch or of skorch."""
-    progress = progress_of(model.net)
-    if model.predict_only:
+def to_plain(fitted: FittedModel) -> dict[str, Any]:
+    """Describe a fitted model without any class of ours, of torch or of skorch."""
+    ensemble = fitted.ensemble
+    header = fitted.info.header
+    progress = progress_of(ensemble.net)
+    if fitted.predict_only:
         progress |= {"moments": {}, "history": progress["history"][-1:]}
     progress["history"] = [
         {key: value for key, value in epoch.items() if key != "batches" and is_storable(value)}
         for epoch in progress["history"]
     ]
-    return {
+    tree = {
         "attributes": {
-            name: getattr(estimator, name) for name in _PLAIN if name in vars(estimator)
+            **fitted.attributes,
+            "_column_names": header.names,
+            "_by_name": header.by_name,
         },
-        "ledger": _records_to_dicts(estimator._ledger),
-        "schema": _records_to_dicts(estimator._schema),
-        "encoder": _records_to_dicts(model.encoder),
-        "architecture": asdict(model.net.module_.architecture),
+        "ledger": fitted.info.record,
+        "schema": fitted.schema,
+        "encoder": ensemble.encoder,
+        "architecture": asdict(ensemble.net.module_.architecture),
         "progress": _map_leaves(progress, torch.Tensor, lambda tensor: tensor.numpy(force=True)),
-        "shift": model.shift,
-        "correction": model.correction,
-        "held_out": _records_to_dicts(model.held_out),
-        "tuned": _records_to_dicts(dict(model.tuned)),
-        "background": _records_to_dicts(estimator._background),
-        "profile": _records_to_dicts(estimator._profile),
-        "predict_only": model.predict_only,
-        "recalibration": _records_to_dicts(
-            {name: getattr(model, name) for name in ("slope", "shares", "recent")}
-        ),
+        "shift": ensemble.shift,
+        "correction": ensemble.correction,
+        "held_out": ensemble.held_out,
+        "tuned": fitted.tuned,
+        "background": fitted.background,
+        "profile": fitted.profile,
+        "predict_only": fitted.predict_only,
+        "recalibration": {
+            "slope": ensemble.slope,
+            "shares": fitted.shares,
+            "recent": fitted.recent,
+        },
     }
+    if fitted.amounts:
+        tree["amounts"] = asdict(fitted.amounts)
+    return tree | records_to_dicts({key: tree[key] for key in _WITH_RECORDS})
 
 
-def from_plain(estimator: Any, tree: dict[str, Any]) -> None:
-    """Give ``estimator``, whose parameters are set, the fitted state in ``tree``."""
-    schema, encoder = _dicts_to_records(tree["schema"]), _dicts_to_records(tree["encoder"])
+def from_plain(tree: dict[str, Any], optimizer: Any, device: Any) -> FittedModel:
+    """Undo `to_plain`, for an estimator that has these two parameters."""
+    tree = tree | dicts_to_records({key: tree[key] for key in _WITH_RECORDS})
     architecture = Architecture(**tree["architecture"])
-    check_sizes(tree, schema, encoder, architecture)
-    progress = _map_leaves(tree["progress"], np.ndarray, lambda a: torch.from_numpy(np.array(a)))
-    progress["history"] = [{**epoch, "batches": []} for epoch in tree["progress"]["history"]]
-    optimizer = estimator.optimizer
+    _check_sizes(tree, tree["schema"], tree["encoder"], architecture)
+    recalibration = tree["recalibration"]
+    ensemble = TrainedEnsemble(
+        tree["encoder"],
+        _restored_net(tree["progress"], architecture, optimizer, device),
+        tree["shift"],
+        tree["correction"],
+        tree["held_out"],
+        recalibration.get("slope", 1.0),
+    )
+    stored = tree["attributes"].get
+    names = stored("_column_names"), stored("feature_names_in_")
+    header = Header(stored("n_features_in_"), *names, stored("_by_name", False))
+    counts = stored("class_count_")
+    return FittedModel(
+        DataInfo(header, stored("classes_"), counts, tree["ledger"], stored("n_samples_fit_")),
+        tree["schema"],
+        stored("class_weight_"),
+        stored("beta_"),
+        ensemble,
+        background=tree["background"],
+        profile=tree["profile"],
+        tuned=tree["tuned"],
+        shares=recalibration.get("shares"),
+        recent=recalibration.get("recent"),
+        betas=stored("betas_"),
+        scores=stored("scores_"),
+        amounts=Amounts(**tree["amounts"]) if "amounts" in tree else None,
+        predict_only=tree["predict_only"],
+    )
+
+
+def _restored_net(
+    stored: dict[str, Any], architecture: Architecture, optimizer: Any, device: Any
+) -> Any:
+    progress = _map_leaves(stored, np.ndarray, lambda array: torch.from_numpy(np.array(array)))
+    progress["history"] = [{**epoch, "batches": []} for epoch in stored["history"]]
     if getattr(optimizer, "__name__", None) != progress["optimizer"]:
         optimizer = torch_optimizer(progress["optimizer"])
-    net = make_net(
-        EnsembleMLP(architecture).eval(),
-        optimizer=optimizer,
-        lr=progress["initial_lr"],
-        device=estimator.device,
-        verbose=0,
-    )
+    module = EnsembleMLP(architecture).eval()
+    net = make_net(module, optimizer=optimizer, lr=progress["initial_lr"], device=device, verbose=0)
     restore(net, progress)
-
-    vars(estimator).update({name: v for name, v in tree["attributes"].items() if name in _PLAIN})
-    estimator._schema, estimator._ledger = schema, _dicts_to_records(tree["ledger"])
-    estimator._background = _dicts_to_records(tree["background"])
-    held_out, tuned = _dicts_to_records(tree["held_out"]), _dicts_to_records(tree["tuned"])
-    estimator._profile = _dicts_to_records(tree["profile"])
-    parts = encoder, net, tree["shift"], tree["correction"], held_out, tuned, tree["predict_only"]
-    estimator._model = TrainedEnsemble(*parts, **_dicts_to_records(tree["recalibration"]))
+    return net
 
 
-def _records_to_dicts(node: Any) -> Any:
+def records_to_dicts(node: Any) -> Any:
+    """Replace each record by a dict of its name and its fields."""
+
     def convert(record: Any) -> Any:
         values = {_key(field): getattr(record, field.name) for field in fields(record)}
-        return {"record": _RECORD_NAMES[type(record)], **_records_to_dicts(values)}
+        return {"record": _RECORD_NAMES[type(record)], **records_to_dicts(values)}
 
     return _map_leaves(node, tuple(_RECORD_NAMES), convert)
 
 
-def _dicts_to_records(node: Any) -> Any:
+def dicts_to_records(node: Any) -> Any:
+    """Undo `records_to_dicts`."""
     if isinstance(node, list):
-        return [_dicts_to_records(item) for item in node]
+        return [dicts_to_records(item) for item in node]
     if not isinstance(node, dict):
         return node
-    values = {key: _dicts_to_records(value) for key, value in node.items()}
+    values = {key: dicts_to_records(value) for key, value in node.items()}
     name = values.pop("record", None)
     if name is None:
         return values
@@ -132,7 +165,7 @@ def _map_leaves(node: Any, kind: Any, convert: Callable[[Any], Any]) -> Any:
     return convert(node) if isinstance(node, kind) else node
 
 
-def check_sizes(
+def _check_sizes(
     tree: dict[str, Any], schema: Schema, encoder: Encoder, architecture: Architecture
 ) -> None:
     """Raise for a size that no stored array backs, before anything of that size is made."""

@@ -1,1 +1,1 @@
-"""`WBNMLPRegressor`: the classifier, on a target that is cut into ordered classes."""
+"""`WBNMLPRegressor`. skops files, and the types that users trust there, name its module."""

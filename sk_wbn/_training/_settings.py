@@ -13,6 +13,7 @@ from sk_wbn._data import LabelledData
 from sk_wbn._ensemble import Architecture
 from sk_wbn._training._stopping import MemberEarlyStopping
 from sk_wbn._utils._arrays import Floats
+from sk_wbn._weighting import Scheme
 
 OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
     "adam": torch.optim.Adam,
@@ -51,6 +52,8 @@ class Settings:
 
     hidden_layer_sizes: Any
     activation: str
+    class_weight: Scheme
+    beta: float | None
     weight_power: Any
     normalization: str | None
     n_estimators: int

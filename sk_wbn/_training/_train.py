@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -13,18 +12,12 @@ from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 from skorch.history import History
 
-from sk_wbn._data import Folds, LabelledData, folds_in_time, stratified_folds, undersample
+from sk_wbn._data import DataInfo, Folds, LabelledData, undersample
 from sk_wbn._decision import HeldOut, quantile_map_of
 from sk_wbn._encoding import CrossFit, Encoder
 from sk_wbn._ensemble import Architecture, EnsembleMLP, SignBounds, TrainedEnsemble
 from sk_wbn._training._batches import OVERSAMPLING_POWER, EncodedDataset, Sampler
-from sk_wbn._training._callbacks import (
-    needing_validation,
-    schedule_of,
-    scores_validation,
-    unnamed,
-    working_copies,
-)
+from sk_wbn._training._callbacks import schedule_of, scores_validation, unnamed, working_copies
 from sk_wbn._training._continuing import continue_from
 from sk_wbn._training._net import EnsembleNet, divergence_error, make_net
 from sk_wbn._training._report import Observer, Report
@@ -50,109 +43,160 @@ _COPIES_OF_WEIGHTS = 7
 _COPIES_OF_SIGNALS = 4  # Fact: those that a training step holds.
 
 
-@dataclass
+@dataclass(frozen=True)
 class PreparedFit:
     """All that is settled before the class weights are, and so serves every beta of a search."""
 
+    info: DataInfo
     data: LabelledData
-    validation: LabelledData | None
-    """The user's own validation rows."""
-
     folds: Folds
     encoder: Encoder
     cross_fit: CrossFit | None
-    seed: int
-    observers: list[Observer]
+    previous: TrainedEnsemble | None
+    """The networks to go on from, with inputs for any new levels."""
+
+    validation: LabelledData | None = None
+    """The user's own validation rows."""
+
     inputs_used: NDArray[np.bool_] | None = None
     """Of shape (members, inputs), if new networks are to leave some inputs out."""
-
-    share_of_earlier: float = 1.0
-    """For a warm start, these rows over the most that an earlier fit or stream had."""
 
     @property
     def validates(self) -> bool:
         """Whether any rows are held out."""
         return self.validation is not None or not self.folds.uses.all()
 
-
-def deal_folds(
-    settings: Settings, data: LabelledData, validation: LabelledData | None, seed: int, version: int
-) -> Folds:
-    """Return the folds to train on. A warm start on the same rows gets the same ones."""
-    check_memory(settings.architecture(1, data.n_classes), 1)  # Before anything is dealt to them.
-    validates = settings.early_stopping or needing_validation(settings.callbacks)
-    rng, hold_out = np.random.default_rng(seed), bool(validates) and validation is None
-    options: dict[str, Any] = {"hold_out": hold_out, "group": data.group, "version": version}
-    deal = partial(stratified_folds, data.y, settings.n_estimators, rng, **options)
-    return deal() if data.table.schema.time is None else folds_in_time(deal, data)
+    @property
+    def held_out(self) -> LabelledData:
+        """The data among which the held-out rows are."""
+        return self.validation or self.data
 
 
-def train(
+def train_on_table(
+    prepared: PreparedFit,
     settings: Settings,
-    task: PreparedFit,
     class_weight: Floats,
-    previous: TrainedEnsemble | None,
-    title: str = "",
+    observers: Sequence[Observer],
 ) -> TrainedEnsemble:
-    """Train with these class weights, afresh or from a ``previous`` model."""
-    data, zeros = task.data, np.zeros(len(class_weight))
-    corrects = task.validates and settings.correct_intercept
+    """Train with these class weights, and score the held-out rows. There is no correction yet."""
+    data = prepared.data
+    zeros = np.zeros(data.n_classes)
     # Milder weights make a network lean further, so "auto" wants the correction behind them.
-    usual = previous.shift if previous else None if corrects else zeros
-    shift = settings.shift(data, class_weight, usual)
-    sizes = class_weight * data.class_counts() / np.exp(shift)
-    singleton = task.folds.singleton_rows()
-    single = singleton[data.class_rows()[data.y[singleton]] == 1]
-    spread = single if len(single) and settings.oversample else None
-    rows = EncodedDataset(data, task.encoder, task.folds, task.cross_fit, sizes, singleton=spread)
-    stopper = settings.stopper(rows.class_sizes, data.n_rare)
-    net = prepare_net(
-        settings,
-        rows,
-        shift,
-        len(rows),
-        task.seed,
-        previous,
-        validates=task.validates,
-        stopper=stopper,
-    )
-    # Full steps on a few rows would overwrite too much.
-    net.step_factor_ = min(1.0, max(_SHORTEST_STEP, task.share_of_earlier))
-    if task.inputs_used is not None:
-        net.module_.use_only(torch.from_numpy(task.inputs_used))
-    ensemble = TrainedEnsemble(task.encoder, net, shift, zeros)
-    observers = [Report(title), *task.observers] if settings.verbose else task.observers
-    if not task.validates:
-        with guarded(ensemble, rows, observers):
-            net.partial_fit((rows, None))
-            _average_final_statistics(net, rows)
-        return ensemble
+    auto_shift = None if prepared.validates and settings.correct_intercept else zeros
+    if prepared.previous:
+        auto_shift = prepared.previous.shift
+    shift = settings.shift(data, class_weight, auto_shift)
+    class_sizes = class_weight * data.class_counts() / np.exp(shift)
 
-    rng = np.random.default_rng([task.seed, 0, 1])
-    held_out = _held_out(task, rows)
-    used = held_out.folds.used_rows()
-    limit = max(_MIN_VALIDATION_ROWS, settings.rows_per_epoch(data))
-    if any(map(scores_validation, unnamed(net.callbacks))):  # A thinned class would skew a score.
-        limit = len(used)
-    checked = held_out.subset(used[undersample(held_out.data.y[used], limit, rng)])
-    with guarded(ensemble, rows, observers):
-        net.partial_fit((rows, checked))
-        if stopper is None:
-            _average_final_statistics(net, rows)
-        rows.sampler = None
-        logits = _logits_by_row(net, held_out, used)
-        quantile_map = _quantile_map(net, rows, task.seed) if task.validation is None else None
-    if stopper and not stopper.converged and net.ran_out_:
+    singleton = prepared.folds.singleton_rows()
+    only_rows = singleton[data.class_rows()[data.y[singleton]] == 1]
+    dataset = EncodedDataset(
+        data, prepared.encoder, prepared.folds, prepared.cross_fit, class_sizes
+    )
+    if len(only_rows) and settings.oversample:
+        dataset.singleton = only_rows
+    stopper = settings.stopper(class_sizes, data.n_rare)
+    net = _prepare_net(prepared, settings, dataset, shift, len(dataset), stopper=stopper)
+    # Full steps on a few rows would overwrite too much of what many have taught.
+    record = prepared.info.record
+    net.step_factor_ = min(1.0, max(_SHORTEST_STEP, record.n_rows / max(1, record.most_rows)))
+    if prepared.inputs_used is not None:
+        net.module_.use_only(torch.from_numpy(prepared.inputs_used))
+
+    ensemble = TrainedEnsemble(prepared.encoder, net, shift, zeros)
+    held_out = None
+    with _guarded(ensemble, dataset, observers):
+        if prepared.validates:
+            held_out = _run_with_validation(net, dataset, prepared, settings)
+        else:
+            net.partial_fit((dataset, None))
+            _average_final_statistics(net, dataset)
+    if held_out and stopper and not stopper.converged and net.ran_out_:
         warn(
             f"Training used all {settings.max_epochs} epochs while the validation loss was still "
             "improving. Raise max_epochs or learning_rate.",
             ConvergenceWarning,
         )
+    return replace(ensemble, held_out=held_out)
 
-    if task.validation is None:
-        logits[:, data.index[singleton]] = np.nan
-    record = _record(logits, held_out.data, is_training=task.validation is None)
-    return replace(ensemble, held_out=replace(record, quantile_map=quantile_map))
+
+class _LatestEpochs(History):
+    """The end of a history, with the length of all of it, which callbacks take for the epoch."""
+
+    n_dropped = 0
+
+    def __len__(self) -> int:
+        return self.n_dropped + super().__len__()
+
+
+def train_on_chunk(
+    prepared: PreparedFit, settings: Settings, class_weight: Floats
+) -> TrainedEnsemble:
+    """Make one pass over a stream's chunk.
+
+    Dividing by each batch's own weight would make a chunk of common rows count as much as one
+    of rare rows, so the loss is scaled by the chunk's weight relative to the stream's. A chunk
+    of less than a batch takes a shorter step, as its gradient is noisier.
+    """
+    settings = replace(settings, max_epochs=1, early_stopping=False)
+    data = prepared.data
+    previous = prepared.previous
+    zeros = np.zeros(data.n_classes)
+    shift = settings.shift(data, class_weight, previous.shift if previous else zeros)
+    weight = class_weight / np.exp(shift)
+    class_sizes = weight * data.class_counts()
+    counts = prepared.info.class_count
+    record = prepared.info.record
+    weight_per_row = counts / counts.sum() * (record.total_weight / record.n_rows)
+    scale = float(class_sizes.sum() / len(data) / (weight @ weight_per_row))
+
+    dataset = EncodedDataset(
+        data, prepared.encoder, prepared.folds, prepared.cross_fit, class_sizes
+    )
+    net = _prepare_net(prepared, settings, dataset, shift, record.n_rows, criterion__scale=scale)
+    net.module_.min_batch_rows = settings.rows_per_batch(_MIN_STREAM_BATCH)
+    fullness = min(1, len(data) / settings.rows_per_batch(_FULL_STREAM_BATCH))
+    net.step_factor_ = fullness**_DAMPING_POWER
+    ensemble = TrainedEnsemble(prepared.encoder, net, shift, zeros)
+    if previous:
+        ensemble = replace(ensemble, correction=previous.correction, slope=previous.slope)
+    n_dropped = net.n_epochs - len(net.history)
+    net.history = _LatestEpochs(net.history)
+    net.history.n_dropped = n_dropped
+    with _guarded(ensemble, dataset, [Report("", by_epoch=False)] if settings.verbose == 1 else []):
+        net.partial_fit((dataset, None))
+    net.history = History(net.history.to_list()[-_KEPT_EPOCHS:])
+    return ensemble
+
+
+def _run_with_validation(
+    net: EnsembleNet, dataset: EncodedDataset, prepared: PreparedFit, settings: Settings
+) -> HeldOut:
+    """Run skorch's fit loop, and then score all the held-out rows."""
+    data = prepared.data
+    seed = prepared.info.record.seed
+    if prepared.validation is None:
+        held_out = dataset.with_folds(prepared.folds.held_out())
+    else:
+        folds = Folds.shared(len(prepared.validation), prepared.folds.n_members)
+        sizes = dataset.class_sizes
+        held_out = EncodedDataset(prepared.validation, prepared.encoder, folds, None, sizes)
+    used = held_out.folds.used_rows()
+    limit = max(_MIN_VALIDATION_ROWS, settings.rows_per_epoch(data))
+    if any(map(scores_validation, unnamed(net.callbacks))):  # A thinned class would skew a score.
+        limit = len(used)
+    checked = used[undersample(held_out.data.y[used], limit, np.random.default_rng([seed, 0, 1]))]
+
+    net.partial_fit((dataset, held_out.subset(checked)))
+    if net.stopper is None:
+        _average_final_statistics(net, dataset)
+    dataset.sampler = None  # This frees its memory.
+    logits = _logits_by_row(net, held_out, used)
+    if prepared.validation is not None:
+        return _record(logits, prepared.validation, is_training=False)
+    logits[:, data.index[prepared.folds.singleton_rows()]] = np.nan
+    record = _record(logits, data, is_training=True)
+    return replace(record, quantile_map=_quantile_map(net, dataset, seed))
 
 
 def _record(logits: NDArray[np.float32], data: LabelledData, *, is_training: bool) -> HeldOut:
@@ -163,14 +207,6 @@ def _record(logits: NDArray[np.float32], data: LabelledData, *, is_training: boo
         weight = np.zeros(len(y), dtype=np.float32)
         weight[data.index] = (data.sample_weight / data.sample_weight.max()).clip(min=1e-30)
     return HeldOut(logits, y, weight, is_training)
-
-
-def _held_out(task: PreparedFit, rows: EncodedDataset) -> EncodedDataset:
-    """Return the rows to validate on, with the members that do so."""
-    if task.validation is None:
-        return rows.with_folds(task.folds.held_out())
-    folds = Folds.shared(len(task.validation), task.folds.n_members)
-    return EncodedDataset(task.validation, task.encoder, folds, None, rows.class_sizes)
 
 
 def _logits_by_row(
@@ -190,14 +226,16 @@ def _logits_by_row(
     return logits
 
 
-def _quantile_map(net: EnsembleNet, rows: EncodedDataset, seed: int) -> NDArray[np.float64] | None:
+def _quantile_map(
+    net: EnsembleNet, dataset: EncodedDataset, seed: int
+) -> NDArray[np.float64] | None:
     """Measure, on training rows, how much narrower the ensemble's scores are than a member's."""
-    n_members = rows.folds.n_members
-    if rows.data.n_classes > 2 or n_members == 1:
+    n_members = dataset.folds.n_members
+    if dataset.data.n_classes > 2 or n_members == 1:
         return None
-    limit = max(_MIN_VALIDATION_ROWS, min(len(rows) // n_members, _MAPPED_ROWS))
-    chosen = undersample(rows.data.y, limit, np.random.default_rng(seed))
-    part = rows.subset(chosen[rows.folds.mask(chosen).any(axis=0)])
+    limit = max(_MIN_VALIDATION_ROWS, min(len(dataset) // n_members, _MAPPED_ROWS))
+    chosen = undersample(dataset.data.y, limit, np.random.default_rng(seed))
+    part = dataset.subset(chosen[dataset.folds.mask(chosen).any(axis=0)])
     trained = part.folds.mask(np.arange(len(part)))
     part.folds = Folds.shared(len(part), n_members)
     with torch.no_grad():
@@ -210,105 +248,41 @@ def _quantile_map(net: EnsembleNet, rows: EncodedDataset, seed: int) -> NDArray[
     return quantile_map_of(seen, part.data.y)
 
 
-def _average_final_statistics(net: EnsembleNet, rows: EncodedDataset) -> None:
+def _average_final_statistics(net: EnsembleNet, dataset: EncodedDataset) -> None:
     """Replace the moving statistics, which lag, by those of the final weights."""
     if net.module_.architecture.normalization is not None:
-        batches = islice(net.get_iterator(rows, training=True), _FINAL_STATISTICS_BATCHES)
+        batches = islice(net.get_iterator(dataset, training=True), _FINAL_STATISTICS_BATCHES)
         with torch.no_grad():
             net.module_.average_statistics(X for X, _ in batches)
 
 
-class _LatestEpochs(History):
-    """The end of a history, with the length of all of it, which callbacks take for the epoch."""
-
-    n_dropped = 0
-
-    def __len__(self) -> int:
-        return self.n_dropped + super().__len__()
-
-
-def train_on_chunk(
+def _prepare_net(
+    prepared: PreparedFit,
     settings: Settings,
-    data: LabelledData,
-    encoder: Encoder,
-    class_weight: Floats,
-    *,
-    weight_per_row: Floats,
-    n_rows_seen: int,
-    seed: int,
-    previous: TrainedEnsemble | None,
-) -> tuple[TrainedEnsemble, CrossFit | None]:
-    """Make one pass over a stream's chunk. Return the model, and the chunk's cross-fitted inputs.
-
-    ``weight_per_row`` is each class's sample weight in the stream, over the stream's rows.
-    Dividing by each batch's own weight would make a chunk of common rows count as much as one
-    of rare rows, so the loss is scaled by the chunk's weight relative to the stream's. A chunk
-    of less than a batch takes a shorter step, as its gradient is noisier.
-    """
-    settings = replace(settings, max_epochs=1, early_stopping=False)
-    n_rows, zeros = len(data), np.zeros(data.n_classes)
-    shift = settings.shift(data, class_weight, previous.shift if previous else zeros)
-    weight = class_weight / np.exp(shift)
-    sizes = weight * data.class_counts()
-    scale = float(sizes.sum() / n_rows / (weight @ weight_per_row))
-
-    encoder, cross_fit = encoder.learn(data, None)
-    rows = EncodedDataset(
-        data, encoder, Folds.shared(n_rows, settings.n_estimators), cross_fit, sizes
-    )
-    net = prepare_net(
-        settings, rows, shift, n_rows_seen, seed, previous, validates=False, criterion__scale=scale
-    )
-    net.module_.min_batch_rows = settings.rows_per_batch(_MIN_STREAM_BATCH)
-    fullness = min(1, n_rows / settings.rows_per_batch(_FULL_STREAM_BATCH))
-    net.step_factor_ = fullness**_DAMPING_POWER
-    ensemble = TrainedEnsemble(encoder, net, shift, previous.correction if previous else zeros)
-    if previous:
-        ensemble.slope, ensemble.shares = previous.slope, previous.shares
-    n_dropped, net.history = net.n_epochs - len(net.history), _LatestEpochs(net.history)
-    net.history.n_dropped = n_dropped
-    with guarded(ensemble, rows, [Report("", by_epoch=False)] if settings.verbose == 1 else []):
-        net.partial_fit((rows, None))
-    net.history = History(net.history.to_list()[-_KEPT_EPOCHS:])
-    return ensemble, cross_fit
-
-
-def epochs_run(ensemble: TrainedEnsemble | None) -> int:
-    """Count the epochs behind ``ensemble``."""
-    return ensemble.net.n_epochs if ensemble else 0
-
-
-def prepare_net(
-    settings: Settings,
-    rows: EncodedDataset,
+    dataset: EncodedDataset,
     shift: Floats,
     n_rows_seen: int,
-    seed: int,
-    previous: TrainedEnsemble | None,
-    *,
-    validates: bool,
     **options: Any,
 ) -> EnsembleNet:
-    """Make the net for one call, and give ``rows`` the sampler that draws its epochs."""
-    architecture = settings.architecture(rows.encoder.width, len(shift), rows.encoder.shortcuts)
-    batch_size = settings.rows_per_batch(len(rows))
+    """Make the net for one call, and give ``dataset`` the sampler that draws its epochs."""
+    encoder = prepared.encoder
+    previous = prepared.previous
+    architecture = settings.architecture(encoder.width, len(shift), encoder.shortcuts)
+    batch_size = settings.rows_per_batch(len(dataset))
     check_memory(architecture, batch_size)
-    if previous and previous.net.module_.architecture != architecture:
-        before = vars(previous.net.module_.architecture)
-        changes = [
-            f"{k} from {before[k]} to {v}" for k, v in vars(architecture).items() if v != before[k]
-        ]
-        raise ValueError(
-            f"Training cannot continue, because the networks changed: {', '.join(changes)}. "
-            "Restore the parameters, or start again with fit and warm_start=False."
-        )
-    rng = np.random.default_rng([seed, 1 + epochs_run(previous)])
+    if previous:
+        _check_unchanged(previous.net.module_.architecture, architecture)
+    n_epochs = previous.net.n_epochs if previous else 0
+    rng = np.random.default_rng([prepared.info.record.seed, 1 + n_epochs])
     module = EnsembleMLP(architecture, settings.dropout, seed=int(rng.integers(2**63)))
+    callbacks = working_copies(
+        settings.callbacks, validates=prepared.validates, continues=bool(previous)
+    )
     net = make_net(
         module,
         max_epochs=settings.max_epochs,
         batch_size=batch_size,
-        callbacks=working_copies(settings.callbacks, validates=validates, continues=bool(previous)),
+        callbacks=callbacks,
         device=settings.device,
         verbose=settings.verbose,
         **settings.optimizer_options(n_rows_seen),
@@ -317,25 +291,38 @@ def prepare_net(
     net.schedule_ = schedule_of(unnamed(net.callbacks))
     if previous:
         continue_from(net, previous.net)
-    if (schema := rows.data.table.schema).signs:
-        net.bounds_ = SignBounds(module, rows.encoder.origins(schema).signs(schema.signs))
+    if (schema := dataset.data.table.schema).signs:
+        net.bounds_ = SignBounds(module, encoder.origins(schema).signs(schema.signs))
         net.project()
     # The biases cancel a new shift, so that training starts undecided or from where it was.
     change = shift - previous.shift if previous else shift
     module.bias.detach().sub_(torch.tensor(change, device="cpu").to(module.bias)[:, None])
-    power = OVERSAMPLING_POWER if settings.oversample else 0.0
-    data, age = rows.data, rows.folds.age
-    if age is not None:
-        recency = _WEIGHT_OF_OLDEST ** (age / max(1, age.max()))
-        data = replace(data, sample_weight=data.sample_weight * recency)
-    weight = data.row_weights(rows.class_sizes)
-    rows.sampler = Sampler(weight, power, settings.rows_per_epoch(rows.data), rng)
+    dataset.sampler = _sampler(dataset, settings, rng)
     return net
 
 
+def _check_unchanged(before: Architecture, now: Architecture) -> None:
+    old = vars(before)
+    if changes := [f"{k} from {old[k]} to {v}" for k, v in vars(now).items() if v != old[k]]:
+        raise ValueError(
+            f"Training cannot continue, because the networks changed: {', '.join(changes)}. "
+            "Restore the parameters, or start again with fit and warm_start=False."
+        )
+
+
+def _sampler(dataset: EncodedDataset, settings: Settings, rng: np.random.Generator) -> Sampler:
+    data = dataset.data
+    if (age := dataset.folds.age) is not None:
+        recency = _WEIGHT_OF_OLDEST ** (age / max(1, age.max()))
+        data = replace(data, sample_weight=data.sample_weight * recency)
+    power = OVERSAMPLING_POWER if settings.oversample else 0.0
+    n_draws = settings.rows_per_epoch(dataset.data)
+    return Sampler(data.row_weights(dataset.class_sizes), power, n_draws, rng)
+
+
 @contextmanager
-def guarded(
-    ensemble: TrainedEnsemble, rows: EncodedDataset, observers: Sequence[Observer]
+def _guarded(
+    ensemble: TrainedEnsemble, dataset: EncodedDataset, observers: Sequence[Observer]
 ) -> Iterator[None]:
     """Run a block that trains the model's net, and leave the net fit to predict or raise."""
     net, module = ensemble.net, ensemble.net.module_
@@ -347,7 +334,9 @@ def guarded(
         net.callbacks_ = callbacks
         net.project()  # A callback may have changed the weights since the last step.
         module.eval().zero_grad()
-        X, _ = next(iter(rows.subset(np.arange(net.batch_size)).in_order(len(rows), net.device)))
+        X, _ = next(
+            iter(dataset.subset(np.arange(net.batch_size)).in_order(len(dataset), net.device))
+        )
         with torch.no_grad():
             tensors = [module(X["x"], X.get("by_member")), *module.state_dict().values()]
         if not all(tensor.sum().isfinite() for tensor in tensors):

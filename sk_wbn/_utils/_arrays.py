@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.special import log_softmax
 
 Floats = NDArray[np.float64]
 
@@ -32,6 +33,17 @@ def softmax(logits: Floats) -> Floats:
     """Map logits (classes, rows) to probabilities (rows, classes)."""
     odds = np.exp(logits - logits.max(axis=0))
     return np.ascontiguousarray((odds / odds.sum(axis=0)).T)
+
+
+def log_probabilities(logits: Floats) -> Floats:
+    """Map logits (classes, rows) to log-probabilities (rows, classes)."""
+    return np.ascontiguousarray(log_softmax(logits, axis=0).T)
+
+
+def decision_scores(logits: Floats) -> Floats:
+    """Return the log-odds (rows,) of the second of two classes, or else the log-probabilities."""
+    log_proba = log_probabilities(logits)
+    return log_proba[:, 1] - log_proba[:, 0] if len(logits) == 2 else log_proba
 
 
 def draw_seed(random_state: Any) -> int:

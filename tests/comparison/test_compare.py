@@ -20,7 +20,7 @@ from sklearn.model_selection import StratifiedKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 
 from sk_wbn import compare_resamplers
-from sk_wbn._comparison import _trials
+from sk_wbn._comparison import _compare
 from sk_wbn._comparison._methods import make_methods
 
 mpl.use("Agg")
@@ -139,7 +139,7 @@ def test_all_methods_get_the_same_folds_and_groups_stay_together(data):
 
 
 def test_sparse_input_and_progress(data, capsys, monkeypatch):
-    monkeypatch.setattr(_trials, "_SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(_compare, "_SECONDS_BEFORE_PROGRESS", 0)
     X, methods = sparse.coo_matrix(data[0]), only(m=LogisticRegression())
     result = compare_resamplers(X, data[1], estimators=methods, scoring="roc_auc")
     assert result.scores["m"]["roc_auc"].mean() > 0.7

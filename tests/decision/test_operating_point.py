@@ -154,7 +154,7 @@ def test_the_ensembles_narrower_scores_are_allowed_for(model):
         for held_out in (raw, replace(raw, quantile_map=quantile_map_of(members, y)))
     ]
     assert flagged == pytest.approx([0.018, 0.05], abs=0.004)
-    single, together = model._model.held_out.quantile_map[1]
+    single, together = model._fitted.ensemble.held_out.quantile_map[1]
     assert np.ptp(together) < np.ptp(single)
 
 

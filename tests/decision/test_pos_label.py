@@ -93,7 +93,9 @@ def test_real_validation_rows_mend_it_too(even, table, quick):
 def test_a_tie_goes_by_weight_but_a_stored_model_keeps_its_class(even, table, quick):
     model = quick(operating_point={"recall": 0.8}).fit(*even, np.where(even[1] == "ok", 19, 1))
     assert recall(model, table) == pytest.approx(0.8, abs=0.07)
-    model._ledger = replace(model._ledger, rare=None)  # As a file that lacks the field loads.
+    info = model._fitted.info  # Make it as a file that lacks the field loads.
+    info = replace(info, record=replace(info.record, rare=None))
+    model._set_fitted(replace(model._fitted, info=info))
     assert model.pos_label_ == "ok"
 
 

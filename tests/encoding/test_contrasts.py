@@ -21,7 +21,7 @@ def prices():
 def test_only_a_telling_gap_is_added_and_it_is_learned(prices, quick, tmp_path):
     X, y = prices
     model = quick().fit(X[:2000], y[:2000])
-    contrasts = model._model.encoder.blocks[0].contrasts
+    contrasts = model._fitted.ensemble.encoder.blocks[0].contrasts
     assert (contrasts.left.tolist(), contrasts.right.tolist()) == ([1], [3])
     assert average_precision_score(y[2000:], model.decision_function(X[2000:])) > 0.95
     model.save(tmp_path / "m")
@@ -31,7 +31,7 @@ def test_only_a_telling_gap_is_added_and_it_is_learned(prices, quick, tmp_path):
 def test_missing_and_infinite_cells_do_not_hide_a_gap(prices, quick):
     X, y = prices[0].copy(), prices[1]
     X[::9, 1], X[::50, [1, 3]] = np.nan, np.inf
-    numbers = quick(early_stopping=False).fit(X, y)._model.encoder.blocks[0]
+    numbers = quick(early_stopping=False).fit(X, y)._fitted.ensemble.encoder.blocks[0]
     assert numbers.contrasts.left.tolist() == [1]
 
 
@@ -42,7 +42,7 @@ def test_a_product_or_a_ratio_is_found_and_exported(quick, combine, operation):
     joint = combine(X[:, 1], X[:, 3])
     y = (joint < np.quantile(joint, 0.04)) | (joint > np.quantile(joint, 0.96))
     model = quick().fit(X[:3000], y[:3000])
-    found = model._model.encoder.blocks[0].contrasts
+    found = model._fitted.ensemble.encoder.blocks[0].contrasts
     assert (found.left[0], found.right[0], found.operation[0]) == (1, 3, operation)
     assert auc(model, X[3000:], y[3000:]) > 0.999
     X[:4, [1, 3]] = [[0, 0], [1, 0], [np.inf, 0], [np.nan, 1e300]]

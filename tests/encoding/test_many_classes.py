@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import LinearSVC
 
 import sk_wbn
-from sk_wbn._data import stratified_folds
+from sk_wbn._data._folds import stratified_folds
 from sk_wbn._data._labels import MAX_CLASSES
 from sk_wbn._encoding import full_encoder, scores_of_classes
 from sk_wbn._encoding._linear_score import count_scores

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sk_wbn._columns import Table, as_table
-from sk_wbn._data import stratified_folds
+from sk_wbn._data._folds import stratified_folds
 from sk_wbn._encoding import Encoder
 from sk_wbn._encoding._relatives import RelativeNumbers
 from tests.samples import labels, sample_of

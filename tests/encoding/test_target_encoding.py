@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sk_wbn._columns import Table, as_table
-from sk_wbn._data import LabelledData, fingerprints, hash_folds, stratified_folds
+from sk_wbn._data import LabelledData, fingerprints, hash_folds
+from sk_wbn._data._folds import stratified_folds
 from sk_wbn._encoding import full_encoder
 from sk_wbn._encoding._target import class_groups
 from tests.samples import sample_of

@@ -12,7 +12,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
 from sk_wbn._columns import LONGEST_TEXT, Table, Words, as_table
-from sk_wbn._data import stratified_folds
+from sk_wbn._data._folds import stratified_folds
 from sk_wbn._encoding import _text_score, full_encoder
 from sk_wbn._encoding._text_score import distinct_tokens
 from tests.exporting.test_onnx import assert_exports
@@ -201,7 +201,7 @@ def test_text_that_repeats_finds_its_level_despite_case_and_spaces(quick):
     for other in map(pd.DataFrame, others):
         assert_allclose(model.predict_proba(other), model.predict_proba(X), atol=1e-6)
         assert_exports(model, other[:100])
-    stored = replace(model._schema.kind(0), any_spelling=False)  # As an older file loads.
+    stored = replace(model._fitted.schema.kind(0), any_spelling=False)  # As an older file loads.
     assert stored.codes_of([X["name"][0].upper()]) == [-1]
 
 
@@ -210,4 +210,4 @@ def test_names_that_repeat_over_time_get_no_idf(quick, rng, time, has_idf):
     name = rng.integers(400, size=N)
     X = pd.DataFrame({"day": np.arange(N), "name": np.array(sentences(rng, 400))[name]})
     model = quick(time_feature=time).fit(X, labels(rng, 3 * rng.normal(size=400)[name]))
-    assert (model._model.encoder.blocks[-1].rows_with_token is not None) == has_idf
+    assert (model._fitted.ensemble.encoder.blocks[-1].rows_with_token is not None) == has_idf

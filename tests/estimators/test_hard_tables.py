@@ -163,7 +163,9 @@ def test_the_intercept_supplies_what_the_power_leaves_out(data, quick):
     assert_allclose(*first, atol=1e-6)
     network = np.diff(
         np.log(
-            mild.net_.predict_proba(mild._model.encoder.encode(Table(X, mild._schema), slice(None)))
+            mild.net_.predict_proba(
+                mild._fitted.ensemble.encoder.encode(Table(X, mild._fitted.schema), slice(None))
+            )
         )
     )
     assert_allclose(mild.decision_function(X), network[:, 0] + np.log(3), atol=1e-4)

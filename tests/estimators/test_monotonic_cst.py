@@ -63,7 +63,7 @@ def assert_monotone(model, signs):
 
 def test_the_table_gives_every_kind_of_input_and_a_free_model_falls(quick):
     model, other = (quick(random_state=seed).fit(X, Y) for seed in range(2))
-    blocks = {type(block).__name__: block for block in model._model.encoder.blocks}
+    blocks = {type(block).__name__: block for block in model._fitted.ensemble.encoder.blocks}
     assert "code" in model.columns_["shop"]["format"]
     assert "RelativeNumbers" in blocks
     assert len(set(blocks["Numbers"].contrasts.operation)) > 1

@@ -10,7 +10,9 @@ from sklearn.metrics import roc_auc_score
 
 import sk_wbn
 from sk_wbn import ColumnWarning
-from sk_wbn._data import folds_in_time, stratified_folds, with_time
+from sk_wbn._data import with_time
+from sk_wbn._data._folds import stratified_folds
+from sk_wbn._data._time import folds_in_time
 from sk_wbn._encoding import Encoder
 from sk_wbn._encoding._levels import CategoryTargetEncoding
 from tests.exporting.test_onnx import assert_exports

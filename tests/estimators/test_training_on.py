@@ -1,5 +1,7 @@
 """A warm start keeps what was learned of categories and text, and learns their new levels."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,10 +67,12 @@ def test_a_small_category_learns_its_new_levels(quick, channels, tmp_path, param
 def test_new_inputs_leave_the_old_predictions_as_they_are(quick, channels):
     X, y = channels
     model = quick().fit(X[:1000], y[:1000])
-    old, sample = model._model, sample_of(X, y)
-    sample.table = sample.table.extend(sk_wbn._columns.as_table(X), sample.index, model._schema)
-    grown, background = with_new_levels(old, model._background, sample)
-    assert background.typical.sum() == pytest.approx(model._background.typical.sum(), abs=1e-4)
+    old, sample = model._fitted.ensemble, sample_of(X, y)
+    table = sample.table.extend(sk_wbn._columns.as_table(X), sample.index, model._fitted.schema)
+    grown, background = with_new_levels(old, model._fitted.background, replace(sample, table=table))
+    assert background.typical.sum() == pytest.approx(
+        model._fitted.background.typical.sum(), abs=1e-4
+    )
     assert grown.encoder.width == old.encoder.width + 4
     assert_allclose(*(m.mean_logits(sample.table)[:, :1000] for m in (old, grown)), atol=1e-9)
 

@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 
 from sk_wbn import ColumnWarning, WBNMLPClassifierCV, compare_resamplers, compute_class_weights
 from sk_wbn._comparison._methods import make_methods
-from sk_wbn._data import stratified_folds
+from sk_wbn._data._folds import stratified_folds
 
 
 @pytest.fixture
@@ -96,7 +96,7 @@ def test_groups_keep_near_copies_together(noise, quick):
 def test_groups_reach_the_fit(data, quick, wrap, monkeypatch):
     seen, groups = [], np.arange(300) // 10
     monkeypatch.setattr(
-        "sk_wbn._estimators._base.encode_groups", lambda groups, _: seen.append(groups) or groups
+        "sk_wbn._model._prepare.encode_groups", lambda groups, _: seen.append(groups) or groups
     )
     model = wrap(quick(early_stopping=False))
     with config_context(enable_metadata_routing=True):

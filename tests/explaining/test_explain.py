@@ -195,7 +195,7 @@ def test_shap_plots_every_kind_of_column(frame, quick, convert):
 def test_contributions_of_pairs_add_up_before_any_residual_is_spread(quick, monkeypatch):
     X, score = orders(3000)
     model = quick().fit(X, labels(np.random.default_rng(0), score))
-    sides = model._model.encoder.origins(model._schema).columns
+    sides = model._fitted.ensemble.encoder.origins(model._fitted.schema).columns
     assert (sides[:, 0] != sides[:, 1]).sum() > 2
     monkeypatch.setattr("sk_wbn._inspection._attribution._ROUNDING", 0)
     found = model.explain(X[:200])

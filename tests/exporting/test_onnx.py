@@ -105,7 +105,7 @@ def test_contrasts_and_pairs_with_unseen_levels(quick):
     )
     X = X.rename(columns=str)
     model = quick().fit(X, X["0"] > X["1"])
-    numbers, *_, levels = model._model.encoder.blocks
+    numbers, *_, levels = model._fitted.ensemble.encoder.blocks
     assert numbers.contrasts
     assert len(levels.sources) == 6
     X.iloc[::20, 2], X.iloc[::30, 3] = "new", None

@@ -80,7 +80,7 @@ def test_looking_levels_up_is_multiplying_by_their_inputs(quick, sizes, layers):
     X = np.column_stack([rng.integers(size, size=600) for size in sizes])
     model = quick(hidden_layer_sizes=layers, categorical_features=range(len(sizes)))
     model.fit(X, rng.integers(3, size=600))
-    table = model._read_new(np.where(rng.random(X.shape) < 0.2, 99, X))[1]
-    inputs = torch.from_numpy(model._model.encoder.encode(table, slice(None)))
+    table = model._read(np.where(rng.random(X.shape) < 0.2, 99, X))[1]
+    inputs = torch.from_numpy(model._fitted.ensemble.encoder.encode(table, slice(None)))
     wanted = model.net_.module_(inputs).mean(0).detach()
-    assert_allclose(model._model.mean_logits(table), wanted, atol=1e-5)
+    assert_allclose(model._fitted.ensemble.mean_logits(table), wanted, atol=1e-5)

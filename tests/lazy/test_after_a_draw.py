@@ -36,7 +36,7 @@ def test_the_training_table_raises_no_alarm(model):
 
 def test_shares_and_medians_are_those_of_the_table(model):
     assert model.columns_["claim"]["missing"] == pytest.approx(0.883, abs=0.02)
-    assert model._schema.medians[3] == pytest.approx(X["risk"].median(), abs=0.1)
+    assert model._fitted.schema.medians[3] == pytest.approx(X["risk"].median(), abs=0.1)
 
 
 def test_a_rising_risk_has_a_positive_change(model):

@@ -15,8 +15,8 @@ from sklearn.metrics import roc_auc_score
 
 import sk_wbn
 from sk_wbn import ColumnWarning, WBNMLPClassifierCV
-from sk_wbn._data import FitArguments, _lazy_scoring, draw
-from sk_wbn._data._drawing import _quotas
+from sk_wbn._data import FitArguments, _lazy_scoring
+from sk_wbn._data._drawing import _quotas, draw
 from tests.samples import labels
 
 LAZY = {
@@ -108,7 +108,7 @@ def test_a_fit_on_a_sample_speaks_for_the_whole_table(plain, lazy, quick, tmp_pa
 def test_a_draw_trains_with_the_class_weights_and_epochs_of_its_table(plain, quick):
     whole = quick(batch_size=256).fit(plain, "label")
     drawn = quick(batch_size=256, max_rows=15_000).fit(LAZY["polars"](plain), "label")
-    assert_allclose(drawn._model.shift, whole._model.shift)
+    assert_allclose(drawn._fitted.ensemble.shift, whole._fitted.ensemble.shift)
     assert len({model.net_.history[0, "train_batch_count"] for model in (whole, drawn)}) == 1
 
 
@@ -152,7 +152,7 @@ def test_the_engine_counts_the_levels_that_a_sample_would_blur(merchants, lazy, 
     found = roc_auc_score(test["label"], model.decision_function(test.drop(columns="label")))
     assert found > best - 0.015
     # Counts that showed a row its own label would make the held-out rows look easier than new ones.
-    y = drawn(lazy(train), 4000, model._ledger.seed).y
+    y = drawn(lazy(train), 4000, model._fitted.info.record.seed).y
     assert roc_auc_score(y, model.oob_decision_function_[:, 1]) == pytest.approx(found, abs=0.025)
 
 
@@ -161,16 +161,18 @@ def test_other_rows_of_a_group_are_not_counted(merchants, quick):
     model = quick(max_rows=2000, categorical_features=["merchant"])
     frame["merchant"] = frame["merchant"] * 7919 % 1009
     model.fit(LAZY["polars"](frame), "label", groups="group")
-    y = drawn(LAZY["polars"](frame), 2000, model._ledger.seed).y
+    y = drawn(LAZY["polars"](frame), 2000, model._fitted.info.record.seed).y
     assert roc_auc_score(y, model.oob_decision_function_[:, 1]) < 0.7
 
 
 @pytest.mark.parametrize("method", ["predict", "predict_proba", "decision_function"])
 def test_predictions_come_in_order_from_batches(model, payments, lazy, method, monkeypatch):
     monkeypatch.setattr(_lazy_scoring, "_BATCH_CELLS", 5000)
-    sizes, score = [], type(model._model).mean_logits
+    sizes, score = [], type(model._fitted.ensemble).mean_logits
     monkeypatch.setattr(
-        type(model._model), "mean_logits", lambda m, t: sizes.append(t.n_rows) or score(m, t)
+        type(model._fitted.ensemble),
+        "mean_logits",
+        lambda m, t: sizes.append(t.n_rows) or score(m, t),
     )
     found = np.asarray(getattr(model, method)(lazy(payments)))
     assert max(sizes) <= 7500

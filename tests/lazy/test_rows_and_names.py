@@ -76,9 +76,15 @@ def test_a_frame_comes_back_whole_and_of_its_kind(model, kind):
 
 @pytest.mark.parametrize("engine", LAZY)
 def test_a_lazy_frame_is_scored_later_by_the_model_of_now(model, engine, monkeypatch):
-    twin, sizes, score = pickle.loads(pickle.dumps(model)), [], type(model._model).mean_logits
+    twin, sizes, score = (
+        pickle.loads(pickle.dumps(model)),
+        [],
+        type(model._fitted.ensemble).mean_logits,
+    )
     monkeypatch.setattr(
-        type(model._model), "mean_logits", lambda m, t: sizes.append(t.n_rows) or score(m, t)
+        type(model._fitted.ensemble),
+        "mean_logits",
+        lambda m, t: sizes.append(t.n_rows) or score(m, t),
     )
     scored = twin.with_predictions(LAZY[engine](X))
     assert not sum(sizes)

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
-from sk_wbn._data import stratified_folds, undersample
+from sk_wbn._data import undersample
+from sk_wbn._data._folds import stratified_folds
 from sk_wbn._decision import corrected_intercept
 from sk_wbn._training import Sampler
 

@@ -1,0 +1,138 @@
+"""From a fitted model and the parameters that need no refit, to the rule that `predict` applies.
+
+A threshold comes about in this order. `DecisionPolicy.positive` is the class that it refers to.
+`FittedModel.held_out` has the rows that it is found on. `tune` finds it there, as a shift of the
+logits. `DecisionPolicy.rule` then expresses that on the probabilities under ``prior``.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sk_wbn._data import DataInfo, LabelledData
+from sk_wbn._decision import (
+    DecisionRule,
+    TunedShift,
+    by_rarity,
+    check_operating_point,
+    doubt_of_rarer,
+    is_one_sided,
+    is_plainly_rarer,
+    needs_rows,
+    position_of,
+    tune,
+)
+from sk_wbn._model._state import FittedModel
+from sk_wbn._utils._arrays import Floats, softmax
+from sk_wbn._utils._display import warn
+
+_N_STARTS = (
+    9  # Tuned: the priors, from weighted to observed, that a search for a metric tries first.
+)
+
+
+@dataclass(frozen=True)
+class DecisionPolicy:
+    """A fitted classifier under the parameters of these names."""
+
+    fitted: FittedModel
+    prior: Any
+    operating_point: Any
+    pos_label: Any
+
+    @property
+    def offset(self) -> Floats:
+        """What is added to the mean logits to give the probabilities under ``prior``."""
+        return self.fitted.offset(self.prior)
+
+    @property
+    def positive(self) -> int:
+        """The position of ``pos_label_``, or of the rarest of more than two classes."""
+        if self.pos_label is None:
+            return self._rarest
+        return position_of(self.pos_label, self.fitted.info.classes)
+
+    @property
+    def key(self) -> str:
+        """The name of an operating point that is found on held-out rows."""
+        point = self.operating_point
+        key = point if isinstance(point, str) else repr({k: float(v) for k, v in point.items()})
+        return key if self.positive == self._rarest else f"{key} of the common class"
+
+    def rule(self) -> DecisionRule:
+        """Resolve ``operating_point``."""
+        point = self.operating_point
+        check_operating_point(point, len(self.fitted.info.classes))
+        if point is None:
+            return DecisionRule(self.positive)
+        if needs_rows(point):
+            return DecisionRule.shifted(self.tuned().shift - self.offset, self.positive)
+        if not isinstance(point, Mapping):
+            return DecisionRule(self.positive, float(point))
+        # Costs need real probabilities. Shares that the user has given are taken for the real ones.
+        real = self.fitted.offset("observed") if isinstance(self.prior, str) else self.offset
+        return DecisionRule.cheapest(point["cost"], real - self.offset, self.positive)
+
+    def tuned(self) -> TunedShift:
+        """Return the shift that meets a target or maximizes a metric on the held-out rows."""
+        fitted = self.fitted
+        if found := fitted.tuned.get(self.key) or fitted.tuning_cache.get(self.key):
+            return found
+        held_out = fitted.held_out(f"operating_point={self.operating_point!r}")
+        starts = np.linspace(fitted.offset("weighted"), fitted.offset("observed"), _N_STARTS)
+        found = tune(self.operating_point, held_out, self.positive, list(starts))
+        fitted.tuning_cache[self.key] = found
+        return found
+
+    def pinned(self, found: TunedShift | None = None) -> FittedModel:
+        """Return the model with its operating point among those that are stored."""
+        check_operating_point(self.operating_point, len(self.fitted.info.classes))
+        if not needs_rows(self.operating_point):
+            return self.fitted
+        return replace(self.fitted, tuned=self.fitted.tuned | {self.key: found or self.tuned()})
+
+    def rates(self, mean_logits: Floats) -> tuple[float, float]:
+        """Return the positive class's mean probability in these rows, and the share flagged."""
+        logits = mean_logits + self.offset[:, None]
+        risk = softmax(logits)[:, self.positive]
+        flagged = self.rule().decide(logits) == self.positive
+        return float(risk.mean()), float(flagged.mean())
+
+    def warn_if_shaky(self) -> None:
+        """Warn of a valid operating point that may refer to the wrong class or rest on few rows."""
+        point = self.operating_point
+        if is_one_sided(point):
+            self.warn_if_in_doubt(f"operating_point={point!r}")
+        if needs_rows(point) and (caution := self.tuned().caution):
+            warn(f"operating_point={point!r} {caution}")
+
+    def warn_if_in_doubt(self, what: str) -> None:
+        """Warn if ``what`` depends on a guess of which class is the rare one."""
+        info = self.fitted.info
+        if self.pos_label is None and info.record.doubt:
+            warn(
+                f"{what} takes {info.classes.tolist()[self._rarest]!r} for the rare class, but "
+                f"{info.record.doubt}. Name the class that you mean in pos_label."
+            )
+
+    @property
+    def _rarest(self) -> int:
+        info = self.fitted.info
+        return int(by_rarity(info.class_rows)[0]) if info.record.rare is None else info.record.rare
+
+
+def with_rare_class(info: DataInfo) -> DataInfo:
+    """Note the class that ``pos_label=None`` stands for, and any doubt about it."""
+    rare = int(by_rarity(info.class_rows, info.class_count)[0])
+    doubt = doubt_of_rarer(info.class_rows, info.class_count)
+    return replace(info, record=replace(info.record, rare=rare, doubt=doubt))
+
+
+def with_doubt_settled(info: DataInfo, real: LabelledData) -> DataInfo:
+    """Let rows that no sampler has touched end that doubt. If they cannot, return ``info``."""
+    rows = real.class_rows()
+    if not (info.record.doubt and is_plainly_rarer(rows, real.class_counts())):
+        return info
+    return replace(info, record=replace(info.record, rare=int(rows.argmin()), doubt=""))
