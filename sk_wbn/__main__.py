@@ -22,12 +22,15 @@ _OTHER_METHODS = (
 def _payments(n_rows: int) -> tuple[list[dict[str, Any]], Any]:
     """Make up payments, written as a CSV file would hold them, of which a few are fraud."""
     rng = np.random.default_rng(0)
-    amount, age = rng.lognormal(4.5, 1.2, n_rows), rng.exponential(500, n_rows)
-    merchant, channel = rng.integers(60, size=n_rows), rng.choice(["shop", "web", "phone"], n_rows)
+    amount = rng.lognormal(4.5, 1.2, n_rows)
+    age = rng.exponential(500, n_rows)
+    merchant = rng.integers(60, size=n_rows)
+    channel = rng.choice(["shop", "web", "phone"], n_rows)
     time = np.datetime64("2025-01-01T00:00") + rng.integers(365 * 24 * 60, size=n_rows)
     at_night = time.astype(int) // 60 % 24 < 5
     log_odds = 1.3 * np.log(amount) + 3 * (age < 60) + 2 * (channel == "web") + 2 * at_night
-    goods, details = rng.choice(_GOODS, (n_rows, 2)), rng.choice(_DETAILS, (n_rows, 2))
+    goods = rng.choice(_GOODS, (n_rows, 2))
+    details = rng.choice(_DETAILS, (n_rows, 2))
     log_odds += 3 * (goods == "gift card").any(axis=1) + 1.5 * rng.normal(size=60)[merchant] - 13.6
     rows = [
         {
@@ -49,7 +52,10 @@ def _tell(title: str, *parts: Any) -> None:
 
 def _main() -> None:
     rows, labels = _payments(_N_TRAIN + _N_TEST)
-    X, y, X_test, y_test = rows[:_N_TRAIN], labels[:_N_TRAIN], rows[_N_TRAIN:], labels[_N_TRAIN:]
+    X = rows[:_N_TRAIN]
+    y = labels[:_N_TRAIN]
+    X_test = rows[_N_TRAIN:]
+    y_test = labels[_N_TRAIN:]
     print(f"A synthetic table of {len(y):,} payments, {(y == 'fraud').sum()} of them fraud:")
     print(tabulate(X[:3], "keys", disable_numparse=True), flush=True)
 

@@ -19,12 +19,12 @@ _NAMES = ("auto", "icf", "balanced", "cbl")
 
 
 def inverse_class_frequency(counts: Floats) -> Floats:
-    """Compute N / N_k."""
+    """Compute N / N_k (section 2.1)."""
     return counts.sum() / counts
 
 
 def class_balanced(counts: Floats, beta: float) -> Floats:
-    """Compute (1 - beta) / (1 - beta**N_k), with its limits at both ends."""
+    """Compute (1 - beta) / (1 - beta**N_k), with its limits at both ends (section 2.2)."""
     if beta == 0:
         return np.ones_like(counts)
     if beta == 1:
@@ -128,6 +128,11 @@ def compute_class_weights(
     -------
     ndarray of shape (n_classes,)
         The weights, in sorted label order.
+
+    References
+    ----------
+    Cui, Jia, Lin, Song and Belongie (2019). Class-balanced loss based on effective number of
+    samples. CVPR.
 
     Examples
     --------

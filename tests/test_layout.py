@@ -2,6 +2,8 @@
 
 import ast
 import inspect
+import re
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -84,3 +86,21 @@ def test_nn_knows_torch_alone():
 def test_the_source_of_every_public_name_can_be_shown(module):
     for name in module.__all__:
         assert f" {name}(" in inspect.getsource(getattr(module, name)).replace(":", "(")
+
+
+def test_no_statement_assigns_two_things():
+    packed = [
+        f"{path.name}:{node.lineno}"
+        for path in ROOT.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Assign)
+        and isinstance(node.targets[0], ast.Tuple)
+        and isinstance(node.value, ast.Tuple)
+    ]
+    assert packed == []
+
+
+def test_the_package_leads_from_the_paper_to_functions_that_exist():
+    names = re.findall(r"`([\w.]+)`", sk_wbn.__doc__)
+    assert len(names) == 8
+    assert all(callable(attrgetter(name)(sk_wbn)) for name in names)

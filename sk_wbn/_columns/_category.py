@@ -36,7 +36,7 @@ class Category(Kind):
 
     levels: list[Level]
     exact: bool = True
-    """False in stored models that gave 38, "38.0" and "038" one name."""
+    """Old formats: False where 38, "38.0" and "038" had one name."""
 
     unseen: float = 1.0
     """The share of new rows that is expected to have a new level."""
@@ -46,10 +46,12 @@ class Category(Kind):
 
     def codes(self, column: Column) -> NDArray[np.int32]:
         """Return each row's position in ``levels``, or -1."""
-        names, rows = self._names(column), column.distinct[1]
+        names = self._names(column)
+        rows = column.distinct[1]
         found = [self._positions.get(name, UNSEEN) for name in names]
         if UNSEEN in found:
-            found = [self._match(n) if i < 0 else i for n, i in zip(names, found, strict=True)]
+            pairs = zip(names, found, strict=True)
+            found = [self._match(name) if code == UNSEEN else code for name, code in pairs]
         codes = np.array(found, dtype=np.int32)[rows]
         # A missing value is no sign of another spelling.
         lost = np.array([i < 0 and n is not None for n, i in zip(names, found, strict=True)])
@@ -93,7 +95,8 @@ class Category(Kind):
 
     def codes_of(self, cells: list[Level]) -> list[int]:
         """Return the `codes` of some cells."""
-        values, rows = np.array(cells, dtype=object), np.arange(len(cells), dtype=np.int32)
+        values = np.array(cells, dtype=object)
+        rows = np.arange(len(cells), dtype=np.int32)
         return self.codes(Column("", "text", values, rows)).tolist()
 
     def twins(self) -> list[Level]:
@@ -103,7 +106,7 @@ class Category(Kind):
 
     def _names(self, column: Column) -> list[Level]:
         values = column.distinct[0]
-        if not self.exact:
+        if not self.exact:  # Old formats.
             return [_merged_name(value) for value in values.tolist()]
         if column.content == "date":
             values = values.astype("datetime64[s]")
@@ -172,6 +175,7 @@ def _is_number(name: str) -> bool:
 
 
 def _merged_name(value: Any) -> Level:
+    """Old formats: name a level as a category did before it was `Category.exact`."""
     name = level_name(value)
     if name is None:
         return None
@@ -224,15 +228,15 @@ class Codes:
         values = np.unique(numbers[np.abs(numbers) < _INT64_LIMIT])
         if is_whole(values).all():
             return cls()
-        gaps, largest = np.diff(values), np.abs(values).max()
+        gaps = np.diff(values)
+        largest = np.abs(values).max()
         gap = gaps[gaps > _ROUNDING * largest].min(initial=largest)
         return cls(step=float(gap / _STEPS_PER_GAP))
 
     @cached_property
     def levels(self) -> list[str | None]:
         """The names of the values, as a `Category` would give them."""
-        values = self.values.tolist()
-        return [None if v != v else str(v) if v % 1 else str(int(v)) for v in values]
+        return [level_name(value) for value in self.values.tolist()]
 
     @property
     def keys(self) -> dict[int, int]:
@@ -244,7 +248,8 @@ class Codes:
 
     def codes(self, numbers: NDArray[np.float64]) -> NDArray[np.int32]:
         """Return each number's position in ``values``, or -1."""
-        known, points = self._grid(self.values), self._grid(numbers)
+        known = self._grid(self.values)
+        points = self._grid(numbers)
         first = known.searchsorted(points - self._reach, sorter=self._order)
         found = self._order.take(first, mode="clip")
         near = np.abs(known[found] - points) <= self._reach

@@ -48,12 +48,9 @@ def as_table(X: Any, *, may_be_empty: bool = False) -> Any:
     ):
         return Records(X, list(dict.fromkeys(chain.from_iterable(X))))
     if isinstance(X, np.ma.MaskedArray):
-        X = np.where(
-            np.ma.getmaskarray(X),
-            np.nan,
-            X.data if X.dtype.kind in "biuf" else X.data.astype(object),
-        )
-    options = {"ensure_all_finite": False, "ensure_min_samples": 1 - may_be_empty}
+        cells = X.data if X.dtype.kind in "biuf" else X.data.astype(object)
+        X = np.where(np.ma.getmaskarray(X), np.nan, cells)
+    options = {"ensure_all_finite": False, "ensure_min_samples": 0 if may_be_empty else 1}
     if sparse.issparse(X):
         return sparse.csr_array(check_array(X, accept_sparse="csr", **options))
     if (arrow := sys.modules.get("pyarrow")) and isinstance(X, arrow.RecordBatch):
@@ -61,11 +58,12 @@ def as_table(X: Any, *, may_be_empty: bool = False) -> Any:
     frame = nw.from_native(X, pass_through=True)
     _check_in_memory(X, frame)
     if isinstance(frame, nw.DataFrame):
-        if 0 in frame.shape[may_be_empty:]:
+        n_rows, n_columns = frame.shape
+        if not n_columns or not (n_rows or may_be_empty):
             raise ValueError(f"X has shape {frame.shape}, but needs a row and a column at least.")
         return frame
-    if isinstance(X, list | tuple) and (cells := _objects_if_text(X)) is not None:
-        X = cells  # Or NumPy would turn the numbers into text too.
+    if isinstance(X, list | tuple) and (objects := _objects_if_text(X)) is not None:
+        X = objects  # Or NumPy would turn the numbers into text too.
     return check_array(X, dtype=None, input_name="X", **options)
 
 
@@ -189,7 +187,8 @@ def with_columns(X: Any, make: Callable[[Any], Mapping[str, NDArray[Any]]]) -> A
         added = (dict(zip(columns, row, strict=True)) for row in cells)
         return [{**row, **new} for row, new in zip(table.rows, added, strict=True)]
     if table.implementation.is_pandas():  # One step, where narwhals would take one a column.
-        pandas, frame = nw.get_native_namespace(table), table.to_native()
+        pandas = nw.get_native_namespace(table)
+        frame = table.to_native()
         return pandas.concat([frame, pandas.DataFrame(columns, frame.index)], axis=1)
     # The type of empty text cannot be inferred.
     series = [

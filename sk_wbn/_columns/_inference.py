@@ -179,7 +179,8 @@ def _mostly(
     column: Column, counts: Counts, read: NDArray[np.bool_], faults: NDArray[np.bool_], kind: Kind
 ) -> bool:
     """Tell whether the values that could not be read are stray ones, rather than levels."""
-    n_read, n_faults = counts[read].sum(), counts[faults].sum()
+    n_read = counts[read].sum()
+    n_faults = counts[faults].sum()
     if not n_faults or read.sum() <= FEW_LEVELS:
         return bool(n_read and not n_faults)
     n_codes = sum(bool(re.search(r"\d", column.texts[i])) for i in np.flatnonzero(faults))

@@ -45,7 +45,8 @@ def _lost_thousands(values: NDArray[Any]) -> bool:
         return False
     size = np.abs(values[np.abs(values) < 1000])
     is_whole = size == size.round()
-    whole, other = np.unique(size[is_whole]), size[~is_whole]
+    whole = np.unique(size[is_whole])
+    other = size[~is_whole]
     if min(len(whole), len(other)) < _FEWEST_OF_EACH or (np.abs(values) >= 1000).any():
         return False
     # Most must need all three, as measurements to four digits need them only below ten.
@@ -68,7 +69,7 @@ class NumericText(Quantity):
     """Whether all were whole numbers, and some had a thousands mark."""
 
     limits: bool = True
-    """Whether "<2" is read as 2. If not, it is unreadable."""
+    """Whether "<2" is read as 2. Old formats: False, and it is unreadable."""
 
     def settled(self, column: Column, counts: Counts) -> Self:
         readings = self._readings(column)[counts > 0]
@@ -160,4 +161,6 @@ class NumericText(Quantity):
 
     def _conventions(self) -> list[str]:
         mark = "decimal point" if self.decimal == "." else "decimal comma"
-        return [mark, *["percent"] * self.percent, *[f"in {self.unit}"] * bool(self.unit)]
+        percent = ["percent"] if self.percent else []
+        unit = [f"in {self.unit}"] if self.unit else []
+        return [mark, *percent, *unit]

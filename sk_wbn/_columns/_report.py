@@ -49,7 +49,8 @@ class ColumnReport(Tabular):
     def __init__(self, schema: Schema, names: Sequence[Any] | None) -> None:
         self._entries = {}
         for position, name in enumerate(names or range(schema.n_columns)):
-            kind, category = schema.kind(position), schema.categories.get(position)
+            kind = schema.kind(position)
+            category = schema.categories.get(position)
             also = "also a code" if position in schema.codes else ""
             also = "the time_feature" if position == schema.time else also
             self._entries[name] = {
@@ -76,5 +77,6 @@ class ColumnReport(Tabular):
             return ""
         if key == "levels":
             shown = ", ".join(map(repr, value[:3]))
-            return f"{len(value):,}: {shown[:40]}{'...' * (len(value) > 3 or len(shown) > 40)}"
+            more = "..." if len(value) > 3 or len(shown) > 40 else ""
+            return f"{len(value):,}: {shown[:40]}{more}"
         return f"{value:.1%}" if key == "missing" else str(value)

@@ -117,7 +117,8 @@ def is_limit(text: str) -> bool:
 
 def read_number_or_limit(text: str) -> tuple[float, float]:
     """Do as `read_number` does, and take a limit such as "<2" for its number."""
-    return read_number(text[limit.end() :] if (limit := _LIMIT.match(text)) else text)
+    limit = _LIMIT.match(text)
+    return read_number(text[limit.end() :] if limit else text)
 
 
 def read_date(text: str) -> tuple[float, ...]:
@@ -129,16 +130,18 @@ def read_date(text: str) -> tuple[float, ...]:
                 day = dt.datetime.strptime(digits, "%Y%j").date().isoformat()
             moment = dt.datetime.fromisoformat(f"{day}T{time_of_day or '00'}{''.join(zone)}")
             return (since_epoch(moment),) * len(DATE_ORDERS)
-    text, seconds = text.lower(), 0.0
+    text = text.lower()
+    seconds = 0.0
     if time := _TIME_OF_DAY.search(text):
         *clock, hours, minutes = time.groups("")
         offset = 3600 * int(hours) + 60 * int(hours[0] + (minutes or "0")) if hours else 0
-        text, seconds = f"{text[: time.start()]} {text[time.end() :]}", _clock(*clock) - offset
+        text = f"{text[: time.start()]} {text[time.end() :]}"
+        seconds = _clock(*clock) - offset
     return tuple(day + seconds for day in _read_day(text))
 
 
 def read_date_loosely(text: str) -> tuple[float, ...]:
-    """Do as `read_date` does, but take any character after an ISO date for the start of a time."""
+    """Old formats: do as `read_date` does, but let any character after an ISO date start a time."""
     if len(text) >= 10 and text[4] == text[7] == "-":
         with suppress(ValueError):
             return (since_epoch(dt.datetime.fromisoformat(text)),) * len(DATE_ORDERS)
@@ -149,7 +152,8 @@ def read_offset(text: str) -> float | None:
     """Return the offset from UTC in seconds that the date in tidy ``text`` has, if it has one."""
     if text.upper().endswith(("Z", "UTC", "GMT")):
         return 0.0
-    iso, time = _ISO.fullmatch(text.upper()), _TIME_OF_DAY.search(text.lower())
+    iso = _ISO.fullmatch(text.upper())
+    time = _TIME_OF_DAY.search(text.lower())
     zone = (iso[3] or iso[4]) if iso else time and time[5] and time[5] + (time[6] or "")
     if not zone:
         return None
@@ -211,7 +215,8 @@ def read_short_duration(text: str) -> tuple[float]:
     if not match or not any(match.groups()[2:]):
         return (nan,)
     minus, minus_days, *parts = match.groups("")
-    amounts, clock = parts[: len(_UNITS)], parts[len(_UNITS) :]
+    amounts = parts[: len(_UNITS)]
+    clock = parts[len(_UNITS) :]
     named = sum(unit * _decimal(amount) for unit, amount in zip(_UNITS, amounts, strict=True))
     # Python and pandas write minus one hour as minus one day, plus 23 hours.
     if minus_days:

@@ -125,13 +125,15 @@ class Table:
         ignored = [i for i, kind in schema.kinds.items() if isinstance(kind, Ignored)]
         others = read_columns(X, unread, {*schema.vectors, *ignored})
         for position in positions:
-            kind, column = schema.kind(position), columns.get(position) or next(others)
+            kind = schema.kind(position)
+            column = columns.get(position) or next(others)
             self._column_names[position] = column.name
             if isinstance(kind, Category) and kind.levels:
                 self.codes[position] = kind.codes(column)
             if isinstance(kind, Text):
                 self.texts[position] = kind.texts(column)
-            measured = numbers = kind.numbers(column)
+            numbers = kind.numbers(column)
+            measured = numbers
             if isinstance(kind, Vector):
                 self.vectors[position] = kind.components(column)
                 measured = [distances(self.vectors[position])]
@@ -189,7 +191,8 @@ class Table:
 
     def with_codes(self, known: dict[int, Codes], rows: NDArray[np.intp]) -> "Table":
         """Read these columns of numbers as levels too: the ``known`` and those of ``rows``."""
-        table, grown = copy.copy(self), {}
+        table = copy.copy(self)
+        grown = {}
         table.codes = dict(self.codes)
         for position, codes in known.items():
             values = self.values_of(position)
@@ -200,7 +203,8 @@ class Table:
 
     def at_medians(self, columns: list[int]) -> "Table":
         """Return a copy in which every row has the median in these constrained columns."""
-        table, medians = copy.copy(self), self.schema.medians
+        table = copy.copy(self)
+        medians = self.schema.medians
         if (X := self._matrix) is not None:
             X = X.astype(np.float32 if X.dtype == np.float32 else np.float64)
             changed: Any = X if isinstance(X, np.ndarray) else X.tolil()
@@ -281,7 +285,8 @@ class Table:
         return self.values_of(self.schema.time, index)
 
     def _missing_shares(self, rows: NDArray[np.intp], columns: dict[int, Column]) -> NDArray[Any]:
-        by_number, counts = np.zeros(self.n_numbers), np.zeros(self.schema.n_columns)
+        by_number = np.zeros(self.n_numbers)
+        counts = np.zeros(self.schema.n_columns)
         for part in blocks(len(rows), self.values_per_row):
             block = self.numbers(rows[part])
             if sparse.issparse(block):

@@ -50,8 +50,7 @@ class Text(Category):
 
     numeric: bool | None = False
     any_spelling: bool = False
-    """Whether a cell finds its level despite case, spaces and Unicode form. Stored models that
-    lack this field match exactly."""
+    """Whether a cell finds its level despite case, spaces and Unicode form. Old formats: False."""
 
     @classmethod
     def of(cls, column: Column, rows: NDArray[np.intp], *, keep_levels: bool = False) -> Self:
@@ -105,6 +104,7 @@ class _Filled(NamedTuple):
 
 def _filled(column: Column, rows: NDArray[np.intp]) -> _Filled:
     """Return the distinct cells of these rows that are not empty, and how often each occurs."""
-    cells, counts = Text([]).texts(column).distinct, column.counts(rows)
+    cells = Text([]).texts(column).distinct
+    counts = column.counts(rows)
     present = [i for i in np.flatnonzero(counts).tolist() if cells[i]]
     return _Filled([cells[i] for i in present], counts[present])

@@ -35,7 +35,7 @@ class Duration(Quantity):
     measured_in = "seconds"
 
     months: bool = True
-    """False in stored models that learned "P1M" as a minute."""
+    """Old formats: False where "P1M" was learned as a minute."""
 
     def settled(self, column: Column, counts: Counts) -> Self:
         clocks = {t.count(":"): t for t in column.texts if re.fullmatch(r"\d+(:\d\d){1,2}", t)}
@@ -63,11 +63,12 @@ class Date(Quantity):
     """One of `DATE_ORDERS`. None if no cell at fit depended on it: then each batch shows it."""
 
     grid: float = 2.0**-20
-    """The waves are rounded to this, or their errors near zero would be scaled up as a signal."""
+    """The waves are rounded to this, or their errors near zero would be scaled up as a signal.
+    Old formats: 0, for no rounding, and no day of the month."""
 
     day_of_month: bool = True
     strict: bool = True
-    """False in stored models that learned lot numbers such as "2024-01-10_03" as times."""
+    """Old formats: False where lot numbers such as "2024-01-10_03" were learned as times."""
 
     zoned: bool | None = None
     """Whether the times at fit had a zone, where that is known."""
@@ -84,7 +85,8 @@ class Date(Quantity):
     def settled(self, column: Column, counts: Counts) -> Self:
         readings = self._readings(column)
         present = np.flatnonzero((counts > 0) & ~np.isnan(readings).all(axis=1))
-        readings, texts = readings[present], [column.texts[i] for i in present]
+        readings = readings[present]
+        texts = [column.texts[i] for i in present]
         year = 1970 + readings // YEAR
         varies = ~(readings == readings[:, :1]).all(axis=1)
         fits = counts[present] @ ~np.isnan(readings)

@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import chain, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,7 +47,8 @@ def _symbol(character: str) -> int:
     if group[0] not in "LMN":
         return _SPACE
     wide = unicodedata.east_asian_width(plain) == "W"
-    return ord(plain) + _ALONE * (wide or unicodedata.name(plain, "").startswith(_UNSPACED))
+    is_alone = wide or unicodedata.name(plain, "").startswith(_UNSPACED)
+    return _ALONE + ord(plain) if is_alone else ord(plain)
 
 
 @cache
@@ -78,14 +79,17 @@ class Words:
         marked = [_START + cell[:LONGEST_TEXT] for cell in cells]
         self._text = "".join(marked)
         points = np.frombuffer(self._text.encode("utf-32-le", "surrogatepass"), np.uint32)
-        symbols = _symbols().take(points, mode="clip")
+        symbols: NDArray[Any] = _symbols().take(points, mode="clip")
         self._place = np.flatnonzero(symbols != _SKIPPED)
-        self._symbols = symbols = symbols[self._place].astype(np.int64)
+        symbols = symbols[self._place].astype(np.int64)
+        self._symbols = symbols
         self._cell = np.arange(len(cells)).repeat([len(cell) for cell in marked])[self._place]
 
-        alone, space = symbols >= _ALONE, symbols == _SPACE
+        alone = symbols >= _ALONE
+        space = symbols == _SPACE
         begins = alone | (np.append(True, (alone | space)[:-1]) & ~space)
-        self._first, self._word = np.flatnonzero(begins), np.cumsum(begins) - 1
+        self._first = np.flatnonzero(begins)
+        self._word = np.cumsum(begins) - 1
         terms = symbols * _POWERS[np.arange(len(symbols)) - self._first[self._word]] % PRIME
         self.key = np.add.reduceat(terms, self._first) % PRIME
         self.cell = self._cell[self._first]
@@ -150,8 +154,11 @@ def tokens_in_onnx(graph: Graph, cells: str, fine: bool) -> tuple[str, str]:
     symbols = graph("GatherND", symbols, graph("Transpose", place))
     cell = graph("Gather", place, np.int64(0))
 
-    zero, one, prime = np.int64(0), np.int64(1), np.int64(PRIME)
-    alone, space = graph("GreaterOrEqual", symbols, np.int64(_ALONE)), graph("Equal", symbols, zero)
+    zero = np.int64(0)
+    one = np.int64(1)
+    prime = np.int64(PRIME)
+    alone = graph("GreaterOrEqual", symbols, np.int64(_ALONE))
+    space = graph("Equal", symbols, zero)
     after = graph("Concat", np.ones(1, bool), graph("Or", alone, space), axis=0)
     begins = graph("Or", alone, graph("And", graph.slice(after, 0, -1), graph("Not", space)))
     first = graph.reshape(graph("NonZero", begins), -1)

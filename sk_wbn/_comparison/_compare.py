@@ -101,7 +101,9 @@ def compare_resamplers(
     (2,)
     """
     arguments = FitArguments(X, y, groups=groups).as_vectors()
-    X, labels, groups = as_indexable(arguments.X), check_labels(arguments.y), arguments.groups
+    X = as_indexable(arguments.X)
+    labels = check_labels(arguments.y)
+    groups = arguments.groups
     check_consistent_length(X, labels, groups)
     classes = check_several(find_classes(labels))
     # A fault in X is the user's to mend, not a failure of every method.
@@ -178,7 +180,8 @@ class Trial:
         model = clone(model).fit(take_rows(self.X, train), self.classes[self.y[train]], **groups)
         seconds = time.perf_counter() - start
 
-        X, y = take_rows(self.X, test), self.y[test]
+        X = take_rows(self.X, test)
+        y = self.y[test]
         scores = class_scores(model, X, self.classes)
         predicted = np.searchsorted(self.classes, model.predict(X))
         if self.scorers is None:
@@ -228,13 +231,15 @@ def named_scorers(scoring: Any) -> dict[str, Any] | None:
 def class_scores(model: Any, X: Any, classes: NDArray[Any]) -> Floats:
     """Return a ranking score for each of ``classes``, lowest for one that the model never saw."""
     if hasattr(model, "predict_proba"):
-        known, lowest = model.predict_proba(X), 0.0
+        known = model.predict_proba(X)
+        lowest = 0.0
     elif hasattr(model, "decision_function"):
         known = model.decision_function(X)
         known = np.column_stack([-known, known]) if known.ndim == 1 else known
         lowest = known.min()
     else:
-        known, lowest = model.predict(X)[:, None] == model.classes_, 0.0
+        known = model.predict(X)[:, None] == model.classes_
+        lowest = 0.0
     scores = np.full((len(known), len(classes)), lowest, np.result_type(known, np.float32))
     scores[:, np.searchsorted(classes, model.classes_)] = known
     return scores
@@ -244,7 +249,8 @@ def standard_metrics(
     y: NDArray[np.intp], predicted: NDArray[np.intp], scores: Floats, rarest: int, has_proba: bool
 ) -> dict[str, float]:
     """Compute the five standard metrics, for labels given as class numbers."""
-    present, n_classes = np.unique(y), scores.shape[1]
+    present = np.unique(y)
+    n_classes = scores.shape[1]
     ranked = [k for k in present if n_classes > 2 or k == rarest]
     precisions = [metrics.average_precision_score(y == k, scores[:, k]) for k in ranked]
     by_class = {

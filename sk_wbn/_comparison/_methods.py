@@ -54,7 +54,8 @@ class Resampled(ClassifierMixin, BaseEstimator):
 
     def _fit(self, X: Any, y: NDArray[Any]) -> Self:
         table = Table.infer(as_table(X), np.arange(len(y)))
-        self.schema_, self.encoder_ = table.schema, plain_encoder(table)
+        self.schema_ = table.schema
+        self.encoder_ = plain_encoder(table)
         encoded = self.encoder_.encode(table, slice(None), np.float64)
         one_hots = ((b, inputs) for b, inputs in self.encoder_.placed() if isinstance(b, OneHot))
         spans = [span for block, inputs in one_hots for span in block.spans(inputs[0])]
@@ -151,7 +152,8 @@ def _nominal_smote(
 
 def make_methods(estimators: Any, seed: int) -> dict[str, Any]:
     """Return the standard methods by name, with the user's added."""
-    mlp, smote = MLPClassifier(random_state=seed), SMOTE(random_state=seed)
+    mlp = MLPClassifier(random_state=seed)
+    smote = SMOTE(random_state=seed)
     samplers = {
         "MLP": (),
         "SMOTE": (smote,),
@@ -196,7 +198,8 @@ def _named(estimators: Any, taken: set[str]) -> dict[str, Any]:
         if isinstance(item, tuple):
             named[str(item[0])] = item[1]
             continue
-        name, number = type(item).__name__, 1
+        name = type(item).__name__
+        number = 1
         while name in taken or name in named:
             number += 1
             name = f"{type(item).__name__} ({number})"

@@ -100,7 +100,7 @@ class Comparison:
             means = [mean for mean, _ in found if not np.isnan(mean)]
             best = (min if metric in self._lower_is_better else max)(means, default=None)
             cell = "{0:.2f}{2}" if metric == FIT_TIME else "{0:.3f}±{1:.3f}{2}"
-            columns[metric] = [cell.format(mean, std, "*" * (mean == best)) for mean, std in found]
+            columns[metric] = [cell.format(m, std, "*" if m == best else "") for m, std in found]
         return columns
 
     def _table(self, columns: dict[str, list[str]], style: str) -> str:
@@ -110,13 +110,14 @@ class Comparison:
 
     def _notes(self) -> list[str]:
         metrics = list(next(iter(self.scores.values()), {}))
-        highest, lowest = (
-            ", ".join(m for m in metrics if (m in self._lower_is_better) == low) for low in (0, 1)
-        )
-        notes = [
-            "Mean ± standard deviation over the folds. Fit time is the mean, in seconds.",
-            f"* is the highest {highest}, or the lowest {lowest}.",
-        ][: 2 * bool(metrics)]
+        highest = ", ".join(metric for metric in metrics if metric not in self._lower_is_better)
+        lowest = ", ".join(metric for metric in metrics if metric in self._lower_is_better)
+        notes = []
+        if metrics:
+            notes.append(
+                "Mean ± standard deviation over the folds. Fit time is the mean, in seconds."
+            )
+            notes.append(f"* is the highest {highest}, or the lowest {lowest}.")
         if self._has_resamplers:
             notes.append("Each resampler feeds an MLP, scikit-learn's MLPClassifier.")
         if self._texts:
@@ -139,7 +140,8 @@ class Comparison:
                 columns
                 and max(map(len, self._table(columns | latest, "simple").split("\n"))) > _WIDTH
             ):
-                tables, columns = [*tables, self._table(columns, "simple")], {}
+                tables = [*tables, self._table(columns, "simple")]
+                columns = {}
             columns |= latest
         tables += [self._table(columns, "simple")] if columns else []
         notes = "\n".join(textwrap.fill(note, _WIDTH) for note in self._notes())
@@ -184,7 +186,9 @@ def _plot_precision_recall(
     rankings: Mapping[str, Ranking], positive: NDArray[np.bool_], label: Any, axes: Any
 ) -> Any:
     """Draw a curve for each method, with a dot where it decides, above the precision of chance."""
-    axes, lines, names = axes_or_new(axes, (9, 4.5)), [], []
+    axes = axes_or_new(axes, (9, 4.5))
+    lines = []
+    names = []
     for position, (name, (score, flagged, is_ours)) in enumerate(rankings.items()):
         precision, recall, _ = precision_recall_curve(positive, score)
         style = {"color": f"C{position}", "zorder": 4 if is_ours else 2}

@@ -40,16 +40,20 @@ class Amounts:
         values, inverse, rows = np.unique(y[weight > 0], return_inverse=True, return_counts=True)
         if len(values) == 1:
             return cls(values.repeat(2), values.repeat(2), values.repeat(2), np.array([1.0, 2.0]))
-        starts, mass = _starts(values, rows), np.bincount(inverse, weight[weight > 0])
+        starts = _starts(values, rows)
+        mass = np.bincount(inverse, weight[weight > 0])
         borders = np.unique(values[[0, *starts, -1]])
         if soft:  # Each value belongs to its nearest border.
             halfway = np.maximum(
                 borders[:-1] / 2 + borders[1:] / 2, np.nextafter(borders[:-1], np.inf)
             )
             starts = values.searchsorted(halfway).tolist()
-        means, kept, positions = [], [], []
+        means = []
+        kept = []
+        positions = []
         for k, part in enumerate(np.split(np.arange(len(values)), starts)):
-            share = (total := np.cumsum(mass[part])) / total[-1]
+            total = np.cumsum(mass[part])
+            share = total / total[-1]
             steps = np.unique(share.searchsorted(np.linspace(0, 1, _STEPS + 1)))
             means.append(values[part] @ (mass[part] / mass[part].sum()))
             kept.append(values[part[steps]])
@@ -72,7 +76,7 @@ class Amounts:
         )
 
     def labels(self, y: Floats, weight: Floats) -> NDArray[Any]:
-        """Name each row's class, so that the classifier's warnings can be understood."""
+        """Name each row's class, so that a warning about it can be understood."""
         names = np.array([f"{k:02}: from {low:.6g}" for k, low in enumerate(self.lowest)], object)
         if not np.ptp(self.lowest):
             return names[np.cumsum(weight > 0) % 2]
@@ -85,7 +89,8 @@ class Amounts:
     def quantiles(self, levels: Floats, logits: Floats) -> Floats:
         """Return (rows, levels): the least amounts that are not exceeded with these chances."""
         proba = softmax(logits).clip(min=1e-300)
-        before, found = proba.cumsum(axis=1) - proba, np.empty((len(proba), len(levels)))
+        before = proba.cumsum(axis=1) - proba
+        found = np.empty((len(proba), len(levels)))
         for column, level in zip(found.T, levels, strict=True):
             position = ((level - before) / proba).clip(0, 1).sum(axis=1)
             column[:] = self.values[self.positions.searchsorted(position)]
@@ -103,7 +108,8 @@ class Amounts:
         They are the softmax's gradient, with each probability replaced by the logarithmic mean of
         its values at the two ends.
         """
-        here, there = log_softmax(logits + offset, axis=1), log_softmax(base + offset)
+        here = log_softmax(logits + offset, axis=1)
+        there = log_softmax(base + offset)
         between = np.exp(np.maximum(here, there)) * exprel(-np.abs(here - there))
         means = self.means - self.means[0]
         return between * (means - (between @ means / between.sum(axis=1))[:, None])
@@ -122,10 +128,12 @@ def are_averages(y: Floats, weight: Floats) -> bool:
 def _starts(values: Floats, rows: NDArray[np.intp]) -> list[int]:
     """Choose the distinct ``values`` at which a new class begins.
 
-    The classes take equal shares of a mass that is half the rows, and half their distances from
-    the median, so they crowd in a long tail. A value that fills a class, such as zero, has its own.
+    Cutting at quantiles would leave a long tail in one class. So a row counts once for itself, and
+    again by its distance from the median, and the classes take equal shares of that count. A value
+    that fills a class, such as zero, has its own.
     """
-    n_rows, before = rows.sum(), np.cumsum(rows) - rows
+    n_rows = rows.sum()
+    before = np.cumsum(rows) - rows
     n_varied = n_rows - rows.max()
     n_classes = int(np.clip(np.cbrt(n_varied), 2, _MOST_RANGES))
     fewest = np.clip(n_varied // (2 * n_classes), 2, _ROWS_PER_RANGE)

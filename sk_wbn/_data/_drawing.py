@@ -15,7 +15,8 @@ from sk_wbn._data._labelled_rows import LabelledData, Undrawn
 from sk_wbn._data._labels import MAX_CLASSES
 from sk_wbn._utils._arrays import Floats
 
-CLASS, WEIGHT = "__sk_wbn_class", "__sk_wbn_weight"
+CLASS = "__sk_wbn_class"
+WEIGHT = "__sk_wbn_weight"
 
 _AUTO_CELLS = 50_000_000  # Budget: the cells that max_rows="auto" draws.
 _AUTO_ROWS = (50_000, 1_000_000)  # Budget: the fewest and the most rows for that.
@@ -96,7 +97,9 @@ def draw(
     order = np.lexsort((rows[UNIFORM].to_numpy(), y))
     rank = np.argsort(order) - np.searchsorted(y[order], y)
     kept = np.flatnonzero(rank < quota[y])
-    rows, y, rank = rows[kept], y[kept], rank[kept]
+    rows = rows[kept]
+    y = y[kept]
+    rank = rank[kept]
     factor = total / np.bincount(y, rows[WEIGHT].to_numpy(), len(classes))
     return replace(
         in_memory(rows),
@@ -107,7 +110,8 @@ def draw(
 
 
 def _with_class_and_weight(frame: Any, engine: Engine, given: FitArguments, amounts: bool) -> Any:
-    label, weight = nw.col(engine.alias(given.y)), nw.lit(1.0)
+    label = nw.col(engine.alias(given.y))
+    weight = nw.lit(1.0)
     if given.sample_weight is not None:
         weight = nw.col(engine.alias(given.sample_weight)).cast(nw.Float64)
     size = _size(label.cast(nw.Float64)) if amounts else label
@@ -142,7 +146,8 @@ def _count_classes(
     if not 0 < len(counts) <= MAX_CLASSES:
         fault = f"over {MAX_CLASSES:,} classes" if len(counts) else "no rows"
         raise ValueError(f"The column {given.y!r} has {fault}. Check the query and the label.")
-    classes, total = counts[CLASS].to_numpy(), counts["total"].to_numpy()
+    classes = counts[CLASS].to_numpy()
+    total = counts["total"].to_numpy()
     if counts[CLASS].null_count() or (classes != classes).any():
         raise ValueError(
             f"The column {given.y!r} has missing or infinite values. Filter those rows out first."
@@ -173,10 +178,12 @@ def count_undrawn(source: Source, data: LabelledData, classes: NDArray[Any]) -> 
 
     A level has few rows in a draw, and its target encoding would be far noisier than it need be.
     """
-    table, share = data.table, data.class_rows() / source.class_rows
+    table = data.table
+    share = data.class_rows() / source.class_rows
     share /= share.max()
     own = data.sample_weight / source.factor[data.y]
-    per_weight, found = share * data.class_rows() / np.bincount(data.y, own), {}
+    per_weight = share * data.class_rows() / np.bincount(data.y, own)
+    found = {}
     for column, kind in table.schema.categories.items():
         codes = table.codes[column][data.index]
         name = source.engine.alias(table.column_name(column))

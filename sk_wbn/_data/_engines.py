@@ -55,10 +55,8 @@ class Engine:
 
     def named(self, batch: Any) -> Any:
         """Give a native frame in memory the user's names back."""
-        table, names = (
-            as_table(batch, may_be_empty=True),
-            zip(self.aliases, self.columns, strict=True),
-        )
+        table = as_table(batch, may_be_empty=True)
+        names = zip(self.aliases, self.columns, strict=True)
         present = set(table.columns)
         return table.rename({alias: name for alias, name in names if alias in present}).to_native()
 
@@ -163,7 +161,8 @@ class DuckDB(Engine):
 
         fields = ", ".join(self.aliases)
         packed = self.aliased().project(f"struct_pack({fields}) AS packed")
-        unpack, parser = f"unnest(CAST(packed AS {packed.types[0]}))", duckdb.connect()
+        unpack = f"unnest(CAST(packed AS {packed.types[0]}))"
+        parser = duckdb.connect()
 
         def add(rows: Any) -> Any:
             with parser.cursor() as cursor:
@@ -234,7 +233,9 @@ class Spark(Engine):
         import pyarrow as pa
 
         # The executors must not be sent ``self``, which holds the session.
-        columns, types, frame = self.columns, _sql_types(empty), self.aliased()
+        columns = self.columns
+        types = _sql_types(empty)
+        frame = self.aliased()
 
         def add(batches: Iterable[Any]) -> Iterable[Any]:
             for batch in batches:

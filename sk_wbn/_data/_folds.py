@@ -96,10 +96,11 @@ def stratified_folds(
 ) -> Folds:
     """Return the folds to train on. With ``hold_out``, each member leaves one out.
 
-    Rows with the same number in ``group`` share a fold. A model from format ``version`` 1
+    Rows with the same number in ``group`` share a fold. Old formats: a model of ``version`` 1
     shuffled otherwise, and needs its own folds to warm start.
     """
-    n_folds, grouped = min(count_folds(n_members), most_folds), False
+    n_folds = min(count_folds(n_members), most_folds)
+    grouped = False
     if group is None:
         rank = _rank_in_class(y, rng) if version > 1 else _rank_as_version_1(y, rng)
         fold = (rank % n_folds).astype(np.int8)
@@ -133,7 +134,8 @@ def _deal_groups(
         order = rng.permutation(np.flatnonzero(~placed))
         order = order[np.argsort(-sizes[order], kind="stable")]
         for position in order[:_PLACED_SINGLY]:
-            fold[units[position]] = lightest = load.argmin()
+            lightest = load.argmin()
+            fold[units[position]] = lightest
             load[lightest] += sizes[position]
         if len(rest := rng.permutation(order[_PLACED_SINGLY:])):
             room = np.cumsum((sizes.sum() / n_folds - load).clip(min=0))
@@ -239,7 +241,8 @@ def _disagree(group: NDArray[np.intp], first: NDArray[np.intp], data: LabelledDa
 
 def _agree_by_chance(group: NDArray[np.intp], data: LabelledData) -> bool:
     """Tell whether half as many rows agree once each column is shuffled by itself."""
-    table, rng = data.table, np.random.default_rng(0)
+    table = data.table
+    rng = np.random.default_rng(0)
     width = table.n_numbers + len(table.identities)
     if not 0 < width <= _WIDEST_SHUFFLE:
         return not width

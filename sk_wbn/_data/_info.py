@@ -94,7 +94,7 @@ class TrainingRecord:
 
     seed: int
     folds_version: int = 3
-    """How folds are dealt. A warm start must hold out the rows that its first fit did."""
+    """Old formats: less than 3. A warm start must hold out the rows that its first fit did."""
 
     n_rows: int = 0
     total_weight: float = 0.0

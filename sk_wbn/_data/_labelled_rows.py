@@ -14,10 +14,10 @@ from sk_wbn._utils._arrays import Floats
 
 @dataclass(frozen=True)
 class Undrawn:
-    """What large categories hold in the rows of a lazy frame that are not in the sample."""
+    """What large categories hold in the rows of a lazy frame that were not drawn."""
 
     share: Floats
-    """By class, how much one row of the frame counts, so that the classes keep the sample's
+    """By class, how much one row of the frame counts, so that the classes keep the draw's
     proportions. It is 1 for the class that was thinned least."""
 
     weight: dict[int, Floats]

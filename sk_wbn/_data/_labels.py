@@ -193,9 +193,9 @@ def check_rows(
         )
     weight = check_sample_weight(sample_weight, n_rows, f"sample_weight{suffix}")
     index = np.flatnonzero(weight)
-    return (
-        (index, labels, weight) if len(index) == n_rows else (index, labels[index], weight[index])
-    )
+    if len(index) == n_rows:  # This spares two copies.
+        return index, labels, weight
+    return index, labels[index], weight[index]
 
 
 def portable_labels(labels: NDArray[Any]) -> NDArray[Any]:

@@ -66,25 +66,26 @@ def unlearnable(table: Table, rows: NDArray[np.intp], stream: bool) -> list[int]
     A ``stream`` will soon have seen the shorter cycles often. A trend that ``monotonic_cst``
     or the schema declares is learned.
     """
-    schema, rows = table.schema, rows[:: 1 + len(rows) // _SAMPLED_ROWS]
+    schema = table.schema
+    rows = rows[:: 1 + len(rows) // _SAMPLED_ROWS]
     if schema.time is None:
         return []
-    time, found = table.time(rows), []
+    time = table.time(rows)
+    found = []
     for column in {schema.time, *(i for i, k in schema.kinds.items() if isinstance(k, Date))}:
-        kind, values = schema.kind(column), table.values_of(column, rows)
+        kind = schema.kind(column)
+        values = table.values_of(column, rows)
         known = ~np.isnan(values + time)
         varies = known.sum() > 2 and np.ptp(values[known]) and np.ptp(time[known])
         if column == schema.time or (
             varies and spearmanr(values[known], time[known])[0] > _SAME_TREND
         ):
-            span = max(np.ptp(values[known]) if varies else 0, stream * YEAR / 2)
-            periods = [
-                0 if schema.trend else np.inf,
-                *(kind.periods if isinstance(kind, Date) else []),
-            ]
-            found += (
-                schema.sources.searchsorted(column) + np.flatnonzero(span < 2 * np.array(periods))
-            ).tolist()
+            span = max(np.ptp(values[known]) if varies else 0, YEAR / 2 if stream else 0)
+            # The value itself comes first. A trend is like a cycle that never completes.
+            cycles = kind.periods if isinstance(kind, Date) else []
+            periods = [0 if schema.trend else np.inf, *cycles]
+            too_long = np.flatnonzero(span < 2 * np.array(periods))
+            found += (schema.sources.searchsorted(column) + too_long).tolist()
     return [i for i in found if schema.sources[i] not in schema.signs]
 
 
@@ -95,7 +96,8 @@ def _times_of_history(table: Table) -> list[int]:
 
 
 def _is_sorted(values: NDArray[np.float64]) -> bool:
-    steps = np.diff(known := values[~np.isnan(values)])
+    known = values[~np.isnan(values)]
+    steps = np.diff(known)
     enough = (
         len(known) >= max(_FEWEST_DATED_ROWS, len(values) / 2)
         and np.count_nonzero(steps) >= _FEWEST_TIMES - 1
@@ -108,7 +110,8 @@ def _is_sorted(values: NDArray[np.float64]) -> bool:
 
 def examine_time(data: LabelledData, *, guessed: bool) -> None:
     """Add to the table's notes, and keep a steady trend of a time that was only ``guessed``."""
-    table, column = data.table, data.table.schema.time
+    table = data.table
+    column = data.table.schema.time
     if column is None:
         return
     _expect_new_levels(data)
@@ -153,7 +156,8 @@ def _by_period(data: LabelledData) -> tuple[Floats, Floats]:
     """Count the rows outside the largest class, and all rows, in periods of equally many."""
     time = data.table.time(data.index)
     known = ~np.isnan(time)
-    time, is_rare = time[known], data.y[known] != data.class_counts().argmax()
+    time = time[known]
+    is_rare = data.y[known] != data.class_counts().argmax()
     period = np.sort(time).searchsorted(time) * _N_PERIODS // max(1, len(time))  # Ties share one.
     rare, rows = (np.bincount(period, w, _N_PERIODS) for w in (is_rare, np.ones(len(time))))
     return rare.astype(np.float64), rows.astype(np.float64)
@@ -168,7 +172,8 @@ def _unlabelled_share(rare: Floats, rows: Floats) -> float:
     for length in (5, 2, 1):
         early_rare, early_rows = (a[:half].reshape(-1, length).sum(axis=1) for a in (rare, rows))
         lowest = (early_rare[early_rows > 0] / early_rows[early_rows > 0]).min(initial=1)
-        found, expected = rare[-length:].sum(), lowest * rows[-length:].sum()
+        found = rare[-length:].sum()
+        expected = lowest * rows[-length:].sum()
         if found < _PLAIN_DROP * expected and pdtr(found, expected) < _SIGNIFICANCE:
             return float(rows[-length:].sum() / rows.sum())
     return 0.0
@@ -252,6 +257,7 @@ def _spread(
         np.bincount(k.astype(np.intp) * shape[1] + f, minlength=np.prod(shape)).reshape(shape)
         for k, f in ((y, fold), (data.y, before.fold))
     )
-    rows, wanted = now.sum(axis=1), np.minimum(then.sum(axis=1) / 2, _VALIDATED_ROWS)
+    rows = now.sum(axis=1)
+    wanted = np.minimum(then.sum(axis=1) / 2, _VALIDATED_ROWS)
     parts = np.count_nonzero(now, axis=1) >= np.minimum(np.count_nonzero(then, axis=1), 3)
     return bool((rows >= wanted).all() and parts.all() and now[:, :-1].any(axis=0).all())

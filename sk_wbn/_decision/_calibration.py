@@ -44,7 +44,8 @@ def fit_correction(
     rows of ``data`` give these class ``sizes``. Rows that no member held out have NaN. About
     as many rows are used of each class, so very unequal sizes need ``n_further`` drawn from all.
     """
-    held_out, rng = np.flatnonzero(~np.isnan(logits[0, data.index])), np.random.default_rng(seed)
+    held_out = np.flatnonzero(~np.isnan(logits[0, data.index]))
+    rng = np.random.default_rng(seed)
     if not len(held_out):
         return np.zeros(len(sizes))
     limit = max(_FEWEST_INTERCEPT_ROWS, _INTERCEPT_VALUES // len(sizes))
@@ -65,7 +66,8 @@ def corrected_intercept(logits: Floats, y: NDArray[np.int16], weight: Floats) ->
     weight = weight / weight.sum()
     share = np.bincount(y, weight, minlength=len(logits))
     present = share > 0
-    target, scores = share[present], logits[present]
+    target = share[present]
+    scores = logits[present]
     true_class = np.cumsum(present)[y] - 1, np.arange(len(y))
     # In these units the loss curves alike in every direction, however unequal the shares.
     unit = np.sqrt(target.min() / target)
@@ -91,12 +93,15 @@ def fit_line(logits: Floats, truth: Floats, usual_slope: float = 0.0) -> tuple[f
     center = z.mean(axis=1)
     z -= center[:, None]
     spread = z.std() or 1.0
-    z, usual, truth = z / spread, usual_slope * spread, truth / truth.sum(axis=0).mean()
+    z = z / spread
+    usual = usual_slope * spread
+    truth = truth / truth.sum(axis=0).mean()
     weight = truth.sum(axis=0)
 
     def loss_and_gradient(fit: Floats) -> tuple[float, Floats]:
         log_proba = log_softmax(fit[0] * z + fit[1:, None], axis=0)
-        error, penalty = np.exp(log_proba) * weight - truth, _SLOPE_RIDGE * (fit[0] - usual)
+        error = np.exp(log_proba) * weight - truth
+        penalty = _SLOPE_RIDGE * (fit[0] - usual)
         gradient = np.append((error * z).sum() + penalty, error.sum(axis=1))
         return penalty * (fit[0] - usual) / 2 - (log_proba * truth).sum(), gradient
 

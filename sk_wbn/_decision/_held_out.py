@@ -29,7 +29,7 @@ class HeldOut:
     """Of shape (classes, rows), before the intercept. NaN for a row that no member held out."""
 
     y: NDArray[np.int16] | None = None
-    """None in models that were stored without the labels."""
+    """Old formats: None, as the labels were not stored."""
 
     weight: NDArray[np.float32] | None = None
     """None if all are equal."""
@@ -51,10 +51,11 @@ class HeldOut:
         assert self.y is not None
         rows = np.flatnonzero(~np.isnan(self.logits[0]))
         weight = np.ones(len(rows)) if self.weight is None else self.weight[rows].astype(float)
-        logits, y = self.logits[:, rows].astype(np.float64), self.y[rows]
-        for k, (single, together) in enumerate(
-            [] if self.quantile_map is None else self.quantile_map
-        ):
+        logits = self.logits[:, rows].astype(np.float64)
+        y = self.y[rows]
+        if self.quantile_map is None:
+            return logits, y, weight
+        for k, (single, together) in enumerate(self.quantile_map):
             odds = logits[1, y == k] - logits[0, y == k]
             move = np.interp(odds, single, together - single)
             if 2 * len(odds) < len(y):  # A rare row that one member misses, the others miss too.
@@ -100,10 +101,12 @@ class ThresholdSweep:
             return np.append(0.0, np.cumsum(np.bincount(group, amount)))
 
         is_positive = y == positive
-        hits, false_alarms = flagged(weight * is_positive), flagged(weight * ~is_positive)
+        hits = flagged(weight * is_positive)
+        false_alarms = flagged(weight * ~is_positive)
         total = hits + false_alarms
         self.nearly_even = is_nearly_even(np.array([hits[-1], false_alarms[-1]]))
-        self.n_hits, self.n_flagged = flagged(is_positive), flagged(np.ones(len(y)))
+        self.n_hits = flagged(is_positive)
+        self.n_flagged = flagged(np.ones(len(y)))
         with np.errstate(invalid="ignore"):
             self.rates = {
                 "precision": hits / total,
@@ -119,7 +122,8 @@ class ThresholdSweep:
 
     def interval(self, rate: str) -> tuple[Floats, Floats]:
         """Return Wilson's 95% interval of the precision or the recall."""
-        share, spare = self.rates[rate], 1.96**2 / self.sizes[rate]
+        share = self.rates[rate]
+        spare = 1.96**2 / self.sizes[rate]
         reach = np.sqrt(spare * share * (1 - share) + spare**2 / 4)
         low, high = ((share + spare / 2 + side * reach) / (1 + spare) for side in (-1, 1))
         return np.minimum(low.clip(0), share), np.maximum(high.clip(max=1), share)
@@ -157,7 +161,8 @@ class OperatingCurve(Tabular):
             columns[f"{rate}_low"], columns[f"{rate}_high"] = sweep.interval(rate)
         self._columns = {name: values[kept] for name, values in columns.items()}
         vars(self).update(self._columns)
-        self._in_force, self._label = in_force, label
+        self._in_force = in_force
+        self._label = label
         self._counts = int(sweep.n_flagged[-1]), int(sweep.n_hits[-1])
 
     def plot(self, ax: Any = None) -> Any:
@@ -173,12 +178,14 @@ class OperatingCurve(Tabular):
         matplotlib.figure.Figure
             The figure drawn in.
         """
-        ax, columns = axes_or_new(ax, (7.5, 4)), self._columns
+        ax = axes_or_new(ax, (7.5, 4))
+        columns = self._columns
         names = {"fpr": "false-positive rate", "flagged": "share flagged"}
         for rate in ("precision", "recall", "fpr", "flagged"):
             (line,) = ax.plot(self.threshold, columns[rate], label=names.get(rate, rate))
             if rate not in names:
-                low, high = columns[f"{rate}_low"], columns[f"{rate}_high"]
+                low = columns[f"{rate}_low"]
+                high = columns[f"{rate}_high"]
                 ax.fill_between(self.threshold, low, high, color=line.get_color(), alpha=0.15, lw=0)
         ax.axvline(self._in_force, color="black", linestyle=":", label="threshold in force")
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
@@ -193,10 +200,11 @@ class OperatingCurve(Tabular):
     def _shown(self) -> list[dict[str, Any]]:
         even = np.searchsorted(self.recall, np.linspace(0, 1, _PRINTED_POINTS)[1:])
         shown = np.union1d(even, np.flatnonzero(self.threshold == self._in_force))
+        marks = {self._in_force: " *"}
         spread = "{0:.2f} ({1:.2f} to {2:.2f})".format
         return [
             {
-                "threshold": f"{row['threshold']:.3f}{' *' * (row['threshold'] == self._in_force)}",
+                "threshold": f"{row['threshold']:.3f}{marks.get(row['threshold'], '')}",
                 **{
                     rate: spread(row[rate], row[f"{rate}_low"], row[f"{rate}_high"])
                     for rate in ("precision", "recall")

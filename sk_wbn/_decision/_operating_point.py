@@ -43,7 +43,8 @@ def check_operating_point(point: Any, n_classes: int) -> None:
     if isinstance(point, str):
         label_scorer(point, n_classes)
         return
-    key, value = None, point
+    key = None
+    value = point
     if isinstance(point, Mapping) and len(point) == 1:
         ((key, value),) = point.items()
     if key == "cost":

@@ -42,7 +42,8 @@ def tune(point: Any, held_out: HeldOut, positive: int, starts: list[Floats]) -> 
         return _maximize(point, held_out, positive, starts)
     ((rate, target),) = point.items()
     sweep = ThresholdSweep(held_out, positive)
-    found, caution = sweep.rates[rate], ""
+    found = sweep.rates[rate]
+    caution = ""
     if rate == "recall":
         position = int((found >= target).argmax())
         support = min(sweep.n_hits[-1] / 2, sweep.n_hits[position])
@@ -93,7 +94,8 @@ def label_scorer(name: str, n_classes: int) -> _Metric:
         y, predicted = np.nonzero(confusion)
         # An empty class makes some metrics warn, so each gets a trace of a correct row.
         weight = np.append(confusion[y, predicted], np.full(n_classes, 1e-12 * confusion.sum()))
-        y, predicted = np.append(y, echo.classes_), np.append(predicted, echo.classes_)
+        y = np.append(y, echo.classes_)
+        predicted = np.append(predicted, echo.classes_)
         with config_context(enable_metadata_routing=False, skip_parameter_validation=True):
             return float(scorer(echo, predicted, y, sample_weight=weight))
 
@@ -111,12 +113,14 @@ def label_scorer(name: str, n_classes: int) -> _Metric:
 
 def _maximize(name: str, held_out: HeldOut, positive: int, starts: list[Floats]) -> TunedShift:
     logits, y, weight = held_out.scored()
-    n_classes, scorer = len(logits), label_scorer(name, len(logits))
+    n_classes = len(logits)
+    scorer = label_scorer(name, len(logits))
     sizes = np.bincount(y, minlength=n_classes)
     rows = undersample(
         y, max(_FEWEST_SEARCHED_ROWS, _SEARCHED_VALUES // n_classes), np.random.default_rng(0)
     )
-    logits, totals = logits[:, rows], np.bincount(y, weight, n_classes)
+    logits = logits[:, rows]
+    totals = np.bincount(y, weight, n_classes)
     truth = _smoothed(logits, y[rows], weight[rows], sizes.min())
     truth *= (totals / truth.sum(axis=1).clip(min=1e-300))[:, None]
 
@@ -126,10 +130,12 @@ def _maximize(name: str, held_out: HeldOut, positive: int, starts: list[Floats])
 
     logits[sizes == 0] = -np.inf  # Or a class with no row here would never be predicted again.
     start = max(starts, key=lambda start: score((logits + start[:, None]).argmax(axis=0)))
-    shift, order = start.copy(), np.argsort(sizes)[(sizes == 0).sum() :]
+    shift = start.copy()
+    order = np.argsort(sizes)[(sizes == 0).sum() :]
     for k in [positive] if n_classes == 2 else order:
         others = np.where(np.arange(n_classes)[:, None] == k, -np.inf, logits + shift[:, None])
-        needed, otherwise = others.max(axis=0) - logits[k], others.argmax(axis=0)
+        needed = others.max(axis=0) - logits[k]
+        otherwise = others.argmax(axis=0)
         shift[k] = _best_shift(
             lambda at: score(np.where(needed <= at, k, otherwise)),  # noqa: B023
             np.unique(needed),
@@ -149,7 +155,8 @@ def _smoothed(logits: Floats, y: NDArray[np.int16], weight: Floats, n_rarest: in
     With few rare rows, the best cut through the labels follows their luck. With many, the labels
     outweigh a calibration curve that may have the wrong shape.
     """
-    trust, labels = n_rarest / (n_rarest + _EVEN_TRUST), y == np.arange(len(logits))[:, None]
+    trust = n_rarest / (n_rarest + _EVEN_TRUST)
+    labels = y == np.arange(len(logits))[:, None]
     slope, intercept = fit_line(logits, labels * weight)
     return weight * (trust * labels + (1 - trust) * softmax(slope * logits + intercept[:, None]).T)
 
@@ -157,7 +164,8 @@ def _smoothed(logits: Floats, y: NDArray[np.int16], weight: Floats, n_rarest: in
 def _best_shift(score: Callable[[float], float], needed: Floats, now: float) -> float:
     """Search halfway between the shifts that the rows need, by the log-odds of the share moved."""
     shifts = np.r_[needed[0] - 1, (needed[1:] + needed[:-1]) / 2, needed[-1] + 1]
-    score, reach = cache(score), np.log(4 * len(needed))
+    score = cache(score)
+    reach = np.log(4 * len(needed))
 
     def shift(odds: float) -> float:
         return float(shifts[round(expit(odds) * len(needed))])

@@ -1,7 +1,7 @@
 """Encode: from a table's numbers, codes and text to the inputs of the networks.
 
 An `Encoder` is a list of blocks, each of which makes one kind of input. `_block.py` says what a
-block must do, and `_choice.py` lists them.
+block must do, and `_encoder.py` lists them.
 """
 
 from sk_wbn._encoding._bins import Bins

@@ -45,7 +45,8 @@ class Bins:
 
         The edges are quantiles under equal classes, so they crowd where the rare rows are.
         """
-        n_bins, data = count_bins(data), data.distinct
+        n_bins = count_bins(data)
+        data = data.distinct
         if n_bins < 2:
             return cls.between({})
         part = data.subset(undersample(data.y, quantile_rows(width), np.random.default_rng(0)))

@@ -22,9 +22,11 @@ EITHER_WAY = np.nan  # Fact.
 
 def beside(parts: Sequence[Any], dtype: DTypeLike) -> NDArray[Any]:
     """Join matrices side by side. They are made and kept column by column, which is quicker."""
-    n_rows, width = len(parts[0]), sum(part.shape[1] for part in parts)
+    n_rows = len(parts[0])
+    width = sum(part.shape[1] for part in parts)
     # Columns that lie a multiple of 256 rows apart would compete for the same lines of the cache.
-    joined = np.empty((n_rows + 16 * (n_rows % 256 == 0), width), dtype, order="F")
+    padding = 0 if n_rows % 256 else 16
+    joined = np.empty((n_rows + padding, width), dtype, order="F")
     return np.concatenate(parts, axis=1, out=joined[:n_rows])
 
 
@@ -176,7 +178,8 @@ class CrossFit:
     @classmethod
     def empty(cls, block: "CrossFitted", plan: CrossFitPlan) -> "CrossFit":
         """Make room for the inputs of one block."""
-        n_rows, n_members = len(plan.data), plan.folds.n_members
+        n_rows = len(plan.data)
+        n_members = plan.folds.n_members
         return cls(
             np.empty((n_rows, block.width - block.n_by_member), dtype=np.float16),
             np.empty((n_members, n_rows, block.n_by_member), dtype=np.float16),
@@ -199,7 +202,7 @@ class CrossFitted(Block):
 
     @property
     def n_by_member(self) -> int:
-        """How many inputs differ by member, as they depend on labels. They are the last ones."""
+        """How many inputs differ by member in training. They are the last ones."""
         return 0
 
     @abstractmethod

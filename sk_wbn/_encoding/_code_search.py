@@ -36,10 +36,13 @@ _LEAST_ROUGHNESS = 0.3
 
 def with_codes(data: LabelledData) -> LabelledData:
     """Return ``data`` with a table that reads its codes both as numbers and as levels."""
-    table, distinct, rng = data.table, data.distinct, np.random.default_rng(0)
+    table = data.table
+    distinct = data.distinct
+    rng = np.random.default_rng(0)
     if table.n_numbers > _WIDEST:
         return data
-    schema, measures = table.schema, table.schema.measures
+    schema = table.schema
+    measures = table.schema.measures
     numbers = measures[[schema.kind(i).content == "number" for i in schema.sources[measures]]]
     numbers = numbers[~np.isin(schema.sources[numbers], list(schema.signs))]  # A code has no order.
     sampled = table.some_numbers(data.index[:: 1 + len(data) // _SAMPLED_ROWS], numbers)
@@ -49,14 +52,14 @@ def with_codes(data: LabelledData) -> LabelledData:
     part = distinct.subset(
         undersample(distinct.y, min(_TESTED_ROWS, _TESTED_VALUES // len(numbers)), rng)
     )
-    x, n_bins = table.some_numbers(part.index, numbers), max(_FEWEST_BINS, count_bins(data))
+    x = table.some_numbers(part.index, numbers)
+    n_bins = max(_FEWEST_BINS, count_bins(data))
 
-    gains, many = {}, {}
+    gains = {}
+    many = {}
     for i in range(len(numbers)):
-        rows, column = (
-            np.flatnonzero(np.abs(x[:, i]) < _INT64_LIMIT),
-            int(schema.sources[numbers[i]]),
-        )
+        rows = np.flatnonzero(np.abs(x[:, i]) < _INT64_LIMIT)
+        column = int(schema.sources[numbers[i]])
         values, level = np.unique(x[rows, i], return_inverse=True)
         if n_bins + 1 < len(values) < len(rows):
             gain = _gain_over_bins(values, level, part.subset(rows), n_bins)
@@ -92,18 +95,22 @@ def _gain_over_bins(
     zero. Those of neighbouring values are taken off, as a steep but smooth curve raises both.
     """
     mean_weight = rows.class_counts() / rows.class_rows().clip(min=1)
-    weight, groups = rows.sample_weight / mean_weight[rows.y], class_groups(rows.n_classes)
-    cell, shape = level * rows.n_classes + rows.y, (len(values), rows.n_classes)
+    weight = rows.sample_weight / mean_weight[rows.y]
+    groups = class_groups(rows.n_classes)
+    cell = level * rows.n_classes + rows.y
+    shape = (len(values), rows.n_classes)
     first = np.bincount(cell, weight, np.prod(shape)).reshape(shape)
     second = np.bincount(cell, weight**2, np.prod(shape)).reshape(shape)
-    count, squares = first.sum(axis=1, keepdims=True), second.sum(axis=1, keepdims=True)
+    count = first.sum(axis=1, keepdims=True)
+    squares = second.sum(axis=1, keepdims=True)
 
     edges = values[edges_among(first @ (1 / rows.class_rows().clip(min=1)), n_bins)]
     design = np.c_[np.ones(len(values)), Bins.between({0: edges}).encode(values[:, None])]
     slopes = np.linalg.lstsq(design.T @ (design * count), design.T @ first @ groups, rcond=None)[0]
     rate = (design @ slopes).clip(0, 1)
 
-    residual, variance = first @ groups - count * rate, rate * (1 - rate)
+    residual = first @ groups - count * rate
+    variance = rate * (1 - rate)
     damping = count * variance + _PRIOR_ROWS
     alone = (second @ groups) * (1 - 2 * rate) + squares * rate**2
     same = ((residual**2 - alone) / damping).sum(axis=0)
@@ -130,10 +137,12 @@ def _with_relatives(
     for column, values in candidates.items():
         order = shuffle[np.argsort(values[rows[shuffle]], kind="stable")]
         change = np.diff(values[rows[order]])
-        same, next_value = change == 0, change > 0
+        same = change == 0
+        next_value = change > 0
         if min(same.sum(), next_value.sum()) >= FEW_LEVELS:
             steps = np.abs(np.diff(ranks[order], axis=0))
-            within, between = steps[same].mean(axis=0), steps[next_value].mean(axis=0)
+            within = steps[same].mean(axis=0)
+            between = steps[next_value].mean(axis=0)
             # Unrelated ranks differ by a third.
             if (3 * (between - within) > _LEAST_ROUGHNESS).any():
                 rough.append(column)

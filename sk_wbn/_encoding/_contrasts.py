@@ -67,18 +67,22 @@ class Contrasts:
 
     @staticmethod
     def _informative_pairs(take: Take, data: LabelledData) -> list[tuple[int, int, int]]:
-        n_bins, data, rng = count_bins(data), data.distinct, np.random.default_rng(0)
+        n_bins = count_bins(data)
+        data = data.distinct
+        rng = np.random.default_rng(0)
         if n_bins < 2 or not 1 < take(data.index[:1]).shape[1] <= _WIDEST:
             return []
         part = data.subset(undersample(data.y, _TESTED_ROWS, rng))
         numbers = take(part.index).astype(np.float64)
-        schema, is_measure = data.table.schema, np.ones(numbers.shape[1])
+        schema = data.table.schema
+        is_measure = np.ones(numbers.shape[1])
         if len(schema.sources) == numbers.shape[1]:
             numbers[:, schema.is_phase] = 0
             is_measure *= [
                 i != schema.time and schema.kind(i).content != "date" for i in schema.sources
             ]
-        weight, z_score = part.row_weights(np.ones(data.n_classes)), {}
+        weight = part.row_weights(np.ones(data.n_classes))
+        z_score = {}
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for left, right in _close_pairs(numbers[rng.permutation(len(part))[:_COMPARED_ROWS]]):
                 gap = numbers[:, left] - numbers[:, right]
@@ -98,7 +102,8 @@ class Contrasts:
 
     def append_to(self, numbers: NDArray[Any]) -> NDArray[Any]:
         """Map (rows, numbers) to (rows, numbers + contrasts)."""
-        left, right = numbers[:, self.left], numbers[:, self.right]
+        left = numbers[:, self.left]
+        right = numbers[:, self.right]
         with np.errstate(all="ignore"):
             found = left - right
             if np.any(self.operation):
@@ -107,7 +112,8 @@ class Contrasts:
 
     def to_onnx(self, graph: Graph, numbers: str) -> str:
         """Add the nodes of `append_to`."""
-        left, right = graph.columns(numbers, self.left), graph.columns(numbers, self.right)
+        left = graph.columns(numbers, self.left)
+        right = graph.columns(numbers, self.right)
         found = graph("Sub", left, right)
         if np.any(self.operation):
             results = [found, graph("Mul", left, right), graph("Div", left, right)]
@@ -127,7 +133,8 @@ def _close_pairs(numbers: NDArray[np.float64]) -> list[tuple[int, int]]:
     z /= np.sqrt((z * z).sum(axis=0))
     left, right = np.triu_indices(len(varied), 1)
     similar = np.argsort(-(z.T @ z)[left, right], kind="stable")[:_MOST_COMPARED]
-    left, right = left[similar], right[similar]
+    left = left[similar]
+    right = right[similar]
     ratio = _spread(x[:, left] - x[:, right]) / np.minimum(spread[left], spread[right])
     closest = [i for i in np.argsort(ratio, kind="stable")[:_MOST_TESTED] if ratio[i] < _CLOSE]
     return [(int(varied[left[i]]), int(varied[right[i]])) for i in closest]
@@ -145,9 +152,10 @@ def informative_products(
     if n_bins < _FEWEST_BINS or numbers.shape[1] > _WIDEST_FOR_PRODUCTS:
         return []
     balanced = part.row_weights(np.ones(part.n_classes))
-    # A missing or zero value would make a product look telling merely by being in either column.
+    # A missing or zero value would make a product look useful merely by being in either column.
     usable = np.isfinite(numbers) & (numbers > 0)
-    x, positive = np.where(usable, numbers, 0), np.flatnonzero(usable.mean(axis=0) > 0.95).tolist()
+    x = np.where(usable, numbers, 0)
+    positive = np.flatnonzero(usable.mean(axis=0) > 0.95).tolist()
     cuts = {i: c for i in positive if (c := cut(x[:, i], part, balanced, n_bins))}
     varied = (i for i in cuts if 2 * len(cuts[i].edges) > n_bins)
     columns = sorted(varied, key=lambda i: -cuts[i].z_score)[:_MOST_FACTORS]
@@ -159,16 +167,19 @@ def informative_products(
     is_rare = part.y != part.class_rows().argmax()
     additive = LogisticRegression(solver="newton-cholesky", tol=1e-3).fit(design, is_rare, weight)
     risk = additive.predict_proba(design)[:, 1]
-    residual, variance = weight * (is_rare - risk), weight**2 * risk * (1 - risk)
+    residual = weight * (is_rare - risk)
+    variance = weight**2 * risk * (1 - risk)
 
     found = []
     for left, right in combinations(sorted(columns), 2):
         for operation, combine in ((TIMES, np.multiply), (OVER, np.divide)):
-            order = np.argsort(values := np.nan_to_num(combine(x[:, left], x[:, right])))
+            values = np.nan_to_num(combine(x[:, left], x[:, right]))
+            order = np.argsort(values)
             total = np.cumsum(balanced[order])
             edges = values[order[total.searchsorted(total[-1] * np.arange(1, n_bins) / n_bins)]]
             bins = edges.searchsorted(values)
-            sums, spread = np.bincount(bins, residual), np.bincount(bins, variance)
+            sums = np.bincount(bins, residual)
+            spread = np.bincount(bins, variance)
             dof = (spread / (spread + 1)).sum()
             excess = ((sums**2 / (spread + 1)).sum() - dof) / np.sqrt(2 * dof)
             if excess > _LEAST_Z_SCORE:

@@ -125,7 +125,9 @@ class Encoder:
         new = old.widened(data, [i for i in data.table.schema.categories if i not in large])
         if new.width == old.width:
             return self, np.arange(self.width)
-        fixed = [new if block is old else block for block in self._fixed] + [new] * (not old.width)
+        fixed = [new if block is old else block for block in self._fixed]
+        if not old.width:
+            fixed.append(new)
         encoder = replace(self, blocks=[*fixed, *self._cross_fitted])
         start = next(inputs[0] for block, inputs in encoder.placed() if block is new)
         added = [
@@ -219,7 +221,8 @@ class Encoder:
         unit = data.class_counts() / data.class_rows().clip(min=1)
         earlier = np.zeros(data.n_classes)
         if folds is None and self.class_total is not None and self.unit is not None:
-            earlier, unit = self.class_total, np.where(self.unit > 0, self.unit, unit)
+            earlier = self.class_total
+            unit = np.where(self.unit > 0, self.unit, unit)
         data = replace(data, sample_weight=data.sample_weight / unit[data.y])
         parts = hash_folds(data, hashes, _N_HASH_FOLDS, int(earlier.sum()))
         if folds is None and data.group is not None:  # A group must not see its own labels.

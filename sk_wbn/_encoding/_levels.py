@@ -29,7 +29,8 @@ class CategoryTargetEncoding(TargetEncoding):
     sources: list[tuple[int, ...]]
     floored: bool = True
     """Whether a level that is rarer than nearly all in training, or unseen, counts as no rarer
-    than those. The networks would otherwise get a log frequency that they have never met."""
+    than those. The networks would otherwise get a log frequency that they have never met.
+    Old formats: False."""
 
     @classmethod
     def choose(cls, data: LabelledData, stream: bool) -> "CategoryTargetEncoding":
@@ -67,7 +68,8 @@ class CategoryTargetEncoding(TargetEncoding):
         """Give each level of each source one key, and look all of them up in one table."""
         base = 1 + max(len(kind.levels) for kind in table.schema.categories.values())
         rows: dict[int, int] = {}
-        terms, unseen = [], [-1]
+        terms = []
+        unseen = [-1]
         for source, (tally, (count, ratio)) in enumerate(
             zip(self.tallies, self._totals, strict=True)
         ):
@@ -107,7 +109,8 @@ class CategoryTargetEncoding(TargetEncoding):
 
     def _tally(self, source: int, data: LabelledData, folds: Folds) -> Tally:
         """Add the undrawn rows, evenly to all folds: no network trains or validates on them."""
-        tally, weight = super()._tally(source, data, folds), self._undrawn(source, data)
+        tally = super()._tally(source, data, folds)
+        weight = self._undrawn(source, data)
         if weight is None:
             return tally
         sums = np.c_[weight.sum(axis=1), weight @ class_groups(data.n_classes)].T

@@ -128,7 +128,8 @@ class LinearScore(CrossFitted):
 
     def _folds(self, plan: CrossFitPlan) -> Folds:
         """Choose the folds to cross-fit by. Scores that the members share need only a few."""
-        parts, folds = plan.hash_folds, plan.folds
+        parts = plan.hash_folds
+        folds = plan.folds
         if plan.stream:
             return parts
         if not self.n_classes:

@@ -47,8 +47,10 @@ class SparseTargetEncoding(TargetEncoding):
 
     def by_column(self, shares: Floats, table: Table, index: Index, of_pair: float) -> Floats:
         """Pass each input's share on to the numbers that it sums."""
-        keys, amounts = entries = self._entries(0, table, index)
-        terms, rows = self._terms(keys).astype(np.float64), entries.rows
+        entries = self._entries(0, table, index)
+        keys, amounts = entries
+        terms = self._terms(keys).astype(np.float64)
+        rows = entries.rows
         sums = amounts @ terms
         per_unit = np.divide(shares, sums, out=np.zeros_like(sums), where=sums != 0)
         values = (per_unit[rows] * terms).sum(axis=1) * amounts.data
@@ -70,7 +72,8 @@ class SparseTargetEncoding(TargetEncoding):
 
     def _terms(self, keys: NDArray[np.int64]) -> NDArray[np.float32]:
         """Return (keys, width): what each key adds to the sums behind the inputs."""
-        (count, ratio), levels = self._totals[0], self.tallies[0].find(keys)
+        count, ratio = self._totals[0]
+        levels = self.tallies[0].find(keys)
         return np.c_[log_frequency(count[levels]), _three_ways(ratio[levels])]
 
     def _keys_per_row(self, table: Table) -> int:
@@ -94,7 +97,8 @@ class SparseTargetEncoding(TargetEncoding):
 
 def split_sparse(data: LabelledData, stream: bool) -> tuple[NDArray[np.intp], SparseTargetEncoding]:
     """Return a sparse matrix's fullest and constrained columns, and the block for the others."""
-    width, schema = data.table.n_numbers, data.table.schema
+    width = data.table.n_numbers
+    schema = data.table.schema
     count, total = np.zeros((2, width))
     for rows in blocks(len(data), data.table.values_per_row):
         x = data.table.numbers(data.index[rows])

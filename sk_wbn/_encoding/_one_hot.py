@@ -37,7 +37,8 @@ class OneHot(Block):
         """Choose the levels. In a ``stream``, those of a small category may all come again."""
         sizes = {}
         for column, kind in data.table.schema.categories.items():
-            codes, large = data.table.codes[column][data.index], len(kind.levels) > FEW_LEVELS
+            codes = data.table.codes[column][data.index]
+            large = len(kind.levels) > FEW_LEVELS
             if stream and not large:
                 sizes[column] = len(kind.levels)
             else:
@@ -55,7 +56,8 @@ class OneHot(Block):
 
     def widened(self, data: LabelledData, columns: list[int]) -> "OneHot":
         """Extend these columns' inputs to their last level that ``data`` has enough rows of."""
-        sizes, typical = dict(self.sizes), dict(self.typical)
+        sizes = dict(self.sizes)
+        typical = dict(self.typical)
         fewest = np.clip(len(data) // 20, 2, FEWEST_LEVEL_ROWS)
         for column in columns:
             codes = data.table.codes[column][data.index]

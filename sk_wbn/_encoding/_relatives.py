@@ -64,8 +64,10 @@ class RelativeNumbers(CrossFitted):
     @classmethod
     def choose(cls, data: LabelledData, columns: list[int]) -> "RelativeNumbers | None":
         """Pair these categorical ``columns`` with the numbers that then tell more of the class."""
-        table, rng = data.table, np.random.default_rng(0)
-        n_bins, positions = max(_FEWEST_BINS, count_bins(data)), table.schema.measures
+        table = data.table
+        rng = np.random.default_rng(0)
+        n_bins = max(_FEWEST_BINS, count_bins(data))
+        positions = table.schema.measures
         if not columns or not 0 < len(positions) <= _WIDEST:
             return None
         part = data.distinct.subset(undersample(data.distinct.y, _SAMPLED_ROWS, rng))
@@ -114,8 +116,10 @@ class RelativeNumbers(CrossFitted):
         return len(self.columns)
 
     def learn(self, plan: CrossFitPlan) -> tuple[Self, CrossFit]:
-        data, folds = plan.data, plan.folds
-        fitted, tallies = CrossFit.empty(self, plan), []
+        data = plan.data
+        folds = plan.folds
+        fitted = CrossFit.empty(self, plan)
+        tallies = []
         weight = data.sample_weight * (plan.unit / plan.unit.max())[data.y]
         for pair, column in enumerate(self.columns):
             logged = self._logged(data.table, data.index, [pair])[:, 0]
@@ -241,9 +245,12 @@ def _explained_pairs(
 ) -> list[tuple[int, int]]:
     """Return pairs of a category and a number whose variance it explains, by adjusted R²."""
     known = (~np.isnan(logged)).astype(np.float64)
-    n_known, z = known.sum(axis=0), np.nan_to_num(logged)
+    n_known = known.sum(axis=0)
+    z = np.nan_to_num(logged)
     z = (z - z.sum(axis=0) / n_known.clip(min=1)) * known
-    total, found, both = (z * z).sum(axis=0), [], np.hstack([known, z])
+    total = (z * z).sum(axis=0)
+    found = []
+    both = np.hstack([known, z])
     for column, levels in codes.items():
         rows = sparse.csc_array((np.ones(len(z)), levels + 1, np.arange(len(z) + 1)))
         count, sums = np.hsplit(rows @ both, 2)

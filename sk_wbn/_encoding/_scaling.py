@@ -97,7 +97,7 @@ class Scaler:
 
 
 def smooth_clip(z: NDArray[Any]) -> NDArray[Any]:
-    """Bend ``z`` smoothly into (-3, 3)."""
+    """Bend ``z`` smoothly into (-3, 3), as RealMLP does (Holzmüller and others, 2024)."""
     damping = np.square(z)
     damping *= 1 / _CLIP**2
     damping += 1
@@ -111,7 +111,7 @@ def smooth_clip_in_onnx(graph: Graph, z: str) -> str:
 
 
 def _finite(values: NDArray[Any]) -> NDArray[Any]:
-    """Hide infinite values, which have no say in the scale and end up at its extremes."""
+    """Hide infinite values, which do not count for the scale and end up at its extremes."""
     return np.where(np.isinf(values), np.nan, values)
 
 
@@ -119,7 +119,7 @@ def _locate(ordered: NDArray[Any]) -> tuple[float, float, float]:
     """Return the median of sorted values, their centre, and twice their usual distance from it.
 
     On smooth data the last two are about the median and the interquartile range. But a value
-    that fills many rows, such as zero or a code like -999, is given a bounded say.
+    that fills many rows, such as zero or a code like -999, is given a bounded weight.
     """
     ordered = ordered[: np.searchsorted(ordered, np.nan)].astype(np.float64)
     if not len(ordered):
@@ -128,9 +128,11 @@ def _locate(ordered: NDArray[Any]) -> tuple[float, float, float]:
     starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
     if len(starts) < 3:
         return median, median, ordered[-1] - ordered[0]
-    values, weight = ordered[starts], _bounded(np.diff(starts, append=len(ordered)))
+    values = ordered[starts]
+    weight = _bounded(np.diff(starts, append=len(ordered)))
     middle = _middle(weight)
-    distance, weight = np.abs(values - values[middle]), weight * (np.arange(len(weight)) != middle)
+    distance = np.abs(values - values[middle])
+    weight = weight * (np.arange(len(weight)) != middle)
     order = np.argsort(distance, kind="stable")
     return median, values[middle], 2 * distance[order[_middle(weight[order])]]
 

@@ -1,6 +1,6 @@
 """In a wide table with few rare rows, choose the columns that each network may use.
 
-A network cannot find five telling columns among a thousand from sixty rare rows, but a ranking
+A network cannot find five useful columns among a thousand from sixty rare rows, but a ranking
 of the columns can. Each member ranks them on its own training folds, so that its held-out rows
 stay unseen. A linear score, cross-validated, decides how many to keep and whether to choose at all.
 """
@@ -30,13 +30,15 @@ def screen(
     encoder: Encoder, data: LabelledData, folds: Folds, cross_fit: CrossFit | None
 ) -> NDArray[np.bool_] | None:
     """Return (members, inputs): which inputs each member uses. None means all."""
-    schema, n_rare = data.table.schema, data.n_rare
+    schema = data.table.schema
+    n_rare = data.n_rare
     wide = schema.n_columns >= max(_FEWEST_COLUMNS, n_rare / _RARE_ROWS_PER_COLUMN)
     if not wide or encoder.summed_inputs or data.n_classes > _MOST_CLASSES:
         return None
     n_rows = max(_FEWEST_RANKED_ROWS, _RANKED_VALUES // encoder.width)
     rows = undersample(data.y, n_rows, np.random.default_rng(0))
-    part, fold = data.subset(rows), folds.fold[rows]
+    part = data.subset(rows)
+    fold = folds.fold[rows]
     # Cross-fitted inputs are few, and always kept.
     none = np.empty((len(rows), 0)) if cross_fit else None
     x = np.asarray(encoder.encode(part.table, part.index, cross_fitted=none))
@@ -80,6 +82,7 @@ def _rank_columns(
 
 def _mean_auc(scores: Floats, part: LabelledData) -> float:
     """Average the one-vs-rest AUC of scores (rows, classes), by the Mann-Whitney statistic."""
-    ranks, sizes = rankdata(scores, axis=0), part.class_rows()
+    ranks = rankdata(scores, axis=0)
+    sizes = part.class_rows()
     rank_sums = np.bincount(part.y, ranks[np.arange(len(part)), part.y], part.n_classes)
     return float(np.mean((rank_sums / sizes.clip(min=1) - (sizes + 1) / 2) / (len(part) - sizes)))

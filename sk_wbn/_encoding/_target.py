@@ -176,13 +176,15 @@ class TargetEncoding(CrossFitted):
         return class_groups(len(self.class_total)).shape[1]
 
     def learn(self, plan: CrossFitPlan) -> tuple[Self, CrossFit]:
-        sources, data = range(self.n_sources), plan.data
+        sources = range(self.n_sources)
+        data = plan.data
         tallies = [self._tally(source, data, plan.hash_folds) for source in sources]
         if plan.stream and self.tallies:
             tallies = [old + new for old, new in zip(self.tallies, tallies, strict=True)]
         block = replace(self, class_total=plan.class_total, tallies=tallies)
 
-        fitted, size = CrossFit.empty(block, plan), self.n_by_member // self.n_sources
+        fitted = CrossFit.empty(block, plan)
+        size = self.n_by_member // self.n_sources
         for source in sources:
             for rows, frequency, odds in block._inputs_for_training(source, plan):
                 fitted.shared[rows, source] = frequency
@@ -190,7 +192,8 @@ class TargetEncoding(CrossFitted):
         return block, fitted
 
     def encode(self, table: Table, index: Index, dtype: DTypeLike) -> NDArray[Any]:
-        frequencies, odds = [], []
+        frequencies = []
+        odds = []
         for source, (count, ratio) in enumerate(self._totals):
             entries = self._entries(source, table, index)
             levels = self.tallies[source].find(entries.keys)
@@ -221,7 +224,8 @@ class TargetEncoding(CrossFitted):
         groups = [np.ones(data.n_classes), *class_groups(data.n_classes).T]
 
         def count(rows: slice, entries: Entries, weight: NDArray[np.float32]) -> Tally:
-            fold, y = folds.fold[rows][entries.rows], data.y[rows][entries.rows]
+            fold = folds.fold[rows][entries.rows]
+            y = data.y[rows][entries.rows]
             amounts = (weight * group[y] for group in groups)
             return Tally.of(entries.keys, fold, folds.uses.shape[1], amounts)
 
@@ -235,7 +239,8 @@ class TargetEncoding(CrossFitted):
         A level, such as a device, has labels that follow each other in time, and new rows will
         have no later ones. So if the rows have a time, each period sees the older ones alone.
         """
-        data, folds = plan.data, plan.folds
+        data = plan.data
+        folds = plan.folds
         if plan.stream or folds.age is None:
             tally = self.tallies[source] if plan.stream else self._tally(source, data, folds)
             yield from self._cross_fit(source, tally, plan)
@@ -256,7 +261,8 @@ class TargetEncoding(CrossFitted):
         self, source: int, tally: Tally, plan: CrossFitPlan
     ) -> Iterator[tuple[slice, NDArray[np.float32], NDArray[np.float32]]]:
         """Yield some rows, their log frequency (rows,) and their odds (members, rows, inputs)."""
-        (n_sums, n_folds, _), folds = tally.weight.shape, plan.folds
+        n_sums, n_folds, _ = tally.weight.shape
+        folds = plan.folds
         for rows, entries, weight in self._in_pieces(source, plan.data, n_sums * n_folds):
             cells = tally.weight.take(tally.find(entries.keys), axis=2)
             others = np.maximum(cells[0].sum(axis=0) - weight, 0)

@@ -45,7 +45,7 @@ class TextScore(LinearScore):
 
     rows_with_token: NDArray[np.int64] | None = None
     """The document frequencies, of `n_rows`. Without them there is no TF-IDF, and each token of a
-    row counts 1. That is so in older stored models too."""
+    row counts 1. Old formats: always so."""
 
     n_rows: int = 0
 
@@ -97,7 +97,8 @@ class TextScore(LinearScore):
         return found
 
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
-        cells, prime = table.texts[self.column], np.int64(PRIME)
+        cells = table.texts[self.column]
+        prime = np.int64(PRIME)
         key, cell = tokens_in_onnx(graph, cells, self.fine)
         distinct, counts = graph.value_counts(graph("Add", graph("Mul", cell, prime), key))
         vocabulary = {key: position for position, key in enumerate(self.keys.tolist())}
@@ -129,7 +130,7 @@ class TextScore(LinearScore):
         return idf / idf[-1]
 
     def _schedule(self) -> Schedule:
-        if self.rows_with_token is None:  # Stored networks are used to scores of this size.
+        if self.rows_with_token is None:  # Old formats: networks expect scores of this size.
             return Schedule(epochs=2, rate=1.0)
         fewest, rate = _FOR_CLASSES if self.n_classes else _FOR_GROUPS
         return Schedule(min(max(fewest, _VISITS // self.n_rows), _MOST_EPOCHS), rate)
@@ -169,7 +170,8 @@ class TextScore(LinearScore):
             added = np.full((len(keys), *values.shape[1:]), new, values.dtype)
             return np.concatenate([values[kept], added])[order]
 
-        accumulator, weights = grown(self.accumulator), grown(self.weights)
+        accumulator = grown(self.accumulator)
+        weights = grown(self.weights)
         block = replace(self, keys=grown(self.keys, keys), accumulator=accumulator, weights=weights)
         if self.rows_with_token is None:
             return block
@@ -210,7 +212,8 @@ def count_tokens(
     """Return the tokens, sorted, and about how many rows hold each. Each cell has ``n_rows``."""
     step = 1 + _count_characters(cells) // _MOST_COUNTED
     total = n_rows.sum()
-    cells, n_rows = cells[::step], n_rows[::step]
+    cells = cells[::step]
+    n_rows = n_rows[::step]
     entries = []
     for piece in in_pieces(cells):
         cell, key, _ = distinct_tokens(cells[piece], fine)

@@ -32,12 +32,14 @@ class Folded:
         """Fold the networks as they are now, with this ``slope`` on their logits."""
         with torch.no_grad():
             layers = [layer.folded(dtype) for layer in module.hidden]  # type: ignore[operator]
-            weight, bias = module.weight.to(dtype).mT, module.bias.to(dtype).mean(0)[:, 0]
+            weight = module.weight.to(dtype).mT
+            bias = module.bias.to(dtype).mean(0)[:, 0]
             last = weight.flatten(0, 1) / len(weight) if layers else weight.mean(0)
         if layers:
             layers[0] = layers[0][0].transpose(0, 1).flatten(1), layers[0][1].flatten()
         weights, biases = zip(*layers, (slope * last, slope * bias), strict=True)
-        shape, shortcuts = module.architecture, {}
+        shape = module.architecture
+        shortcuts = {}
         if shape.shortcuts:
             gains = slope * GAIN_SCALE * module.shortcut_gain.detach().to(dtype).mean(0)[:, 0]
             shortcuts = dict(zip(shape.shortcuts, gains.tolist(), strict=True))
@@ -52,12 +54,12 @@ class Folded:
         return self.add_shortcuts(self.after_first(self.first(x)), x)
 
     def first(self, x: Tensor) -> Tensor:
-        """Apply the first linear map alone."""
+        """Apply the first linear map alone, giving (rows, members * units)."""
         with torch.autocast(x.device.type, enabled=False):
             return self._linear(x, 0)
 
     def after_first(self, signal: Tensor) -> Tensor:
-        """Go on from the result of `first`, and overwrite it."""
+        """Go on from the result of `first` to logits (rows, classes), and overwrite it."""
         activate = ACTIVATIONS[self.activation].apply
         with torch.autocast(signal.device.type, enabled=False):
             for depth in range(1, len(self.weights)):
@@ -82,7 +84,9 @@ class Folded:
             return torch.stack([self._back(d.expand(len(x), -1), secants) for d in directions])
 
     def _secants(self, x: Tensor, reference: Tensor) -> list[Tensor]:
-        activation, signal, secants = ACTIVATIONS[self.activation], torch.cat([x, reference]), []
+        activation = ACTIVATIONS[self.activation]
+        signal = torch.cat([x, reference])
+        secants = []
         for depth in range(len(self.weights) - 1):
             before = self._linear(signal, depth)
             signal = activation.apply(before.clone())
@@ -103,7 +107,8 @@ class Folded:
         return delta
 
     def _linear(self, x: Tensor, depth: int) -> Tensor:
-        weight, bias = self.weights[depth], self.biases[depth]
+        weight = self.weights[depth]
+        bias = self.biases[depth]
         if depth and weight.dim() == 2:  # With so few outputs, this way round is quicker.
             return torch.addmm(bias[:, None], weight.T.contiguous(), _arranged(x, weight).T).T
         add = torch.addmm if weight.dim() == 2 else torch.baddbmm

@@ -31,7 +31,9 @@ def project(x: Inputs, weight: Tensor) -> Tensor:
         return torch.bmm(by_member, weight.to(by_member.dtype))
     if shared.is_sparse:  # In float32, as converting so many weights would take longer.
         return torch.stack([shared.to(w.dtype) @ w for w in weight]).to(shared.dtype)
-    weight, n_members, n_shared = weight.to(shared.dtype), len(weight), shared.shape[1]
+    n_shared = shared.shape[1]
+    n_members = len(weight)
+    weight = weight.to(shared.dtype)
     if by_member is None:
         return torch.bmm(shared.expand(n_members, -1, -1), weight)
     out = torch.bmm(shared.expand(n_members, -1, -1), weight[:, :n_shared])
@@ -39,7 +41,10 @@ def project(x: Inputs, weight: Tensor) -> Tensor:
 
 
 def project_backward(x: Inputs, delta: Tensor, out: Tensor) -> Tensor:
-    """Write the gradient of `project`'s weight into ``out``, from that of its result."""
+    """Write the gradient of `project`'s weight into ``out`` (members, inputs, outputs).
+
+    ``delta`` (members, rows, outputs) is the gradient of its result.
+    """
     if x.shared is not None and x.shared.is_sparse:
         transposed = x.shared.t().coalesce()
         for member, gradient in zip(delta, out, strict=True):
@@ -67,12 +72,16 @@ def grad_buffer(parameter: Tensor | None) -> Tensor:
 
 
 def _row_products(a: Tensor, b: Tensor) -> Tensor:
-    """Sum a * b over the last axis. einsum is the slower way, until the product is huge."""
+    """Map two (members, in, out) to sum(a * b) (members, in, 1). einsum pays only if huge."""
     return (torch.einsum("mio,mio->mi", a, b) if a.numel() > 2**22 else (a * b).sum(2))[..., None]
 
 
 class HiddenLayer(nn.Module):
-    """Each member's linear map and normalization, up to the activation."""
+    """Each member's linear map and normalization, up to the activation.
+
+    ``weight`` is (members, in, out) and ``input_scale`` (members, in, 1). ``bias``, ``gain`` and
+    the tracked statistics are (members, 1, out).
+    """
 
     running_mean: Tensor
     running_var: Tensor
@@ -102,8 +111,9 @@ class HiddenLayer(nn.Module):
         )
 
     def folded(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """Return the weight and the bias of the one linear map that `forward` comes to."""
-        weight, bias = self._scaled_weight().to(dtype), self.bias.to(dtype)
+        """Return `forward` as one map: its weight (members, in, out) and bias (members, 1, out)."""
+        weight = self._scaled_weight().to(dtype)
+        bias = self.bias.to(dtype)
         if self.gain is None:
             return weight.clone(), bias.clone()
         slope = self._tracked_slope().to(dtype)
@@ -112,7 +122,10 @@ class HiddenLayer(nn.Module):
     def forward_on_batch(
         self, x: Inputs, shares: Shares, rate: Tensor
     ) -> tuple[Tensor, BackwardCache]:
-        """Do the same with the batch's statistics, and move the tracked ones towards them."""
+        """Do the same with the batch's statistics, and move the tracked ones towards them.
+
+        They move by the share ``rate`` (members, 1, 1) of the way.
+        """
         assert self.gain is not None
         signal = project(x, self._scaled_weight())
         out, mean, variance, cache = normalize(
@@ -123,7 +136,10 @@ class HiddenLayer(nn.Module):
         return out, cache
 
     def backward(self, x: Inputs, delta: Tensor, cache: BackwardCache | None) -> Tensor:
-        """Write the parameters' gradients, and return that of the linear map's output."""
+        """Write the parameters' gradients, and return that of the linear map's output.
+
+        That and ``delta``, the gradient of the layer's output, are (members, rows, out).
+        """
         if cache is not None:
             delta, grad_gain, grad_bias = normalize_backward(delta, cache)
             grad_buffer(self.gain).copy_(grad_gain)

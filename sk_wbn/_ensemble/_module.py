@@ -87,7 +87,10 @@ class MemberCrossEntropy(nn.Module):
         return -logits.log_softmax(1).gather(1, y.expand(len(logits), 1, -1))
 
     def loss_and_gradient(self, logits: Tensor, y: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the members' summed weighted losses, and the gradient of the logits."""
+        """Return the members' summed losses (), and the gradient (members, classes, rows).
+
+        ``share`` (members, 1, rows) is each row's w / Z_r.
+        """
         share = share if self.scale == 1 else share * self.scale
         labels = y.expand(share.shape)
         log_proba = logits.log_softmax(1)
@@ -108,7 +111,8 @@ class _LayerCache(NamedTuple):
 class EnsembleMLP(nn.Module):
     """Networks that share no parameter, and see the same rows with weights of their own.
 
-    A member holds a row out by giving it zero weight.
+    A member holds a row out by giving it zero weight. The last layer's ``weight`` is (members,
+    classes, units), and its ``bias`` (members, classes, 1).
     """
 
     n_tracked: Tensor
@@ -146,9 +150,9 @@ class EnsembleMLP(nn.Module):
         No state changes.
         """
         activation = ACTIVATIONS[self.architecture.activation]
-        signal = Inputs(
-            x, by_member if by_member is None or len(by_member) == 1 else by_member[members]
-        )
+        if by_member is not None and len(by_member) > 1:
+            by_member = by_member[members]
+        signal = Inputs(x, by_member)
         for layer in self.hidden:
             signal = Inputs(None, activation.apply(layer(signal, members)))
         return self._add_shortcuts(self._logits(signal, members), x, members)[0]
@@ -163,7 +167,8 @@ class EnsembleMLP(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Overwrite each parameter's ``grad`` for a batch with ``weight`` (members, 1, rows).
 
-        Returns the members' summed losses and their logits. Call it without autograd.
+        Returns the members' summed losses and their logits (members, classes, rows). Call it
+        without autograd.
         """
         shares = batch_shares(weight)
         signal, caches = self._training_pass(Inputs(x, by_member), shares)
@@ -208,7 +213,7 @@ class EnsembleMLP(nn.Module):
             return [tensor.sum().item() for tensor in tensors]
 
     def average_statistics(self, batches: Iterable[dict[str, Tensor]]) -> None:
-        """Set the paper's M and V: the plain means of the statistics of these batches."""
+        """Set the paper's M and V (section 3.1): the plain means of these batches' statistics."""
         self.n_tracked.zero_()
         for batch in batches:
             x = Inputs(batch["x"], batch.get("by_member"))
@@ -230,9 +235,11 @@ class EnsembleMLP(nn.Module):
         caches = []
         for layer in self.hidden:
             assert isinstance(layer, HiddenLayer)
-            out, cache = (
-                layer.forward_on_batch(signal, shares, rate) if on_batch else (layer(signal), None)
-            )
+            if on_batch:
+                out, cache = layer.forward_on_batch(signal, shares, rate)
+            else:
+                out = layer(signal)
+                cache = None
             activated = activation.apply(out)
             kept = self._dropout_mask(activated) if self.dropout else None
             caches.append(_LayerCache(layer, signal, cache, activated, kept))
@@ -240,8 +247,10 @@ class EnsembleMLP(nn.Module):
         return signal, caches
 
     def _logits(self, signal: Inputs, members: slice = slice(None)) -> Tensor:
-        """Put classes before rows: a softmax over a short last axis is several times slower."""
-        weight, bias, (shared, by_member) = self.weight[members], self.bias[members], signal
+        """Return (members, classes, rows): a softmax over a short last axis is far slower."""
+        weight = self.weight[members]
+        bias = self.bias[members]
+        shared, by_member = signal
         if shared is None and by_member is not None:
             return torch.baddbmm(bias.to(by_member.dtype), weight.to(by_member.dtype), by_member.mT)
         return bias + project(signal, weight.mT).mT

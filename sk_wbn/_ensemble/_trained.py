@@ -50,14 +50,20 @@ class Lookup:
     """
 
     def __init__(self, encoder: Encoder, folded: Folded) -> None:
-        self.encoder, self.folded, self._sizes = encoder, folded, {}
+        self.encoder = encoder
+        self.folded = folded
+        self._sizes = {}
         found = [(b, inputs) for b, inputs in encoder.placed() if isinstance(b, OneHot)]
         if not found:
             return
-        (block, inputs), weight = found[0], folded.weights[0]
+        block, inputs = found[0]
+        weight = folded.weights[0]
         self.encoder = replace(encoder, blocks=[b for b in encoder.blocks if b is not block])
-        self._sizes, self._weight = block.sizes, weight[np.delete(np.arange(len(weight)), inputs)]
-        tables, strides, self._first_columns = [folded.biases[0][None]], [], [0]
+        self._sizes = block.sizes
+        self._weight = weight[np.delete(np.arange(len(weight)), inputs)]
+        tables = [folded.biases[0][None]]
+        strides = []
+        self._first_columns = [0]
         for i, (column, span) in enumerate(zip(block.sizes, block.spans(inputs[0]), strict=True)):
             other = folded.tensor(block.typical.get(column, np.zeros(block.sizes[column])))
             by_level = torch.vstack([weight[span], other @ weight[span]])
@@ -66,7 +72,8 @@ class Lookup:
                 self._first_columns.append(i)
             strides.append(len(tables[-1]))
             tables[-1] = (by_level[:, None] + tables[-1]).flatten(0, 1)
-        self._table, self._strides = torch.vstack(tables), np.array(strides, np.int64)
+        self._table = torch.vstack(tables)
+        self._strides = np.array(strides, np.int64)
         self._starts = np.cumsum([0, *map(len, tables[:-1])])
 
     def keys(self, table: Table, index: Index) -> NDArray[np.int64]:

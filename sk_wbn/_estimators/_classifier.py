@@ -320,7 +320,7 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
         """
         policy = self._policy()
         fitted = policy.fitted
-        if fitted.profile is None or fitted.background is None:
+        if fitted.profile is None or fitted.background is None:  # Old formats, or tiny chunks.
             raise Unavailable(
                 "This model has kept no summary of its training rows, which drift needs. It was "
                 "stored by an older release, or has only seen chunks of under 50 rows. Refit it."

@@ -53,6 +53,11 @@ class WBNMLPClassifierCV(BaseWBNMLPClassifier):
     scores_ : ndarray of shape (n_betas,)
         Their out-of-fold scores. The other attributes are those of `WBNMLPClassifier`.
 
+    References
+    ----------
+    Cui, Jia, Lin, Song and Belongie (2019). Class-balanced loss based on effective number of
+    samples. CVPR.
+
     Examples
     --------
     >>> from sklearn.datasets import make_classification

@@ -176,6 +176,20 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
         Out-of-fold probabilities of the training rows, NaN for a row that no network held out.
         Slightly optimistic, as stopping used the same rows. Absent without such folds.
 
+    References
+    ----------
+    Yasuda, Yeo and Ueno (2020). Consistent batch normalization for weighted loss in imbalanced-data
+    environment. https://arxiv.org/abs/2001.01433
+
+    Cui, Jia, Lin, Song and Belongie (2019). Class-balanced loss based on effective number of
+    samples. CVPR.
+
+    Gorishniy, Rubachev and Babenko (2022). On embeddings for numerical features in tabular deep
+    learning. NeurIPS. The source of the piecewise-linear bins.
+
+    Holzmüller, Grinsztajn and Steinwart (2024). Better by default: strong pre-tuned MLPs and
+    boosted trees on tabular data. NeurIPS. The source of the smooth clipping and the input scale.
+
     Examples
     --------
     >>> from sklearn.datasets import make_classification

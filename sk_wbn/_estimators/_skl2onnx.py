@@ -55,7 +55,8 @@ def _export(operator: Any) -> Any:
 def _calculate_shapes(operator: Any) -> None:
     from skl2onnx.common import data_types as types
 
-    (label, scores), labels = operator.outputs, _export(operator).labels
+    label, scores = operator.outputs
+    labels = _export(operator).labels
     n_rows = operator.inputs[0].get_first_dimension()
     label_type = types.StringTensorType if labels.dtype == object else types.Int64TensorType
     label.type = label_type([n_rows])
@@ -97,7 +98,8 @@ def _feeds(graph: Graph, variables: list[Any], export: Any) -> list[Any]:
 
     from sk_wbn._exporting import Feed  # It needs onnx.
 
-    n_columns, positions = export.schema.n_columns, {n: i for i, n in enumerate(export.names or [])}
+    n_columns = export.schema.n_columns
+    positions = {n: i for i, n in enumerate(export.names or [])}
     unknown = n_columns if len(variables) == 1 else 1
     widths = [(v.type.shape[1:] or [None])[0] or unknown for v in variables]
     columns = [list(range(*span)) for span in pairwise(accumulate(widths, initial=0))]
@@ -126,7 +128,8 @@ def _convert(scope: Any, operator: Any, container: Any) -> None:
     from onnx import numpy_helper
     from skl2onnx.common.data_types import guess_proto_type
 
-    export, graph = _export(operator), Graph(lambda: scope.get_unique_variable_name("wbn"))
+    export = _export(operator)
+    graph = Graph(lambda: scope.get_unique_variable_name("wbn"))
     feeds = _feeds(graph, operator.inputs, export)
     warn_of(export.limits(feeds))
     label, logits = export.build(graph, feeds)

@@ -64,9 +64,8 @@ def fit_task(estimator: Any, arguments: FitArguments) -> Iterator[Observe | None
     if not hasattr(estimator, "set_callbacks"):
         yield None
         return
-    metadata = (
-        None if arguments.sample_weight is None else {"sample_weight": arguments.sample_weight}
-    )
+    weight = arguments.sample_weight
+    metadata = None if weight is None else {"sample_weight": weight}
     data = {"X": arguments.X, "y": arguments.y, "metadata": metadata}
     # Despite its underscore, this is scikit-learn's documented way for third-party estimators.
     context = estimator._init_callback_context(max_subtasks=estimator._most_epochs())

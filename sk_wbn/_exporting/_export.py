@@ -96,7 +96,8 @@ class Export:
             describe(f.name, TensorProto.STRING if f.is_text else DOUBLE, ["rows", self._width(f)])
             for f in feeds
         ]
-        proto, notes = _as_model(graph, inputs, outputs), self.limits(feeds)
+        proto = _as_model(graph, inputs, outputs)
+        notes = self.limits(feeds)
         notes += [
             (column, f"an input cannot have this name, so feed it as {feed.name!r}.")
             for column, feed in zip(self.names or [], feeds, strict=False)
@@ -150,12 +151,14 @@ class Export:
 
     @one_thread()
     def _logits(self, graph: Graph, feeds: list[Feed]) -> str:
-        encoder, table = self.ensemble.encoder, read_table(graph, self.schema, self._keys, feeds)
+        encoder = self.ensemble.encoder
+        table = read_table(graph, self.schema, self._keys, feeds)
         if encoder.blocks:
             x = encoder.to_onnx(graph, table)
         else:
             x = graph.zeros(next(f.name for f in feeds if self.needed & {*f.columns}), 1)
-        inputs, folded = x, self.ensemble.folded(np.float64)
+        inputs = x
+        folded = self.ensemble.folded(np.float64)
         weights, biases = (
             [t.numpy(force=True) for t in ts] for ts in (folded.weights, folded.biases)
         )
@@ -193,7 +196,8 @@ class Export:
         return graph("ArgMax", logits, axis=1, keepdims=0)
 
     def _describe(self, column: int, feed: Feed) -> dict[str, Any]:
-        kind, keys = self.schema.kind(column), self._keys.get(column)
+        kind = self.schema.kind(column)
+        keys = self._keys.get(column)
         return {
             "name": feed.name,
             "column": self.name_of(column),
@@ -243,7 +247,8 @@ def unit_of(kind: Kind) -> str:
 
 def limits_of(kind: Kind, keys: LevelKeys | None, feed: Feed) -> list[str]:
     """Tell what one column relies on that the graph cannot do."""
-    notes, unit = [], unit_of(kind) and f", in {unit_of(kind)}"
+    notes = []
+    unit = unit_of(kind) and f", in {unit_of(kind)}"
     if feed.is_text and (isinstance(kind, Quantity) or (keys and not keys.are_text)):
         notes.append(
             "its input is a string, which the graph can only cast: '1,234.50' would become 1, and "

@@ -120,7 +120,8 @@ def read_table(
     def take(columns: list[int], as_text: bool) -> str:
         parts = []
         for number, run in groupby(columns, lambda column: places[column][0]):
-            feed, positions = feeds[number], [places[column][1] for column in run]
+            feed = feeds[number]
+            positions = [places[column][1] for column in run]
             whole = len(positions) == len(feed.columns)
             x = feed.name if whole else graph.columns(feed.name, positions)
             parts.append(_as_doubles(graph, x) if feed.is_text and not as_text else x)
@@ -128,7 +129,8 @@ def read_table(
 
     kinds = map(schema.kind, range(schema.n_columns))
     quantities = {i: kind for i, kind in enumerate(kinds) if isinstance(kind, Quantity)}
-    numbers = codes = ""
+    numbers = ""
+    codes = ""
     if quantities:
         numbers = _with_phases(graph, take(list(quantities), False), list(quantities.values()))
     if keys:
@@ -159,12 +161,14 @@ def _with_phases(graph: Graph, measured: str, kinds: list[Quantity]) -> str:
     rest = graph("Where", graph("Less", rest, 0.0), graph("Add", rest, periods.astype(float)), rest)
     angle = graph("Mul", graph("Div", rest, periods.astype(float)), 2 * np.pi)
     # Before 1.29, onnxruntime has no Cos for doubles. The last term is what rounding pi / 2 loses.
-    sine, turned = graph("Sin", angle), graph("Sin", graph("Sub", np.pi / 2, angle))
+    sine = graph("Sin", angle)
+    turned = graph("Sin", graph("Sub", np.pi / 2, angle))
     waves = graph.beside([sine, graph("Add", turned, graph("Mul", sine, np.cos(np.pi / 2)))])
     grids = np.tile([getattr(kinds[i], "grid", 0) or 2.0**-200 for i in owners], 2)
     waves = graph("Mul", graph("Round", graph("Div", waves, grids)), grids)
     waves = graph("Cast", graph("Cast", waves, to=FLOAT), to=DOUBLE)
-    parts, order = [measured, waves], []
+    parts = [measured, waves]
+    order = []
     days = [i for i, kind in enumerate(kinds) if isinstance(kind, Date) and kind.day_of_month]
     if days:
         parts.append(_day_of_month(graph, graph.columns(measured, days)))

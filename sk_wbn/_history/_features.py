@@ -63,7 +63,8 @@ def warn_of_gaps(held: Held, plan: Plan, events: Events) -> None:
     """Warn if what is held ends long before these events, or goes on long after them."""
     if not len(events.ids):
         return
-    ids, labelled = held[None, ALL], held.get((None, LABELLED), ())
+    ids = held[None, ALL]
+    labelled = held.get((None, LABELLED), ())
     start = events.ids[0].real
     if start - _end(ids) > plan.pause:
         warn("These rows begin long after the last held event. Add those between with update.")
@@ -147,7 +148,8 @@ def _of_entity(
         return
     if len(plan.classes) > 1:  # Each has its own columns, so the middle window must do.
         middle = len(lengths) // 2
-        lengths, suffixes = [lengths[middle]], ["", suffixes[1 + middle]]
+        lengths = [lengths[middle]]
+        suffixes = ["", suffixes[1 + middle]]
     then = as_keys(keys.real, now - plan.delay)
     ids = as_keys(then.imag, -np.inf)
     labelled = past_of(held.get((entity, LABELLED), ()), then, lengths)

@@ -58,7 +58,8 @@ def make_plan(events: Events, readings: Readings, time: str, delay: Any, windows
         raise ValueError(f"windows is {windows!r}. Give some lengths above zero, or 'auto'.")
 
     times = events.ids.real
-    lengths, numbers = {}, {}
+    lengths = {}
+    numbers = {}
     for entity, order in events.orders.items():
         rows = order[:_SAMPLED_ROWS]  # These are a sample of whole entities.
         keys = events.cells[entity][rows]
@@ -82,12 +83,15 @@ def _auto_windows(keys: Floats, times: Floats, span: float) -> list[float]:
 def _comparison(keys: Floats, values: Floats) -> str | None:
     """Return a value for `Plan.numbers`, or None for an identifier or an entity's constant."""
     known = ~np.isnan(values)
-    keys, values = keys[known], values[known]
+    keys = keys[known]
+    values = values[known]
     changes = (np.diff(values) != 0)[np.diff(keys) == 0]
     is_id = len(values) > 1000 and is_whole(values).all() and len(np.unique(values)) == len(values)
     if is_id or changes.sum() <= _CHANGING * len(changes):
         return None
-    return "" if known.mean() < 0.5 else "ratio" if values.min() >= 0 else "diff"
+    if known.mean() < 0.5:
+        return ""
+    return "ratio" if values.min() >= 0 else "diff"
 
 
 def _overlap(events: Events, *entities: str) -> bool:

@@ -30,7 +30,8 @@ class Past(NamedTuple):
 def as_keys(first: Any, second: Any) -> Keys:
     """Pair two numbers. Multiplying by 1j would turn an infinite one into NaN."""
     keys = np.empty(np.broadcast(first, second).shape, np.complex128)
-    keys.real, keys.imag = first, second
+    keys.real = first
+    keys.imag = second
     return keys
 
 

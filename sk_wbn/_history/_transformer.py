@@ -47,6 +47,11 @@ class EntityHistory(PickledByPublicName, TransformerMixin, BaseEstimator):
     n_features_in_ : int
         Their number.
 
+    References
+    ----------
+    Whitrow, Hand, Juszczak, Weston and Adams (2009). Transaction aggregation as a strategy for
+    credit card fraud detection. Data Mining and Knowledge Discovery 18.
+
     Examples
     --------
     >>> import pandas as pd
@@ -132,7 +137,8 @@ class EntityHistory(PickledByPublicName, TransformerMixin, BaseEstimator):
             held = with_labels(held, plan, events, codes)
         no_rows = events._replace(orders=dict.fromkeys(entities, np.arange(0)))
         self._added = [*features({}, plan, no_rows, 0)]
-        self._plan, self._held = plan, held
+        self._plan = plan
+        self._held = held
         self.classes_ = classes
         self.feature_names_in_ = np.array(names, dtype=object)
         self.n_features_in_ = len(names)

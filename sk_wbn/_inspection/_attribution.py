@@ -36,13 +36,11 @@ def contributions(
     """Return (rows, columns, outputs), a typical row's logits (classes,), and the `top_words`.
 
     The outputs are the logits, the log-odds of two classes, or the function with this ``secant``.
-    A model that was stored without a ``background`` compares rows with one of all-zero inputs.
+    Old formats: without a ``background``, rows are compared with one of all-zero inputs.
     """
-    encoder, folded, logits = (
-        ensemble.encoder,
-        ensemble.folded(np.float64),
-        ensemble.mean_logits(table).T,
-    )
+    encoder = ensemble.encoder
+    folded = ensemble.folded(np.float64)
+    logits = ensemble.mean_logits(table).T
     typical = background.typical if background else np.zeros((1, encoder.width))
     rest, typical, factor = without_constrained(ensemble, table, typical)
     references = folded.tensor(typical)
@@ -90,7 +88,8 @@ def without_constrained(
     columns = list(table.schema.medians)
     if not (columns and table.n_rows):
         return table, typical, 1
-    table, sides = table.at_medians(columns), ensemble.encoder.origins(table.schema).columns
+    sides = ensemble.encoder.origins(table.schema).columns
+    table = table.at_medians(columns)
     constrained = np.isin(sides, columns)
     any_row = dense(ensemble.encoder.encode(table, slice(1), np.float64))
     return table, np.where(constrained.all(axis=1), any_row, typical), 1 + constrained.any(axis=1)
@@ -126,7 +125,8 @@ def top_words(block: TextScore, table: Table, rows: slice, slopes: Floats) -> li
     for piece in in_pieces(cells):
         words = Words(cells[piece])
         effects = np.einsum("ws,wso->wo", block.by_word(words), slopes[piece][words.cell])
-        spelled, touch = np.array(words.spelled(), dtype=object), words.touch()
+        spelled = np.array(words.spelled(), dtype=object)
+        touch = words.touch()
         edges = np.flatnonzero(np.diff(words.cell)) + 1
         found += map(_of_one_cell, *(np.split(a, edges) for a in (spelled, touch, effects)))
     return found

@@ -59,8 +59,10 @@ class Drift(Tabular):
         counted = np.sort(rows[:_COMPARED_ROWS])
         cells = ColumnSample.of(table, profile.columns, counted, np.ones(len(counted)))
         for histogram in profile.histograms:
-            i, found = histogram.column, histogram.compare(cells)
-            distance[i], p_value[i] = np.fmax(distance[i], found[0]), np.fmin(p_value[i], found[1])
+            i = histogram.column
+            found = histogram.compare(cells)
+            distance[i] = np.fmax(distance[i], found[0])
+            p_value[i] = np.fmin(p_value[i], found[1])
         drifted = (distance > _LEAST_DISTANCE) & (p_value * len(profile.histograms) < _SIGNIFICANCE)
 
         explained = rows[: 4 * explained_rows(ensemble, table)]  # There is more time than in a fit.
@@ -72,10 +74,14 @@ class Drift(Tabular):
         effect, change = np.where(drifted, [effect, change], 0 * distance)
 
         order = np.lexsort((p_value, -effect, ~drifted))
-        self.column, self.drifted = [names[i] for i in order], drifted[order]
-        self.distance, self.effect, self.mean_change = distance[order], effect[order], change[order]
+        self.column = [names[i] for i in order]
+        self.drifted = drifted[order]
+        self.distance = distance[order]
+        self.effect = effect[order]
+        self.mean_change = change[order]
         (self.risk_then, self.flagged_then), (self.risk_now, self.flagged_now) = rates
-        self._label, self._n_rows = label, (table.n_rows, profile.n_rows)
+        self._label = label
+        self._n_rows = (table.n_rows, profile.n_rows)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the effects of the first columns, each marked with its distance.

@@ -37,6 +37,10 @@ class Explanation(Tabular):
     words : dict
         By the name of a text column, a dict for each row: up to ten of its words, each with its
         effect on the score, the largest first. Effects have the sign and the classes of ``values``.
+
+    References
+    ----------
+    Lundberg and Lee (2017). A unified approach to interpreting model predictions. NeurIPS.
     """
 
     def __init__(
@@ -49,14 +53,18 @@ class Explanation(Tabular):
         rare: int,
         words: dict[str, list[dict[str, Any]]] | None = None,
     ) -> None:
-        self.values, self.base_values = values, base_values
-        self.data, self.feature_names = _plottable(data), feature_names
+        self.values = values
+        self.base_values = base_values
+        self.data = _plottable(data)
+        self.feature_names = feature_names
         self.words = words or {}
-        self._classes, self._rare = classes, rare
+        self._classes = classes
+        self._rare = rare
 
     def to_frame(self) -> Any:
         """Return ``values`` as a pandas DataFrame. More classes add a level to its columns."""
-        pandas, names = optional("pandas", "to_frame"), self.feature_names
+        pandas = optional("pandas", "to_frame")
+        names = self.feature_names
         if self.values.ndim == 3:
             names = pandas.MultiIndex.from_product([names, self._classes])
         return pandas.DataFrame(self.values.reshape(-1, len(names)), columns=names)
@@ -119,7 +127,8 @@ class Explanation(Tabular):
 
     def _reasons(self, row: int) -> tuple[Any, Floats, float]:
         """Return the class that the row is explained for, the contributions to it, and the base."""
-        values, base = self.values[row], self.base_values[row]
+        values = self.values[row]
+        base = self.base_values[row]
         if not self._classes:
             return None, values, base
         if values.ndim == 1:
@@ -195,10 +204,12 @@ def _bars(ax: Any, values: Floats, name: Any, *, signed: bool) -> Any:
     """Draw the largest values, and the sum of the rest."""
     order = np.argsort(-np.abs(values), kind="stable")
     n_shown = len(order) if len(order) <= _SHOWN_COLUMNS + 1 else _SHOWN_COLUMNS
-    widths, names = values[order[:n_shown]].tolist(), [literal(name(i)) for i in order[:n_shown]]
+    widths = values[order[:n_shown]].tolist()
+    names = [literal(name(i)) for i in order[:n_shown]]
     colors = ["C3" if signed and width > 0 else "C0" for width in widths]
     if len(rest := order[n_shown:]):
-        widths, colors = [*widths, values[rest].sum()], [*colors, "grey"]
+        widths = [*widths, values[rest].sum()]
+        colors = [*colors, "grey"]
         names.append(f"{len(rest):,} other columns")
     ax = axes_or_new(ax, (7.5, 1.2 + 0.28 * len(widths)))
     ax.barh(range(len(widths)), widths, color=colors)

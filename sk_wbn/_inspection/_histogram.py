@@ -36,7 +36,8 @@ class ColumnSample(NamedTuple):
         A vector's number is its distance from the mean. Its level tells the signs of its first
         components.
         """
-        schema, wanted = table.schema, columns.tolist()
+        schema = table.schema
+        wanted = columns.tolist()
         measured = [i for i in wanted if schema.kind(i).n_numbers]
         numbers = table.some_numbers(index, schema.sources.searchsorted(measured))
         values = dict(zip(measured, numbers.T, strict=True))
@@ -93,7 +94,8 @@ class Histogram:
     def compare(self, cells: ColumnSample) -> tuple[float, float]:
         """Return the population stability index, and the p-value of a chi-squared test."""
         both = np.array([self.counts, self._count(cells)])
-        totals, pooled = both.sum(axis=1, keepdims=True), both.sum(axis=0) / both.sum()
+        totals = both.sum(axis=1, keepdims=True)
+        pooled = both.sum(axis=0) / both.sum()
         then, now = ((both + pooled) / (totals + 1))[:, pooled > 0]  # One row of smoothing.
         # A bin of very few rows would break the test, so its expected count gets a floor.
         expected = np.maximum(totals * pooled, _FEWEST_EXPECTED)

@@ -50,7 +50,8 @@ class Background:
 
         Rows that are too few to compare with each other are compared with a ``stand_in``.
         """
-        encoder, rng = ensemble.encoder, np.random.default_rng(0)
+        encoder = ensemble.encoder
+        rng = np.random.default_rng(0)
         n_columns = data.table.schema.n_columns
         most = min(
             _MOST_SUMMARIZED_ROWS,
@@ -59,13 +60,15 @@ class Background:
             n_draws // (16 if data.n_classes == 2 else 32),
         )
         rows = rng.permutation(undersample(data.y, max(_FEWEST_SUMMARIZED_ROWS, most), rng))
-        part, summed = data.subset(rows), encoder.summed_inputs
+        part = data.subset(rows)
+        summed = encoder.summed_inputs
         x = encoder.encode_training_rows(data, rows, cross_fit)
 
         folded = ensemble.folded(np.float32)
         logits = (folded(folded.tensor(x)).numpy(force=True) + ensemble.intercept).T
         lead = logits[1] - logits[0] if data.n_classes == 2 else np.ptp(logits, axis=0)
-        order, counts = np.lexsort((lead, logits.argmax(axis=0))), data.class_counts()
+        order = np.lexsort((lead, logits.argmax(axis=0)))
+        counts = data.class_counts()
         typical = _eighths(x[order], part.row_weights(counts)[order])
         mean = typical.mean(0, keepdims=True) if stand_in is None else stand_in
         others = np.roll(x, 1, axis=0) if stand_in is None else mean.repeat(len(x), axis=0)
@@ -95,7 +98,8 @@ class Background:
         short = len(chunk) < _N_TYPICAL
         mean = earlier.typical.mean(0, keepdims=True) if earlier and short else None
         latest = cls.of(ensemble, chunk, cross_fit, len(chunk), mean)
-        earlier, rate = earlier or latest, min(1.0, len(chunk) / min(n_seen / 4, _MEMORY))
+        earlier = earlier or latest
+        rate = min(1.0, len(chunk) / min(n_seen / 4, _MEMORY))
         return cls(
             earlier.typical + rate * (latest.typical - earlier.typical),
             earlier.sensitivity + rate * (latest.sensitivity - earlier.sensitivity),
@@ -136,7 +140,9 @@ class _Permutations:
 
         Its slopes are those from the one ``reference`` row, so all columns cost one pass.
         """
-        ensemble, part, n_columns = self.ensemble, self.part, self.part.table.schema.n_columns
+        ensemble = self.ensemble
+        part = self.part
+        n_columns = self.part.table.schema.n_columns
         likeliest = np.argsort(-self.logits, axis=0)[:_N_LIKELIEST]
         one_hot = (likeliest[:, :, None] == np.arange(part.n_classes)).astype(np.float32)
         slopes = self.folded.multipliers(
@@ -144,7 +150,8 @@ class _Permutations:
         )
         moves = slopes.numpy(force=True) * (self.others - self.x)
         log_proba = log_softmax(np.take_along_axis(self.logits, likeliest, 0), axis=0)[:, :, None]
-        sensitivity, weight = np.zeros(n_columns), part.row_weights(np.ones(part.n_classes))
+        sensitivity = np.zeros(n_columns)
+        weight = part.row_weights(np.ones(part.n_classes))
         for rows in blocks(len(part), 16 * len(moves) * n_columns):
             by_column = partial(
                 ensemble.encoder.by_column, table=part.table, index=part.index[rows]
@@ -159,7 +166,9 @@ class _Permutations:
         A row belongs to each class by its probability. Labels would be noisier, and would reward
         what the networks have learned by heart.
         """
-        ensemble, part, counts = self.ensemble, self.part, self.part.class_counts()
+        ensemble = self.ensemble
+        part = self.part
+        counts = self.part.class_counts()
         weight = part.sample_weight / part.sample_weight.max()
         shifted = self.logits + corrected_intercept(self.logits, part.y, weight)[:, None]
         present = counts > 0
@@ -182,7 +191,8 @@ def permuted_logits(
     columns: NDArray[np.intp],
 ) -> Iterator[Floats]:
     """Yield the mean logits (classes, rows) with each column's inputs taken from ``others``."""
-    folded, schema = ensemble.folded(np.float32), part.table.schema
+    folded = ensemble.folded(np.float32)
+    schema = part.table.schema
     first = folded.first(folded.tensor(x))
     owners = ensemble.encoder.origins(schema).matrix(schema.n_columns, of_pair=1.0)
     for inputs in owners[:, columns].toarray().T:
@@ -196,7 +206,8 @@ def permuted_logits(
 
 def _divergence(log_proba: Floats, moves: Floats) -> Floats:
     """Return the Kullback-Leibler divergence when all logits but the first make these ``moves``."""
-    proba, moves = np.exp(log_proba[1:]), moves.clip(-50, 50)
+    proba = np.exp(log_proba[1:])
+    moves = moves.clip(-50, 50)
     change = (proba * np.expm1(moves)).sum(axis=0)
     return (np.log1p(change) - (proba * moves).sum(axis=0)).clip(min=0)
 

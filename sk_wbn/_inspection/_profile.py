@@ -52,13 +52,13 @@ class Magnitudes:
         """Summarize these rows."""
         schema = part.table.schema
         weight = importances[schema.sources[schema.measures]]
-        first = np.argsort(-weight, kind="stable")[
-            : _MOST_WATCHED * (len(part) >= _FEWEST_WATCHED_ROWS)
-        ]
+        n_watched = _MOST_WATCHED if len(part) >= _FEWEST_WATCHED_ROWS else 0
+        first = np.argsort(-weight, kind="stable")[:n_watched]
         numbers = schema.measures[first[weight[first] > _LEAST_IMPORTANCE]]
         numbers = numbers[[schema.kind(i).content != "date" for i in schema.sources[numbers]]]
         x = part.table.some_numbers(part.index, numbers)
-        zeros, n_values = (x == 0).mean(axis=0), np.array([len(np.unique(v)) for v in x.T])
+        zeros = (x == 0).mean(axis=0)
+        n_values = np.array([len(np.unique(v)) for v in x.T])
         return cls(
             numbers,
             _log_quartiles(x),
@@ -70,8 +70,10 @@ class Magnitudes:
         if table.n_rows < _FEWEST_WATCHED_ROWS or not len(self.numbers):
             return
         x = table.some_numbers(slice(None, None, 1 + table.n_rows // _WATCHED_ROWS), self.numbers)
-        (low, first, middle, third, high), now = self.logs, _log_quartiles(x)
-        move, spread = now[2] - middle, third - first
+        low, first, middle, third, high = self.logs
+        now = _log_quartiles(x)
+        move = now[2] - middle
+        spread = third - first
         # A new unit keeps the spread of the logarithms, which choosing large rows would narrow.
         kept = np.abs(now[3] - now[1] - spread) < 0.1 + 0.45 * spread
         far = np.abs(move) > np.maximum(np.log(_LEAST_FACTOR), spread)
@@ -95,7 +97,8 @@ class Magnitudes:
 def _log_quartiles(x: Floats) -> Floats:
     """Return `Magnitudes.logs`, with NaN for a column that has too few values."""
     usable = np.isfinite(x) & (x != 0)
-    ordered, counts = np.sort(np.where(usable, np.abs(x), np.nan), axis=0), usable.sum(axis=0)
+    ordered = np.sort(np.where(usable, np.abs(x), np.nan), axis=0)
+    counts = usable.sum(axis=0)
     found = np.take_along_axis(ordered, np.outer(range(5), counts.clip(min=1) - 1) // 4, axis=0)
     return np.where(counts >= _FEWEST_VALUES, np.log(found), np.nan)
 
@@ -127,7 +130,8 @@ class DriftProfile:
     ) -> "DriftProfile":
         """Summarize ``data``, on which ``ensemble`` was trained."""
         columns = np.sort(np.argsort(-background.sensitivity, kind="stable")[:_MOST_COLUMNS])
-        usual, rng = data.unbiased, np.random.default_rng(0)
+        usual = data.unbiased
+        rng = np.random.default_rng(0)
         n_rows = min(len(usual), _COUNTED_ROWS, BLOCK_VALUES // (4 * len(columns)))
         part = usual.subset(np.sort(rng.choice(len(usual), n_rows, replace=False)))
         cells = ColumnSample.of(part.table, columns, part.index, part.sample_weight)
@@ -178,7 +182,8 @@ class DriftProfile:
         grown = replace(self, histograms=histograms, n_rows=self.n_rows + len(chunk))
         latest = grown._with_scores(ensemble, background, chunk, cross_fit)
         # The networks change, so the scores follow the latest few hundred rows.
-        rate, rng = min(1.0, len(chunk) / _MEMORY), np.random.default_rng(self.n_rows)
+        rate = min(1.0, len(chunk) / _MEMORY)
+        rng = np.random.default_rng(self.n_rows)
         n_points = self.logits.shape[1]
         new = latest.logits[:, rng.integers(latest.logits.shape[1], size=n_points)]
         logits = np.where(rng.random(n_points) < rate, new, self.logits)
@@ -194,7 +199,8 @@ class DriftProfile:
         x: NDArray[np.float32],
     ) -> tuple[Floats, Floats]:
         """Return `effects` and logits for the inputs ``x``, without `TrainedEnsemble.slope`."""
-        encoder, folded = ensemble.encoder, ensemble.folded(np.float32)
+        encoder = ensemble.encoder
+        folded = ensemble.folded(np.float32)
         typical = background.typical.mean(axis=0, keepdims=True)
         one_hot = (self.classes[:, None, None] == np.arange(len(ensemble.shift))).astype(np.float32)
         slopes = folded.multipliers(*map(folded.tensor, (x, typical, one_hot[:-1] - one_hot[-1])))
@@ -239,5 +245,6 @@ def explained_rows(ensemble: TrainedEnsemble, table: Table) -> int:
 
 def _evenly(weight: Floats, size: int) -> NDArray[np.intp]:
     """Return positions that lie evenly along the total weight."""
-    total, size = np.cumsum(weight), max(size, _FEWEST_PROFILED_ROWS)
+    total = np.cumsum(weight)
+    size = max(size, _FEWEST_PROFILED_ROWS)
     return np.searchsorted(total[:-1], (np.arange(size) + 0.5) / size * total[-1])

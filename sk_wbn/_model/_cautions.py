@@ -89,7 +89,8 @@ def warn_of_chance(data: LabelledData, logits: NDArray[np.float32]) -> None:
     scored = data.distinct
     scored = scored.subset(np.flatnonzero(~np.isnan(logits[0, scored.index])))
     part = scored.subset(undersample(scored.y, _SCORED_ROWS, np.random.default_rng(0)))
-    sizes, aucs = part.class_rows(), []
+    sizes = part.class_rows()
+    aucs = []
     judged = np.flatnonzero(np.minimum(sizes, len(part) - sizes) >= _FEWEST_JUDGED_ROWS)
     totals = logsumexp(logits[:, part.index], axis=0) if len(judged) else 0
     for k in judged:
@@ -146,13 +147,15 @@ def note_distance(data: LabelledData, validation: LabelledData) -> None:
     """
     schema = data.table.schema
     sources = schema.sources[:_DECILE_COLUMNS]
-    (low, high), (low_val, high_val) = _middle(data), _middle(validation)
+    low, high = _middle(data)
+    low_val, high_val = _middle(validation)
     with np.errstate(all="ignore"):
         width = high - low
         gap = np.maximum(low_val - high, low - high_val) / width
         ratio = (high_val - low_val) / width
     numeric = np.array([schema.kind(i).content == "number" for i in sources], dtype=bool)
-    judged, enough = numeric & (width > 0), len(validation) >= _FEWEST_JUDGED_ROWS
+    judged = numeric & (width > 0)
+    enough = len(validation) >= _FEWEST_JUDGED_ROWS
     narrow = (ratio > 0) & (ratio < 1 / _OTHER_SCALE)
     moved = judged & ((gap > 0) | (ratio > _OTHER_SCALE) | narrow) & enough
     remote = judged & ((gap > _REMOTE) | (enough & (ratio > _REMOTE)))
@@ -174,20 +177,23 @@ def _middle(data: LabelledData) -> NDArray[Any]:
 
 def note_suspects(data: LabelledData) -> None:
     """Note the columns that look like a leak of the label, a row number, or Unix times."""
-    table, distinct, rng = data.table, data.distinct, np.random.default_rng(0)
+    table = data.table
+    distinct = data.distinct
+    rng = np.random.default_rng(0)
     schema = table.schema
-    numbers = schema.measures[
-        : 0 if table.is_sparse and table.n_numbers > _SEARCHED_COLUMNS else _SEARCHED_COLUMNS
-    ]
+    is_too_wide = table.is_sparse and table.n_numbers > _SEARCHED_COLUMNS
+    numbers = schema.measures[: 0 if is_too_wide else _SEARCHED_COLUMNS]
     part = distinct.subset(rng.permutation(undersample(distinct.y, _SEARCHED_ROWS, rng)))
-    x, notes = table.some_numbers(part.index, numbers), {}
+    x = table.some_numbers(part.index, numbers)
+    notes = {}
     for column in _leaks(data, part, numbers, x):
         notes[column] = (
             "it tells the label almost without error, as no other column nearly does. Drop it "
             "if it is known only after the outcome. If it names a customer or the like whose "
             "rows share a label, pass it as groups."
         )
-    whole, size = np.atleast_1d(is_whole(x).all(axis=0)), np.fmax.reduce(x, initial=0)
+    whole = np.atleast_1d(is_whole(x).all(axis=0))
+    size = np.fmax.reduce(x, initial=0)
     for i in np.flatnonzero(whole | (size > _EPOCH_RANGE[0])):
         column = int(schema.sources[numbers[i]])
         if schema.kind(column).content != "number":
@@ -209,7 +215,8 @@ def _leaks(
     data: LabelledData, part: LabelledData, numbers: NDArray[np.intp], x: Floats
 ) -> list[int]:
     """Return the columns that each give the label away. If most do, the table is just easy."""
-    table, rng = data.table, np.random.default_rng(0)
+    table = data.table
+    rng = np.random.default_rng(0)
     if data.n_rare < _FEWEST_RARE_ROWS or not (len(numbers) or table.codes or table.texts):
         return []
     # Of text, only whether there is any is examined.

@@ -49,7 +49,8 @@ def with_signs(
     for column in signs:
         kind = table.schema.kind(column)
         if isinstance(kind, Quantity):
-            known = (values := table.values_of(column, rows))[np.isfinite(values)]
+            values = table.values_of(column, rows)
+            known = values[np.isfinite(values)]
             medians[column] = float(np.quantile(known, 0.5, method="lower")) if len(known) else 0.0
         elif not isinstance(kind, Ignored):
             raise ValueError(
@@ -73,7 +74,8 @@ def check_unchanged(signs: dict[int, int], schema: Schema) -> None:
 
 def note_contrary_signs(data: LabelledData, classes: NDArray[Any]) -> None:
     """Add to the table's notes the columns that plainly run against their signs."""
-    table, distinct = data.table, data.distinct
+    table = data.table
+    distinct = data.distinct
     if not table.schema.medians:
         return
     part = distinct.subset(undersample(distinct.y, _TESTED_ROWS, np.random.default_rng(0)))
@@ -107,7 +109,8 @@ def _special_codes(values: Floats, y: NDArray[np.int16]) -> Floats:
     for side in (1, -1):  # The upper end is the lower one of the mirrored column and label.
         known = np.flatnonzero(np.isfinite(values))
         order = known[np.argsort(side * values[known], kind="stable")]
-        ordered, is_high = side * values[order], y[order] == (side > 0)
+        ordered = side * values[order]
+        is_high = y[order] == (side > 0)
         distinct = np.unique(ordered)
         if len(distinct) <= 2 * _MOST_CODES:
             continue

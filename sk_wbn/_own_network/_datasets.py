@@ -102,7 +102,8 @@ class WeightedOrder:
     """
 
     def __init__(self, source: Any, weight: Floats) -> None:
-        self.source, self.weight = source, weight
+        self.source = source
+        self.weight = weight
 
     def __len__(self) -> int:
         if isinstance(self.source, Sampler):
@@ -120,7 +121,8 @@ class WeightedOrder:
 
     def take(self, n_rows: int) -> Floats:
         """Return the weights of the next batch."""
-        taken, self._left = self._left[:n_rows], self._left[n_rows:]
+        taken = self._left[:n_rows]
+        self._left = self._left[n_rows:]
         return taken
 
 
@@ -144,7 +146,8 @@ def weighted(
     weight = class_weight[dataset.y] * (
         1 if dataset.sample_weight is None else dataset.sample_weight
     )
-    weight, source = weight / (weight.max() or 1), loader.sampler
+    weight = weight / (weight.max() or 1)
+    source = loader.sampler
     if draws and np.ptp(weight):
         rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
         source = Sampler(weight, OVERSAMPLING_POWER, int(np.count_nonzero(weight)), rng)

@@ -79,6 +79,11 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
     beta_ : float or None
         The beta in force, or None if the weights are not CBL.
 
+    References
+    ----------
+    Yasuda, Yeo and Ueno (2020). Consistent batch normalization for weighted loss in imbalanced-data
+    environment. https://arxiv.org/abs/2001.01433
+
     Examples
     --------
     >>> import torch
@@ -178,7 +183,8 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
             )
         codes = self._weigh_classes(labels, weight, self.classes if classes is None else classes)
         self._undo_correction()
-        self._run_ = run = Run(codes, weight)
+        run = Run(codes, weight)
+        self._run_ = run
         try:
             with self._seeded(1 + len(self.history)):
                 super().partial_fit(X, labels, **fit_params)
@@ -218,7 +224,8 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
         self.class_weight_, self.beta_ = weights_from_counts(
             known, counts, self.class_weight, self.beta
         )
-        self._labels_, self.class_count_ = known, counts
+        self._labels_ = known
+        self.class_count_ = counts
         return codes
 
     def _correct_intercept(self, valid: Any, fit_params: dict[str, Any]) -> None:
@@ -267,7 +274,7 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
         return {**super().__getstate__(), "_run_": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_DEFAULTS | state)
+        super().__setstate__(_DEFAULTS | state)  # Old formats lack these parameters.
 
 
 def _are_probabilities(outputs: NDArray[Any]) -> bool:
@@ -291,7 +298,9 @@ def _shifted(outputs: NDArray[Any], shift: Floats) -> NDArray[Any]:
 def _correction_for(sizes: Floats, logits: Floats, y: NDArray[Any], weight: Floats) -> Floats:
     """Find the shift at which held-out ``logits`` (rows, classes) give these class ``sizes``."""
     kept = weight > 0
-    logits, y, weight = logits[kept], y[kept], weight[kept]
+    logits = logits[kept]
+    y = y[kept]
+    weight = weight[kept]
     if len(np.unique(y)) < 2 or not np.isfinite(logits).all():
         return np.zeros(len(sizes))
     return corrected_intercept(logits.T, y, weight * sizes[y] / np.bincount(y, weight)[y])

@@ -132,7 +132,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, int]:
             header = json.loads(stored.metadata()[_KEY])
             check_version(header, name)
             tensors = {key: stored.get_tensor(key) for key in stored.keys()}  # noqa: SIM118
-        text = header["tree"].encode() if header["version"] == 1 else tensors.pop("tree").tobytes()
+        is_first = header["version"] == 1  # Old formats: it has the tree in the metadata.
+        text = header["tree"].encode() if is_first else tensors.pop("tree").tobytes()
         if header["crc32"] != _checksum(text, tensors):
             raise ValueError("its checksum is wrong")
         return _unpack(json.loads(text), tensors), header["version"]

@@ -1,4 +1,4 @@
-"""Bring the fitted state of an older format up to today's, as plain data."""
+"""Old formats: bring their fitted state up to today's, as plain data."""
 
 from typing import Any
 
@@ -25,7 +25,8 @@ def migrate(tree: Tree, version: int) -> Tree:
 def _from_version_1(tree: Tree) -> Tree:
     """Version 1 had no bins, evidence or weight power, and one input for each of its levels."""
     old = tree["encoder"]
-    kinds, one_hot = {}, {}
+    kinds = {}
+    one_hot = {}
     for position, reading in old["readings"].items():
         kinds[position] = {"record": reading["kind"]}
         if reading["kind"] == "category":
@@ -80,7 +81,8 @@ def _as_ledger(old: Tree) -> Tree:
 
 
 def _as_blocks(old: Tree) -> Tree:
-    scaler, blocks = old.get("scaler"), []
+    scaler = old.get("scaler")
+    blocks = []
     if scaler is None or old["sparse"]:
         raw = {"size": old["n_numbers"], "sparse": old["sparse"], "scaler": scaler}
         blocks.append({"record": "raw", **raw})
@@ -93,7 +95,8 @@ def _as_blocks(old: Tree) -> Tree:
     if not (evidence := old.get("evidence")):
         return encoder
 
-    total, tallies = {"class_total": evidence["class_total"]}, evidence["tallies"]
+    total = {"class_total": evidence["class_total"]}
+    tallies = evidence["tallies"]
     if sources := [s["columns"] for s in evidence["sources"] if s["record"] == "levels"]:
         levels = {"sources": sources, "tallies": tallies[: len(sources)], "floored": False}
         blocks.append({"record": "levels", **levels, **total})
@@ -104,7 +107,8 @@ def _as_blocks(old: Tree) -> Tree:
 
 def _with_bins_before_levels(tree: Tree) -> Tree:
     """Move the bins ahead of the one-hot levels, in everything that has an entry for each input."""
-    old, progress = tree["encoder"], tree["progress"]
+    old = tree["encoder"]
+    progress = tree["progress"]
     if "bins" not in old or not old["scaler"]:
         return tree
     start = len(old["scaler"]["center"]) + len(old["scaler"]["flagged"])
@@ -118,7 +122,8 @@ def _with_bins_before_levels(tree: Tree) -> Tree:
         order[moved] = np.roll(order[moved], n_bins)
         return np.asarray(array).take(order, axis)
 
-    weights, moments = dict(progress["weights"]), dict(progress["moments"])
+    weights = dict(progress["weights"])
+    moments = dict(progress["moments"])
     has_hidden = "hidden.0.weight" in weights
     axes = {"hidden.0.weight": 1, "hidden.0.input_scale": 1} if has_hidden else {"weight": 2}
     for name in axes.keys() & weights.keys():

@@ -4,8 +4,8 @@ import sys
 from importlib import import_module
 from typing import Any, SupportsIndex
 
-# Pickled nets and results, and skops files, name the private module of each class. So a module
-# that they name must stay where it is, or be listed here for good.
+# Old formats: pickled nets and results, and skops files, name the private module of each class.
+# So a module that they name must stay where it is, or be listed here for good.
 _MOVED = {
     "_comparison._plots": "_comparison._result",
     "_decision._curve": "_decision._held_out",

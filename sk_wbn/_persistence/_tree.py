@@ -169,8 +169,10 @@ def _check_sizes(
     tree: dict[str, Any], schema: Schema, encoder: Encoder, architecture: Architecture
 ) -> None:
     """Raise for a size that no stored array backs, before anything of that size is made."""
-    weights, attributes = tree["progress"]["weights"], tree["attributes"]
-    n_members, n_classes = architecture.n_members, architecture.n_classes
+    weights = tree["progress"]["weights"]
+    attributes = tree["attributes"]
+    n_members = architecture.n_members
+    n_classes = architecture.n_classes
     sizes = (architecture.n_inputs, *architecture.hidden_sizes)
     if min(n_members, n_classes, *sizes) < 1:
         raise ValueError("a layer is declared to be empty")

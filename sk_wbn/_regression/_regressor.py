@@ -59,6 +59,10 @@ class WBNMLPRegressor(RegressorMixin, BaseWBNMLP):
         How each column was read. ``net_``, ``n_iter_``, ``n_samples_fit_``, ``n_features_in_`` and
         ``feature_names_in_`` are as on the classifier too.
 
+    References
+    ----------
+    Imani and White (2018). Improving regression performance with distributional losses. ICML.
+
     Examples
     --------
     >>> import numpy as np
@@ -311,7 +315,9 @@ def _sensitivity(
     amounts: Amounts,
 ) -> Floats:
     """Share the first columns' sensitivity out anew, by how much a shuffle changes the mean."""
-    sensitivity, weight, folded = of_classes.copy(), part.sample_weight, ensemble.folded(np.float32)
+    sensitivity = of_classes.copy()
+    weight = part.sample_weight
+    folded = ensemble.folded(np.float32)
     first = np.argsort(-sensitivity, kind="stable")[:_MOST_PERMUTED]
     others = x[np.random.default_rng(0).choice(len(x), len(x), p=weight / weight.sum())]
     logits = [folded(folded.tensor(x)).numpy(force=True).T]
@@ -333,5 +339,6 @@ def _lost_by_averaging(
     with torch.no_grad():
         members = ensemble.net.module_(ensemble.folded(np.float32).tensor(x)).numpy(force=True)
     members = members + offset[:, None]
-    single, pooled = softmax(members, axis=1).mean(axis=0), softmax(members.mean(axis=0), axis=0)
+    single = softmax(members, axis=1).mean(axis=0)
+    pooled = softmax(members.mean(axis=0), axis=0)
     return np.log((single @ weight + 1e-12) / (pooled @ weight + 1e-12))

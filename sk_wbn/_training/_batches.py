@@ -40,7 +40,9 @@ class Sampler:
         self, weight: Floats, power: float, n_draws: int, rng: np.random.Generator
     ) -> None:
         self.n_draws = n_draws
-        self._weight, self._power, self._rng = weight, power, rng
+        self._weight = weight
+        self._power = power
+        self._rng = rng
         self._cumulative = weight**power
         np.cumsum(self._cumulative, out=self._cumulative)
 
@@ -107,7 +109,8 @@ class EncodedDataset(Dataset):
 
     @property
     def _by_fold(self) -> bool:
-        fold, enough = self.folds.fold, _FOLD_ROWS * self.folds.uses.shape[1]
+        fold = self.folds.fold
+        enough = _FOLD_ROWS * self.folds.uses.shape[1]
         return bool(len(self) >= enough and (fold[1:] >= fold[:-1]).all())
 
     def __len__(self) -> int:
@@ -118,7 +121,8 @@ class EncodedDataset(Dataset):
 
     def subset(self, rows: NDArray[np.intp]) -> "EncodedDataset":
         """Keep only these rows, but the whole weight of their classes."""
-        data, folds = self.data.subset(rows), self.folds.subset(rows)
+        data = self.data.subset(rows)
+        folds = self.folds.subset(rows)
         cross_fit = self.cross_fit and self.cross_fit.take(rows)
         part = replace(self, data=data, folds=folds, cross_fit=cross_fit)
         if self._cached() is not None:
@@ -129,7 +133,9 @@ class EncodedDataset(Dataset):
     def with_folds(self, folds: Folds) -> "EncodedDataset":
         """Share the same rows out otherwise."""
         rows = copy.copy(self)
-        rows.folds, rows.sampler, rows._cache = folds, None, self._cached()
+        rows.folds = folds
+        rows.sampler = None
+        rows._cache = self._cached()
         return rows
 
     def in_order(self, batch_size: int, device: torch.device | str) -> "Epoch":
@@ -145,7 +151,8 @@ class EncodedDataset(Dataset):
     def drawn(self, batch_size: int, device: torch.device | str) -> "Epoch":
         """Return the sampler's draws. A remainder too short for statistics joins the last batch."""
         assert self.sampler is not None
-        n_draws, shortest = self.sampler.n_draws, max(2, batch_size // 8)
+        n_draws = self.sampler.n_draws
+        shortest = max(2, batch_size // 8)
         edges = [*range(0, max(1, n_draws - shortest + 1), batch_size), n_draws]
         return Epoch(self, edges, device, self.sampler)
 
@@ -188,7 +195,8 @@ class Epoch:
         if self.sampler:
             rows, weight = self.sampler.draw()
         else:
-            rows, weight = np.arange(len(dataset)), dataset.data.row_weights(dataset.class_sizes)
+            rows = np.arange(len(dataset))
+            weight = dataset.data.row_weights(dataset.class_sizes)
         n_by_member = dataset.cross_fit.by_member.shape[2] if dataset.cross_fit else 0
         row_size = dataset.values_per_row + dataset.folds.n_members * (1 + n_by_member)
         per_block = math.ceil(BLOCK_VALUES / (int(np.diff(self.edges).max()) * row_size))
@@ -198,8 +206,10 @@ class Epoch:
             yield from self._block(rows[block], weight[block], [e - edges[0] for e in edges])
 
     def _block(self, rows: NDArray[np.intp], weight: Floats, edges: list[int]) -> Iterator[Batch]:
-        dataset, sizes = self.dataset, np.diff(edges).tolist()
-        encoded, uses = dataset.encoded(rows), dataset.folds.mask(rows)
+        dataset = self.dataset
+        sizes = np.diff(edges).tolist()
+        encoded = dataset.encoded(rows)
+        uses = dataset.folds.mask(rows)
         if self.sampler and dataset.singleton is not None and isinstance(encoded, np.ndarray):
             self.sampler.spread(encoded, np.isin(rows, dataset.singleton))
         parts = {"weight": self._torch((uses * weight)[:, None].astype(np.float32)).split(sizes, 2)}

@@ -60,7 +60,8 @@ def needing_validation(items: Iterable[Any] | None) -> list[Any]:
 
 def working_copies(items: Iterable[Any] | None, *, validates: bool, continues: bool) -> list[Any]:
     """Return the list for one net: copies of the callbacks that apply, and their helpers."""
-    idle, copies = [] if validates else needing_validation(items), []
+    idle = [] if validates else needing_validation(items)
+    copies = []
     for item, callback in zip(items or [], unnamed(items), strict=True):
         twin = _copied(callback)
         if any(callback is other for other in idle):

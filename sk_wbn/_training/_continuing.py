@@ -20,7 +20,7 @@ from sk_wbn._training._net import EnsembleNet, make_net
 _SCHEDULED = (
     "initial_lr", "max_lr", "min_lr", "base_momentum", "max_momentum", "betas", "momentum"
 )  # fmt: skip
-# The schedule of a model that was stored without its description.
+# Old formats: the schedule of a model that was stored without its description.
 _UNKNOWN = "?"
 
 
@@ -48,7 +48,8 @@ def restore(net: EnsembleNet, progress: Mapping[str, Any]) -> None:
     """Copy all of ``progress`` into ``net``. A changed optimizer starts afresh."""
     net.module_.load_state_dict(progress["weights"])
     net.history = History(progress["history"])
-    net.schedule_ = progress.get("schedule", _UNKNOWN * (progress["lr"] != progress["initial_lr"]))
+    was_scheduled = progress["lr"] != progress["initial_lr"]
+    net.schedule_ = progress.get("schedule", _UNKNOWN if was_scheduled else "")
     state = net.optimizer_.state_dict()
     state["param_groups"][0].update(progress.get("scheduled", {}), lr=progress["lr"])
     for position, (name, parameter) in enumerate(net.module_.named_parameters()):
@@ -63,7 +64,9 @@ def continue_from(net: EnsembleNet, previous: EnsembleNet) -> None:
 
     So a schedule goes on if it is the same, and otherwise the learning rate is the parameter's.
     """
-    progress, callbacks, schedule = progress_of(previous), unnamed(net.callbacks), net.schedule_
+    progress = progress_of(previous)
+    callbacks = unnamed(net.callbacks)
+    schedule = net.schedule_
     guessed = progress["schedule"] == _UNKNOWN and schedule and "OneCycleLR" not in schedule
     same = (
         callbacks
@@ -91,7 +94,8 @@ def with_new_levels(
     encoder, positions = ensemble.encoder.widened(data)
     if encoder is ensemble.encoder:
         return ensemble, background
-    old, progress = ensemble.net, progress_of(ensemble.net)
+    old = ensemble.net
+    progress = progress_of(ensemble.net)
     architecture = replace(old.module_.architecture, n_inputs=encoder.width)
     axes = (
         {"hidden.0.weight": 1, "hidden.0.input_scale": 1} if old.module_.hidden else {"weight": 2}

@@ -130,6 +130,7 @@ class EnsembleNet(InterruptibleNet):
             return module.backpropagate(y, self.criterion_, **X)
 
     def _rehearse(self, batch: Batch, module: EnsembleMLP) -> list[Tensor]:
+        """Compute a step for `Pace`, and change nothing. Pickled nets name this method."""
         twin = copy.deepcopy(module)
         return [*self._backpropagate(batch, twin), *map(grad_buffer, twin.parameters())]
 
@@ -152,7 +153,8 @@ class EnsembleNet(InterruptibleNet):
             return step["loss"]
 
         group = self.optimizer_.param_groups[0]
-        rate, group["lr"] = group["lr"], group["lr"] * self.step_factor_
+        rate = group["lr"]
+        group["lr"] = group["lr"] * self.step_factor_
         self.optimizer_.step(closure)
         group["lr"] = rate
         self.project()
@@ -174,11 +176,9 @@ class EnsembleNet(InterruptibleNet):
     @torch.no_grad()
     def evaluation_step(self, batch: Any, training: bool = False) -> Tensor:
         X = batch[0]
-        return (
-            _pool(self._logits_where_used(X), X["weight"])
-            if isinstance(X, Mapping)
-            else self.infer(X)
-        )
+        if isinstance(X, Mapping):
+            return _pool(self._logits_where_used(X), X["weight"])
+        return self.infer(X)
 
     def _logits_where_used(self, X: Mapping[str, Any]) -> Tensor:
         """Return all members' logits, with zeros for members that have no use for these rows."""

@@ -27,10 +27,12 @@ class Report(Observer):
     """Rewrite one line in a terminal. In a notebook or a file, print ever fewer of the epochs."""
 
     def __init__(self, title: str, *, by_epoch: bool = True) -> None:
-        self.title, self.by_epoch = title, by_epoch
+        self.title = title
+        self.by_epoch = by_epoch
 
     def on_train_begin(self, net: EnsembleNet, **_: Any) -> None:
-        self._before, self._seconds = net.n_epochs, 0.0
+        self._before = net.n_epochs
+        self._seconds = 0.0
 
     def on_epoch_end(self, net: EnsembleNet, **_: Any) -> None:
         self._seconds += net.history[-1].get("dur", 0.0)

@@ -30,6 +30,7 @@ _EPOCH_SCALE = 64  # Tuned: an epoch has this many draws times the root of the r
 _WHOLE_ROWS = 1_000_000  # Budget: the most rows of a lazy frame that count for that.
 # Tuned: by the rows of a rare class. With more, a stall is less often noise.
 _PATIENCE = ((2000, 3), (500, 4), (0, 7))
+_BATCH_SIZES = ((200_000, 512), (10_000, 256), (0, 128))  # Tuned: by the rows of the table.
 _AUTO_POWER = 0.3  # Tuned: weight_power="auto".
 _TINY_CLASS = 5  # Tuned: with classes of this many rows, that power rises to 1.
 _DECAY_ROWS = 100_000  # Tuned: weight_decay="auto" is this over the rows.
@@ -95,7 +96,8 @@ class Settings:
         "auto" gives ``otherwise`` if there is one. If not, it also softens sample weights and
         copies of rows that differ between the classes: they are class weights by another name.
         """
-        power, weight = self.weight_power, class_weight
+        power = self.weight_power
+        weight = class_weight
         if power == "auto":
             if otherwise is not None:
                 return otherwise
@@ -103,13 +105,14 @@ class Settings:
             # Under mild weights, the border between two tiny classes hardly counts in the loss.
             power = np.clip(_TINY_CLASS / np.sort(rows)[1], _AUTO_POWER, 1)
             weight = class_weight * data.class_counts() / (rows * data.stands_for)
-        shift, seen = np.zeros(len(weight)), weight > 0
+        shift = np.zeros(len(weight))
+        seen = weight > 0
         shift[seen] = (1 - power) * (np.log(weight[seen]) - np.log(weight[seen]).mean())
         return shift
 
     def rows_per_batch(self, n_rows: int) -> int:
         """Resolve ``batch_size``. It is never more than the table."""
-        automatic = 128 if n_rows < 10_000 else 256 if n_rows < 200_000 else 512
+        automatic = next(size for rows, size in _BATCH_SIZES if n_rows >= rows)
         return min(n_rows, automatic if self.batch_size == "auto" else int(self.batch_size))
 
     def rows_per_epoch(self, data: LabelledData) -> int:
@@ -119,7 +122,8 @@ class Settings:
         """
         if not self.early_stopping:
             return len(data)
-        batch, n_distinct = self.rows_per_batch(len(data)), len(data.distinct)
+        batch = self.rows_per_batch(len(data))
+        n_distinct = len(data.distinct)
         # A draw has the rare rows of its whole table, and needs as many steps to learn from them.
         n_whole = min(_WHOLE_ROWS, (data.distinct.class_rows() * data.stands_for).sum())
         n_draws = min(n_distinct, _EPOCH_SCALE * math.sqrt(max(n_distinct, n_whole)))

@@ -201,7 +201,8 @@ def _run_with_validation(
 
 def _record(logits: NDArray[np.float32], data: LabelledData, *, is_training: bool) -> HeldOut:
     """Keep the labels and weights of ``data`` beside the logits of its table's rows."""
-    y, weight = np.zeros(logits.shape[1], dtype=np.int16), None
+    y = np.zeros(logits.shape[1], dtype=np.int16)
+    weight = None
     y[data.index] = data.y
     if np.ptp(data.sample_weight):
         weight = np.zeros(len(y), dtype=np.float32)
@@ -325,10 +326,12 @@ def _guarded(
     ensemble: TrainedEnsemble, dataset: EncodedDataset, observers: Sequence[Observer]
 ) -> Iterator[None]:
     """Run a block that trains the model's net, and leave the net fit to predict or raise."""
-    net, module = ensemble.net, ensemble.net.module_
+    net = ensemble.net
+    module = ensemble.net.module_
     for observer in observers:
         observer.ensemble = ensemble
-    callbacks, net.callbacks_ = net.callbacks_, [*net.callbacks_, *(("", o) for o in observers)]
+    callbacks = net.callbacks_
+    net.callbacks_ = [*net.callbacks_, *(("", o) for o in observers)]
     with flush_denormals(True), torch.autocast(module.weight.device.type, enabled=False):
         yield
         net.callbacks_ = callbacks

@@ -45,7 +45,8 @@ class Tabular:
         return []
 
     def _render(self, style: str) -> tuple[str, list[str]]:
-        records, notes = self._shown(), self._notes()
+        records = self._shown()
+        notes = self._notes()
         if len(records) > _PRINTED_ROWS:
             notes = [f"{len(records) - _PRINTED_ROWS:,} more rows are in to_frame().", *notes]
         rows = [[self._cell(*item) for item in row.items()] for row in records[:_PRINTED_ROWS]]
@@ -85,7 +86,9 @@ def shortened(text: str) -> str:
 
 def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     """Blame the nearest caller outside this package and the meta-estimators that wrap it."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

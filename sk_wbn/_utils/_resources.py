@@ -182,7 +182,8 @@ class Pace:
         usual = median(self._alone)
         self._credit = min(_MOST_CREDIT, self._credit + _WORTHWHILE - seconds / usual)
         if self._credit < 0:
-            self._wait, self._credit = _BACK_OFF * (_FIRST_CREDIT - self._credit) * usual, None
+            self._wait = _BACK_OFF * (_FIRST_CREDIT - self._credit) * usual
+            self._credit = None
 
 
 def check_device(device: str | torch.device) -> None:

@@ -29,6 +29,11 @@ class WeightedBatchNorm1d(_WeightedBatchNormMixin, nn.BatchNorm1d):  # type: ign
     difference at equal weights is that training divides by the unbiased variance, as the
     paper does, where torch divides by the biased one.
 
+    References
+    ----------
+    Yasuda, Yeo and Ueno (2020). Consistent batch normalization for weighted loss in imbalanced-data
+    environment. https://arxiv.org/abs/2001.01433
+
     Examples
     --------
     >>> import torch

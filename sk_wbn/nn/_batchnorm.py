@@ -125,15 +125,18 @@ class WeightedBatchNormMixin(nn.Module):
         by_position = _weight_by_position(weight, x)
         if (group := self._group()) is None:
             by_position, has_zeros = checked_weight(by_position, x.dtype)
-            shares, across = batch_shares(by_position), None
+            shares = batch_shares(by_position)
+            across = None
         else:
-            shares, has_zeros = joint_shares(by_position, group, x.dtype), True
+            shares = joint_shares(by_position, group, x.dtype)
+            has_zeros = True
             across = partial(summed, group=group)
         if weight is not None and has_zeros:
             is_weighted = by_position.view(len(x), 1, *x.shape[2:]) > 0
             x = x.where(is_weighted | (x.abs() < _LARGEST_PADDING), 0.0)
 
-        gain, bias = _like(x, self.weight, default=1), _like(x, self.bias, default=0)
+        gain = _like(x, self.weight, default=1)
+        bias = _like(x, self.bias, default=0)
         out, mean, variance = _Normalize.apply(x, gain, bias, *shares, self.eps, across)
         if self.training and self.track_running_stats:
             self._track(mean, variance)
@@ -144,7 +147,9 @@ class WeightedBatchNormMixin(nn.Module):
         return None
 
     def _track(self, mean: Tensor, variance: Tensor) -> None:
-        means, variances, count = self.running_mean, self.running_var, self.num_batches_tracked
+        means = self.running_mean
+        variances = self.running_var
+        count = self.num_batches_tracked
         if means is None or variances is None or count is None:
             return
         count.add_(1)

@@ -26,7 +26,7 @@ class Shares(NamedTuple):
 
 
 class BackwardCache(NamedTuple):
-    """What the backward pass needs of the forward pass."""
+    """What the backward pass needs. ``centered`` is shaped as x, and the next two as the gain."""
 
     centered: Tensor
     inverse_std: Tensor

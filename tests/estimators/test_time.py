@@ -156,7 +156,7 @@ def test_a_level_of_many_rows_is_encoded_without_later_labels():
     found = []
     for y in (Y, np.append(Y[:half], rng.permutation(Y[half:]))):
         sample = sample_of(frame, y)
-        sample.table = with_time(sample.table, sample.index, 1)
+        with_time(sample.table, sample.index, 1)
         _, inputs = Encoder(0, [CategoryTargetEncoding.choose(sample, False)]).learn(
             sample, folds_of(DAY, Y)
         )

@@ -159,7 +159,7 @@ def test_sample_weight_val_restores_thinned_validation_rows(quick, overlapping):
     kept = np.flatnonzero(y_later | (np.arange(len(y_later)) % 10 == 0))
     held = {"X_val": later[kept], "y_val": y_later[kept]}
     model = quick(operating_point={"precision": 0.5})
-    with pytest.warns(UserWarning, match=r"class 1 is 3\d.\d% of X_val.*sample_weight_val"):
+    with pytest.warns(UserWarning, match=r"classes, 1 is 3\d.\d% of X_val.*sample_weight_val"):
         model.fit(X, y, **held)
     assert y_later[model.predict(later) == 1].mean() < 0.2
     with warnings.catch_warnings(action="error"):

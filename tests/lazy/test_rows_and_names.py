@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sk_wbn
 from sk_wbn import WBNMLPRegressor, compare_resamplers
 from sk_wbn._comparison._methods import make_methods
+from sk_wbn._data import FitArguments
+from sk_wbn._data._drawing import draw
 from tests.lazy.test_lazy import LAZY
 from tests.samples import labels
 
@@ -177,8 +179,8 @@ def test_dask_takes_numbered_columns(quick):
 @pytest.mark.parametrize("engine", LAZY)
 def test_hundreds_of_classes(engine):
     y = np.repeat(np.arange(300), 100 + np.arange(300))
-    given = sk_wbn._data.FitArguments(LAZY[engine](pd.DataFrame({"a": y, "label": y})), "label")
-    assert set(np.bincount(sk_wbn._data.draw(given, 3000, lambda: 0).y)) == {10}
+    given = FitArguments(LAZY[engine](pd.DataFrame({"a": y, "label": y})), "label")
+    assert set(np.bincount(draw(given, 3000, lambda: 0).y)) == {10}
 
 
 def test_an_infinite_date_is_an_extreme_one(quick):
