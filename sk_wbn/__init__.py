@@ -23,6 +23,7 @@ from sk_wbn._estimators._base import load
 from sk_wbn._estimators._cv import WBNMLPClassifierCV
 from sk_wbn._estimators._mlp import WBNMLPClassifier
 from sk_wbn._estimators._skl2onnx import register_skl2onnx
+from sk_wbn._estimators._table_encoder import TableEncoder
 from sk_wbn._history._transformer import EntityHistory
 from sk_wbn._inspection import Drift, Explanation
 from sk_wbn._own_network._net import WBNNetClassifier
@@ -40,6 +41,7 @@ __all__ = [
     "EntityHistory",
     "Explanation",
     "OperatingCurve",
+    "TableEncoder",
     "WBNMLPClassifier",
     "WBNMLPClassifierCV",
     "WBNMLPRegressor",

@@ -35,6 +35,11 @@ class Kind:
         return 0
 
     @property
+    def suffixes(self) -> list[str]:
+        """What follows the column's name in the name of each of those."""
+        return [""] * self.n_numbers
+
+    @property
     def format(self) -> str:
         """How the column was written, if it was text that had to be parsed."""
         return ""

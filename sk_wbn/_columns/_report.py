@@ -43,11 +43,14 @@ class ColumnReport(Tabular):
     ignored. ``format`` tells how a number or a date was parsed, and marks codes and the time.
     ``levels`` lists a category's levels, the most frequent first. A number has them if it is also
     read as a code, and text if its values repeat. ``missing`` is the share of missing cells in the
-    fit or a stream's first chunk.
+    fit or a stream's first chunk. A `TableEncoder` adds ``outputs``, the names of those that are
+    made from the column.
     """
 
-    def __init__(self, schema: Schema, names: Sequence[Any] | None) -> None:
-        self._entries = {}
+    def __init__(
+        self, schema: Schema, names: Sequence[Any] | None, outputs: list[list[str]] | None = None
+    ) -> None:
+        self._entries: dict[Any, dict[str, Any]] = {}
         for position, name in enumerate(names or range(schema.n_columns)):
             kind = schema.kind(position)
             category = schema.categories.get(position)
@@ -59,6 +62,8 @@ class ColumnReport(Tabular):
                 "levels": list(category.levels) if category else None,
                 "missing": None if schema.missing is None else float(schema.missing[position]),
             }
+            if outputs:
+                self._entries[name]["outputs"] = outputs[position]
 
     def __getitem__(self, name: Any) -> dict[str, Any]:
         return self._entries[name]
@@ -75,7 +80,7 @@ class ColumnReport(Tabular):
     def _cell(self, key: str, value: Any) -> str:
         if value is None:
             return ""
-        if key == "levels":
+        if key in ("levels", "outputs"):
             shown = ", ".join(map(repr, value[:3]))
             more = "..." if len(value) > 3 or len(shown) > 40 else ""
             return f"{len(value):,}: {shown[:40]}{more}"

@@ -78,6 +78,11 @@ class Date(Quantity):
         return 1 + len(self.periods)
 
     @property
+    def suffixes(self) -> list[str]:
+        waves = [f"_{cycle}_{wave}" for cycle in ("day", "week", "year") for wave in ("sin", "cos")]
+        return ["", *waves, "_day_of_month"][: self.n_numbers]
+
+    @property
     def periods(self) -> list[float]:
         """The period of each of the `numbers` after the first."""
         return [*np.repeat(self.cycles, 2).tolist(), *[YEAR / 12] * self.day_of_month]

@@ -53,6 +53,7 @@ def compare_resamplers(
     groups: ArrayLike | None = None,
     n_jobs: int | None = None,
     random_state: int | np.random.RandomState | None = None,
+    same_inputs: bool = False,
 ) -> Comparison:
     """Cross-validate `WBNMLPClassifier` beside resampling and gradient boosting.
 
@@ -85,6 +86,10 @@ def compare_resamplers(
         methods' times can be compared.
     random_state : int, RandomState or None, default=None
         Seeds the folds and the standard methods.
+    same_inputs : bool, default=False
+        Put a `TableEncoder` before each peer that gets the preprocessed table, in place of plain
+        scaling and one-hot levels. They then read text and codes as our estimator does, and what
+        is left of its lead is that of its networks and their bins.
 
     Returns
     -------
@@ -111,7 +116,7 @@ def compare_resamplers(
     warn_of(table.notes)
 
     seed = draw_seed(random_state) % 2**32
-    methods = make_methods(estimators, seed)
+    methods = make_methods(estimators, seed, same_inputs)
     codes = encode_labels(labels, classes)
     if cv is None or isinstance(cv, Integral):
         splitter = StratifiedKFold if groups is None else StratifiedGroupKFold
@@ -129,6 +134,7 @@ def compare_resamplers(
     tested = np.concatenate([codes[test] for _, test in splits])
     result = Comparison(classes.tolist()[trial.rarest], tested == trial.rarest)
     result._n_incomplete = sum(len(np.unique(codes[test])) < len(classes) for _, test in splits)
+    result._same_inputs = bool(same_inputs)
     result._texts = [table.column_name(column) for column in table.texts]
     result._lower_is_better |= {"log loss"} if scoring is None else set()
     for position, (name, method) in enumerate(methods.items()):

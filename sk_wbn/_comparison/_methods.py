@@ -25,6 +25,7 @@ from sk_wbn._columns import Table, as_table
 from sk_wbn._encoding import OneHot, plain_encoder
 from sk_wbn._estimators._classifier import BaseWBNMLPClassifier
 from sk_wbn._estimators._mlp import WBNMLPClassifier
+from sk_wbn._estimators._table_encoder import TableEncoder
 from sk_wbn._utils._arrays import Matrix
 
 _LAST_LEVEL = 254  # Fact: boosting takes 255 levels, so the rarer ones share the last.
@@ -36,35 +37,66 @@ def _classifier_has(method: str) -> Any:
     return available_if(lambda self: hasattr(self.classifier, method))
 
 
+class _PlainEncoder:
+    """Scaling and one-hot levels, as the user of a resampler would set them up."""
+
+    def fit_transform(self, X: Any, y: NDArray[Any]) -> Matrix:
+        table = Table.infer(as_table(X), np.arange(len(y)))
+        self.schema = table.schema
+        self.encoder = plain_encoder(table)
+        return self.encoder.encode(table, slice(None), np.float64)
+
+    def transform(self, X: Any) -> Matrix:
+        return self.encoder.encode(Table(as_table(X), self.schema), slice(None), np.float64)
+
+    @property
+    def spans(self) -> list[slice]:
+        """Where each category's one-hot levels lie."""
+        placed = self.encoder.placed()
+        return [s for b, inputs in placed if isinstance(b, OneHot) for s in b.spans(inputs[0])]
+
+
 class Resampled(ClassifierMixin, BaseEstimator):
-    """Scale and one-hot encode the table, resample, and classify.
+    """Encode the table, plainly or with a `TableEncoder`, resample, and classify.
 
     With ``adapt``, the samplers are fitted to the data at hand: they get fewer neighbours if a
-    class is tiny, and SMOTE becomes SMOTENC or SMOTEN if columns are categorical.
+    class is tiny, and SMOTE becomes SMOTENC or SMOTEN if plain columns are categorical.
     """
 
-    def __init__(self, classifier: Any, samplers: tuple[Any, ...] = (), adapt: bool = False):
+    def __init__(
+        self,
+        classifier: Any,
+        samplers: tuple[Any, ...] = (),
+        adapt: bool = False,
+        encoder: TableEncoder | None = None,
+    ):
         self.classifier = classifier
         self.samplers = samplers
         self.adapt = adapt
+        self.encoder = encoder
 
-    def fit(self, X: Any, y: NDArray[Any]) -> Self:
+    def fit(self, X: Any, y: NDArray[Any], groups: Any = None) -> Self:
         with config_context(transform_output="default"):  # SMOTENC's encoders need arrays.
-            return self._fit(X, y)
+            return self._fit(X, y, groups)
 
-    def _fit(self, X: Any, y: NDArray[Any]) -> Self:
-        table = Table.infer(as_table(X), np.arange(len(y)))
-        self.schema_ = table.schema
-        self.encoder_ = plain_encoder(table)
-        encoded = self.encoder_.encode(table, slice(None), np.float64)
-        one_hots = ((b, inputs) for b, inputs in self.encoder_.placed() if isinstance(b, OneHot))
-        spans = [span for block, inputs in one_hots for span in block.spans(inputs[0])]
+    def _fit(self, X: Any, y: NDArray[Any], groups: Any) -> Self:
+        spans = []
+        if self.encoder is None:
+            self.encoder_: Any = _PlainEncoder()
+            encoded = self.encoder_.fit_transform(X, y)
+            spans = self.encoder_.spans
+        else:
+            self.encoder_ = clone(self.encoder).set_output(transform="default")
+            encoded = self.encoder_.fit_transform(X, y, groups=groups)
         for sampler in map(clone, self.samplers):
             if self.adapt:
                 _limit_neighbours(sampler, y)
             if isinstance(sampler, SMOTENC | SMOTEN):  # The user's own: it names raw columns.
                 X, y = sampler.fit_resample(X, y)
-                encoded = self._encode(X)
+                is_plain = self.encoder is None  # Or these rows must be cross-fitted.
+                encoded = (
+                    self.encoder_.transform(X) if is_plain else self.encoder_.fit_transform(X, y)
+                )
             elif self.adapt and spans and type(sampler) is SMOTE:
                 encoded, y = _nominal_smote(sampler, encoded, y, spans)
             else:
@@ -76,18 +108,15 @@ class Resampled(ClassifierMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:
-        return self.classifier_.predict(self._encode(X))
+        return self.classifier_.predict(self.encoder_.transform(X))
 
     @_classifier_has("predict_proba")
     def predict_proba(self, X: Any) -> NDArray[Any]:
-        return self.classifier_.predict_proba(self._encode(X))
+        return self.classifier_.predict_proba(self.encoder_.transform(X))
 
     @_classifier_has("decision_function")
     def decision_function(self, X: Any) -> NDArray[Any]:
-        return self.classifier_.decision_function(self._encode(X))
-
-    def _encode(self, X: Any) -> Matrix:
-        return self.encoder_.encode(Table(as_table(X), self.schema_), slice(None), np.float64)
+        return self.classifier_.decision_function(self.encoder_.transform(X))
 
 
 class Boosting(ClassifierMixin, BaseEstimator):
@@ -150,7 +179,7 @@ def _nominal_smote(
     return np.hstack([compact[:, :n_numbers], *one_hots]).astype(np.float64), y
 
 
-def make_methods(estimators: Any, seed: int) -> dict[str, Any]:
+def make_methods(estimators: Any, seed: int, same_inputs: bool = False) -> dict[str, Any]:
     """Return the standard methods by name, with the user's added."""
     mlp = MLPClassifier(random_state=seed)
     smote = SMOTE(random_state=seed)
@@ -164,11 +193,15 @@ def make_methods(estimators: Any, seed: int) -> dict[str, Any]:
         "SMOTEENN": (smote, EditedNearestNeighbours(sampling_strategy="all")),
     }
     methods: dict[str, Any] = {"WBNMLPClassifier": WBNMLPClassifier(random_state=seed)}
-    methods |= {name: Resampled(mlp, steps, adapt=True) for name, steps in samplers.items()}
-    methods["HistGradientBoosting"] = Boosting(seed)
+    encoder = TableEncoder(random_state=seed) if same_inputs else None
+    methods |= {name: Resampled(mlp, steps, True, encoder) for name, steps in samplers.items()}
+    boosting = HistGradientBoostingClassifier(class_weight="balanced", random_state=seed)
+    methods["HistGradientBoosting"] = (
+        Resampled(boosting, encoder=encoder) if encoder else Boosting(seed)
+    )
     for name, estimator in _named(estimators, taken=set(methods)).items():
         if estimator is not None:
-            methods[name] = _as_method(name, estimator, mlp)
+            methods[name] = _as_method(name, estimator, mlp, encoder)
         elif methods.pop(name, None) is None:
             raise ValueError(f"There is no method {name!r} to remove. There are {list(methods)}.")
     if not methods:
@@ -185,7 +218,8 @@ def groups_argument(model: Any, groups: Any) -> dict[str, Any]:
         name, model = model.steps[-1]
         if not get_config()["enable_metadata_routing"]:
             key = f"{key.removesuffix('groups')}{name}__groups"
-    return {key: groups} if groups is not None and isinstance(model, BaseWBNMLPClassifier) else {}
+    takes_groups = isinstance(model, BaseWBNMLPClassifier | Resampled)
+    return {key: groups} if groups is not None and takes_groups else {}
 
 
 def _named(estimators: Any, taken: set[str]) -> dict[str, Any]:
@@ -207,13 +241,13 @@ def _named(estimators: Any, taken: set[str]) -> dict[str, Any]:
     return named
 
 
-def _as_method(name: str, estimator: Any, mlp: MLPClassifier) -> Any:
+def _as_method(name: str, estimator: Any, mlp: MLPClassifier, encoder: TableEncoder | None) -> Any:
     if isinstance(estimator, type) or not hasattr(estimator, "get_params"):
         raise TypeError(
             f"estimators[{name!r}] must be a sampler or a classifier object. Got {estimator!r}."
         )
     if hasattr(estimator, "fit_resample"):
-        return Resampled(mlp, (estimator,))
+        return Resampled(mlp, (estimator,), encoder=encoder)
     parts = [estimator, *estimator.get_params().values()]
     prepares_itself = any(isinstance(part, Pipeline | BaseWBNMLPClassifier) for part in parts)
-    return estimator if prepares_itself else Resampled(estimator)
+    return estimator if prepares_itself else Resampled(estimator, encoder=encoder)

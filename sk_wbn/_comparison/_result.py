@@ -49,6 +49,7 @@ class Comparison:
         self._curves: dict[str, Ranking] = {}
         self._lower_is_better = {FIT_TIME}
         self._has_resamplers = False
+        self._same_inputs = False
         self._texts: list[Any] = []
 
     def to_frame(self) -> Any:
@@ -120,7 +121,9 @@ class Comparison:
             notes.append(f"* is the highest {highest}, or the lowest {lowest}.")
         if self._has_resamplers:
             notes.append("Each resampler feeds an MLP, scikit-learn's MLPClassifier.")
-        if self._texts:
+        if self._same_inputs:
+            notes.append("The standard peers get their inputs from a TableEncoder.")
+        elif self._texts:
             notes.append(f"Of the standard methods, only ours reads the words in {self._texts}.")
         if self._n_incomplete:
             notes.append(

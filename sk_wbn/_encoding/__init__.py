@@ -5,7 +5,7 @@ block must do, and `_encoder.py` lists them.
 """
 
 from sk_wbn._encoding._bins import Bins
-from sk_wbn._encoding._block import CrossFit, GraphTable
+from sk_wbn._encoding._block import CrossFit, GraphTable, Naming
 from sk_wbn._encoding._code_search import with_codes
 from sk_wbn._encoding._contrasts import Contrasts
 from sk_wbn._encoding._encoder import BLOCKS, Encoder, full_encoder, plain_encoder, raw_encoder

@@ -1,5 +1,6 @@
 """What the encoder asks of a block, which makes one kind of input for the networks."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -102,6 +103,34 @@ class GraphTable:
         return graph.columns(self.codes, np.searchsorted(list(self.schema.categories), columns))
 
 
+@dataclass(frozen=True)
+class Naming:
+    """What a block needs in order to name its inputs for a person."""
+
+    schema: Schema
+    columns: list[str]
+    classes: list[Any]
+
+    def numbers(self) -> list[str]:
+        """Name each of `Table.numbers`."""
+        suffixes = (self.schema.kind(position).suffixes for position in range(len(self.columns)))
+        return [
+            name + end for name, ends in zip(self.columns, suffixes, strict=True) for end in ends
+        ]
+
+    def outputs(self, n_outputs: int) -> list[str]:
+        """Name what is learned for each class, for the second of two, or else for sets of them."""
+        if len(self.classes) > 2 and n_outputs != len(self.classes):
+            return [f"class_set_{number}" for number in range(n_outputs)]
+        return [self.word(label) for label in self.classes[-n_outputs:]]
+
+    @staticmethod
+    def word(value: Any) -> str:
+        """Spell a level or a label without the characters that LightGBM and XGBoost refuse."""
+        text = "missing" if value is None else str(value).replace("<", "under ")
+        return re.sub(r'[\s,:"\[\]{}]+', "_", text) or "blank"
+
+
 class Block(ABC):
     """Some of the networks' inputs. A block is a frozen dataclass, and is stored as its fields."""
 
@@ -127,6 +156,11 @@ class Block(ABC):
     @abstractmethod
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
         """Add the nodes that do what `encode` does, and return floats (rows, width)."""
+
+    def input_names(self, naming: Naming) -> list[str]:
+        """Name each input, starting with its column. One that is always zero has no name, ""."""
+        columns = self.origins(naming.schema).columns[:, 0]
+        return [f"{naming.columns[column]}_{number}" for number, column in enumerate(columns)]
 
     @property
     def n_numbers(self) -> int | None:
@@ -191,6 +225,10 @@ class CrossFit:
         if len(parts) == 1:
             return parts[0]
         return cls(np.hstack([p.shared for p in parts]), np.dstack([p.by_member for p in parts]))
+
+    def of_first_member(self, rows: Index) -> NDArray[np.float16]:
+        """Return all of these rows' inputs (rows, inputs), as the first member has them."""
+        return np.hstack([self.shared[rows], self.by_member[0, rows]])
 
     def take(self, rows: NDArray[np.intp]) -> "CrossFit":
         """Keep only these rows."""

@@ -100,6 +100,12 @@ class Contrasts:
         products = [found for found in products if found[:2] not in chosen]
         return [*((*pair, MINUS) for pair in chosen[:_MOST_DIFFERENCES]), *products]
 
+    def names(self, numbers: list[str]) -> list[str]:
+        """Name each contrast, given the names of the numbers."""
+        words = {MINUS: "minus", TIMES: "times", OVER: "over"}
+        triples = np.broadcast(self.left, self.operation, self.right)
+        return [f"{numbers[a]}_{words[operation]}_{numbers[b]}" for a, operation, b in triples]
+
     def append_to(self, numbers: NDArray[Any]) -> NDArray[Any]:
         """Map (rows, numbers) to (rows, numbers + contrasts)."""
         left = numbers[:, self.left]

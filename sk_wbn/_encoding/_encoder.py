@@ -17,6 +17,7 @@ from sk_wbn._encoding._block import (
     CrossFitPlan,
     CrossFitted,
     GraphTable,
+    Naming,
     Origins,
     beside,
 )
@@ -180,9 +181,7 @@ class Encoder:
         Otherwise an identifier would show each row its label. Sums over columns are the exception,
         as `by_column` shares them out by the totals of all rows.
         """
-        fitted = None
-        if cross_fit and not self.summed_inputs:
-            fitted = np.hstack([cross_fit.shared[rows], cross_fit.by_member[0, rows]])
+        fitted = cross_fit.of_first_member(rows) if cross_fit and not self.summed_inputs else None
         return dense(self.encode(data.table, data.index[rows], cross_fitted=fitted))
 
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
@@ -195,6 +194,11 @@ class Encoder:
         if not self.blocks:
             return Origins.of([-1])
         return Origins.joined(*(block.origins(schema) for block in self.blocks)).take(self._order)
+
+    def input_names(self, naming: Naming) -> list[str]:
+        """Name each input, as `Block.input_names` does."""
+        names = [name for block in self.blocks for name in block.input_names(naming)]
+        return [names[position] for position in self._order] or [""]
 
     def by_column(self, shares: Floats, table: Table, index: Index, *, of_pair: float) -> Floats:
         """Pass shares (rows, inputs) on to the columns that the inputs of these rows came from.
@@ -255,12 +259,12 @@ class Encoder:
         return [positions[start:stop] for start, stop in pairwise(edges)]
 
 
-def full_encoder(data: LabelledData, *, stream: bool) -> Encoder:
+def full_encoder(data: LabelledData, *, stream: bool, binned: bool = True) -> Encoder:
     """Choose all inputs, ready for `Encoder.learn`. A ``stream`` keeps what may vary later."""
     kept, non_zeros = split_sparse(data, stream) if _is_wide(data.table) else (None, None)
     return _encoder(
         data.table,
-        Numbers.fit(data, kept, stream),
+        Numbers.fit(data, kept, stream, binned=binned),
         OneHot.fit(data, stream),
         *Components.of_short_vectors(data.table),
         CategoryTargetEncoding.choose(data, stream),

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sk_wbn._columns import FEW_LEVELS, Schema, Table
 from sk_wbn._data import Folds, LabelledData
-from sk_wbn._encoding._block import GraphTable, Origins
+from sk_wbn._encoding._block import GraphTable, Naming, Origins
 from sk_wbn._encoding._one_hot import ENOUGH_ROWS, ENOUGH_SHARE
 from sk_wbn._encoding._target import Entries, Tally, TargetEncoding, class_groups, log_frequency
 from sk_wbn._utils._arrays import Floats, Index
@@ -63,6 +63,12 @@ class CategoryTargetEncoding(TargetEncoding):
     def origins(self, schema: Schema) -> Origins:
         pairs = np.array([(columns[0], columns[-1]) for columns in self.sources])
         return Origins.of(np.vstack([pairs, pairs.repeat(self.n_groups, axis=0)]))
+
+    def input_names(self, naming: Naming) -> list[str]:
+        sources = ["_and_".join(naming.columns[i] for i in source) for source in self.sources]
+        labels = naming.outputs(self.n_groups)
+        odds = [f"{source}_log_odds_{label}" for source in sources for label in labels]
+        return [*(f"{source}_log_count" for source in sources), *odds]
 
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
         """Give each level of each source one key, and look all of them up in one table."""

@@ -7,7 +7,7 @@ they are the columns of one matrix of weights and share each pass over the rows.
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ from scipy.special import expit, softmax
 
 from sk_wbn._columns import Schema
 from sk_wbn._data import Folds
-from sk_wbn._encoding._block import CrossFit, CrossFitPlan, CrossFitted, Origins
+from sk_wbn._encoding._block import CrossFit, CrossFitPlan, CrossFitted, Naming, Origins
 from sk_wbn._encoding._target import MOST_GROUPS, class_groups
 from sk_wbn._utils._arrays import Floats, Matrix, blocks
 
@@ -41,6 +41,8 @@ class Schedule(NamedTuple):
 @dataclass(frozen=True)
 class LinearScore(CrossFitted):
     """One column's inputs: one that tells its size, and then its scores."""
+
+    size_name: ClassVar[str]
 
     column: int
     accumulator: Singles = field(metadata={"stored_as": "exposure"})
@@ -81,6 +83,11 @@ class LinearScore(CrossFitted):
 
     def origins(self, schema: Schema) -> Origins:
         return Origins.of(np.full(self.width, self.column))
+
+    def input_names(self, naming: Naming) -> list[str]:
+        name = naming.columns[self.column]
+        scores = (f"{name}_score_{label}" for label in naming.outputs(self.n_scores))
+        return [f"{name}_{self.size_name}", *scores]
 
     def for_prediction(self) -> Self:
         return replace(self, weights=self.weights.mean(axis=1, keepdims=True))

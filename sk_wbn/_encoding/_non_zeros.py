@@ -9,7 +9,7 @@ from scipy.sparse import coo_array, csr_array
 
 from sk_wbn._columns import Schema, Table
 from sk_wbn._data import LabelledData
-from sk_wbn._encoding._block import GraphTable, Origins
+from sk_wbn._encoding._block import GraphTable, Naming, Origins
 from sk_wbn._encoding._one_hot import FEWEST_LEVEL_ROWS
 from sk_wbn._encoding._target import Entries, TargetEncoding, log_frequency
 from sk_wbn._utils._arrays import Floats, Index, blocks
@@ -44,6 +44,14 @@ class SparseTargetEncoding(TargetEncoding):
 
     def origins(self, schema: Schema) -> Origins:
         return Origins.of(np.full(self.width, -1))
+
+    def input_names(self, naming: Naming) -> list[str]:
+        labels = naming.outputs(self.n_groups)
+        sums = ("log_odds", "odds", "top_odds")  # See `_three_ways`.
+        return [
+            "non_zeros_log_count",
+            *(f"non_zeros_{s}_{label}" for s in sums for label in labels),
+        ]
 
     def by_column(self, shares: Floats, table: Table, index: Index, of_pair: float) -> Floats:
         """Pass each input's share on to the numbers that it sums."""

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from sk_wbn._columns import Schema, Table
 from sk_wbn._data import LabelledData, unlearnable
 from sk_wbn._encoding._bins import Bins
-from sk_wbn._encoding._block import EITHER_WAY, STAYS, Block, GraphTable, Origins, beside
+from sk_wbn._encoding._block import EITHER_WAY, STAYS, Block, GraphTable, Naming, Origins, beside
 from sk_wbn._encoding._contrasts import Contrasts
 from sk_wbn._encoding._scaling import Scaler, smooth_clip, smooth_clip_in_onnx
 from sk_wbn._utils._arrays import Index, Matrix, blocks, dense
@@ -28,7 +28,9 @@ class Numbers(Block):
     """Which of the table's numbers are used, if not all."""
 
     @classmethod
-    def fit(cls, data: LabelledData, kept: NDArray[np.intp] | None, stream: bool) -> "Numbers":
+    def fit(
+        cls, data: LabelledData, kept: NDArray[np.intp] | None, stream: bool, *, binned: bool
+    ) -> "Numbers":
         """Choose the contrasts, then the scaling, then the bins."""
         table = data.table
         contrasts = Contrasts.fit(lambda index: _dense(table, index, kept, None), data)
@@ -38,6 +40,8 @@ class Numbers(Block):
 
         scaler = Scaler.fit_dense(take, data.index, stream)
         scaler = scaler.without(unlearnable(table, data.index, stream), kept)
+        if not binned:
+            return cls(scaler, contrasts=contrasts, kept=kept)
         bins = Bins.fit(lambda index: scaler.standardize(take(index)), data, len(scaler.center))
         return cls(scaler, bins, contrasts, kept)
 
@@ -71,6 +75,21 @@ class Numbers(Block):
         # A contrast goes missing for some values too, such as two infinite ones.
         indicators = Origins.of(flagged, np.where(np.diff(flagged), EITHER_WAY, STAYS))
         return Origins.joined(scaled, indicators, scaled.take(self.bins.column))
+
+    def input_names(self, naming: Naming) -> list[str]:
+        names = naming.numbers()
+        if self.kept is not None:
+            names = [names[number] for number in self.kept]
+        if self.contrasts:
+            names += self.contrasts.names(names)
+        return [
+            *(
+                name if factor else ""
+                for name, factor in zip(names, self.scaler.factor, strict=True)
+            ),
+            *(f"{names[number]}_missing" for number in self.scaler.flagged),
+            *(f"{names[number]}_bin" for number in self.bins.column),
+        ]
 
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
         """Stay in doubles until the numbers are scaled and binned."""

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from sk_wbn._columns import FEW_LEVELS, Schema, Table
 from sk_wbn._data import LabelledData
-from sk_wbn._encoding._block import Block, GraphTable, Origins
+from sk_wbn._encoding._block import Block, GraphTable, Naming, Origins
 from sk_wbn._utils._arrays import Index
 from sk_wbn._utils._graph import FLOAT, Graph
 
@@ -89,6 +89,13 @@ class OneHot(Block):
 
     def origins(self, schema: Schema) -> Origins:
         return Origins.of(self._columns)
+
+    def input_names(self, naming: Naming) -> list[str]:
+        return [
+            f"{naming.columns[column]}_{naming.word(level)}"
+            for column, size in self.sizes.items()
+            for level in naming.schema.categories[column].levels[:size]
+        ]
 
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
         levels = np.concatenate([np.arange(size, dtype=np.int64) for size in self.sizes.values()])

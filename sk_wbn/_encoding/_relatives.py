@@ -18,6 +18,7 @@ from sk_wbn._encoding._block import (
     CrossFitPlan,
     CrossFitted,
     GraphTable,
+    Naming,
     Origins,
 )
 from sk_wbn._encoding._scaling import smooth_clip, smooth_clip_in_onnx
@@ -146,6 +147,11 @@ class RelativeNumbers(CrossFitted):
 
     def origins(self, schema: Schema) -> Origins:
         return Origins.of(np.c_[schema.sources[self.numbers], self.columns], [RISES, EITHER_WAY])
+
+    def input_names(self, naming: Naming) -> list[str]:
+        numbers = naming.numbers()
+        pairs = zip(self.numbers, self.columns, strict=True)
+        return [f"{numbers[number]}_within_{naming.columns[column]}" for number, column in pairs]
 
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
         z = graph(

@@ -37,6 +37,8 @@ _FOR_CLASSES = Schedule(epochs=4, rate=6.0)  # Tuned.
 class TextScore(LinearScore):
     """The tokens of one column, each with a weight."""
 
+    size_name = "length"
+
     fine: bool
     """See `Words.tokens`."""
 

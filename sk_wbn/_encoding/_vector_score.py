@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from sk_wbn._columns import Schema, Table
 from sk_wbn._data import LabelledData
-from sk_wbn._encoding._block import Block, CrossFit, CrossFitPlan, GraphTable, Origins
+from sk_wbn._encoding._block import Block, CrossFit, CrossFitPlan, GraphTable, Naming, Origins
 from sk_wbn._encoding._linear_score import LinearScore, Schedule
 from sk_wbn._utils._arrays import Index
 from sk_wbn._utils._graph import FLOAT, Graph
@@ -41,6 +41,9 @@ class Components(Block):
     def origins(self, schema: Schema) -> Origins:
         return Origins.of(np.full(self.width, self.column))
 
+    def input_names(self, naming: Naming) -> list[str]:
+        return [f"{naming.columns[self.column]}_component_{i}" for i in range(self.width)]
+
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:
         return graph("Cast", table.vectors[self.column], to=FLOAT)
 
@@ -48,6 +51,8 @@ class Components(Block):
 @dataclass(frozen=True)
 class VectorScore(LinearScore):
     """A vector's distance from the mean, which is 0 if it is missing, and its scores."""
+
+    size_name = "distance"
 
     radius: float
     """The usual distance. Dividing by it makes a row about as long as one of TF-IDF."""

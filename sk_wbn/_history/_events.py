@@ -62,8 +62,11 @@ def infer_readings(table: Any, entities: list[str]) -> Readings:
     names = {kind: name for name, kind in KINDS.items()}
     rows = np.arange(table.shape[0])
     for column in read_columns(table, others, others):
+        if column.content == "vector":  # It is only passed on, so it need not be valid.
+            readings[str(column.name)] = VECTOR
+            continue
         kind = infer_kind(column, rows, rows, stream=False, declared=False)
-        if isinstance(kind, Vector):
+        if isinstance(kind, Vector):  # Written as text.
             readings[str(column.name)] = VECTOR
         if isinstance(kind, Quantity):
             readings[str(column.name)] = names[type(kind)], asdict(kind)

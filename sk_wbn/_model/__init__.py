@@ -5,7 +5,14 @@ it was given, so a fit that fails leaves an estimator as it was.
 """
 
 from sk_wbn._model._policy import DecisionPolicy
-from sk_wbn._model._prepare import ReadingOptions, prepare, prepare_chunk
+from sk_wbn._model._prepare import (
+    ReadingOptions,
+    examine,
+    prepare,
+    prepare_chunk,
+    read_first,
+    with_groups,
+)
 from sk_wbn._model._recalibration import is_flagged_share, recalibrate
 from sk_wbn._model._state import PREDICT_ONLY, FittedModel
 from sk_wbn._model._steps import Observe, calibrate, summarize, train, update

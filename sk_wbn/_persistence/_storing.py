@@ -30,14 +30,19 @@ def pickled_state(attributes: dict[str, Any], fitted: FittedModel | None) -> dic
     return {**stamp(), "attributes": attributes, "fitted": to_plain(fitted) if fitted else None}
 
 
-def restore_pickled(estimator: Any, state: dict[str, Any]) -> FittedModel | None:
-    """Set the parameters, and return the model. One that the pickle lacks gets its default."""
+def restore_parameters(estimator: Any, state: dict[str, Any]) -> None:
+    """Set what a pickle holds as it was. A parameter that it lacks gets its default."""
     check_version(state, "This pickle")
     for cls in (*filter(is_public, type(estimator).__mro__), type(estimator)):
         for name, parameter in inspect.signature(cls).parameters.items():
             if parameter.default is not parameter.empty:
                 setattr(estimator, name, parameter.default)
     vars(estimator).update(state["attributes"])
+
+
+def restore_pickled(estimator: Any, state: dict[str, Any]) -> FittedModel | None:
+    """Undo `pickled_state`: set the parameters, and return the model."""
+    restore_parameters(estimator, state)
     if state["fitted"] is None:
         return None
     return _restored(estimator, migrate(state["fitted"], state["version"]))

@@ -1,5 +1,6 @@
 """Rows that have a time: the folds, what the networks may learn, and time zones."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -41,7 +42,7 @@ def out_of_fold_auc(model, y):
 
 def folds_of(time, y, group=None, n_members=8):
     sample = sample_of(np.c_[time], y)
-    sample.table, sample.group = with_time(sample.table, sample.index, 0), group
+    sample = replace(sample, table=with_time(sample.table, sample.index, 0), group=group)
     rng = np.random.default_rng(0)
     return folds_in_time(
         partial(stratified_folds, sample.y, n_members, rng, hold_out=True, group=group), sample

@@ -220,3 +220,10 @@ def test_a_pickle_names_no_private_module_and_goes_on(payments, history):
     )
     assert_frame_equal(found, expected)
     assert pickle.loads(pickle.dumps(make())).get_params() == make().get_params()
+
+
+def test_lists_of_any_length_are_passed_on():
+    X = pd.DataFrame({"card": ["a", "b", "a"], "day": [1, 2, 3], "items": [[1], [2, 3], []]})
+    found = EntityHistory("card", "day").fit_transform(X)
+    assert found["items"].tolist() == X["items"].tolist()
+    assert found["card_count"].tolist() == [0, 0, 1]

@@ -139,3 +139,13 @@ def test_an_old_model_reads_dates_and_durations_as_it_learned_them():
         X.assign(paid="2024-01-10T03", wait="PT1M"),
     )
     assert_allclose(model.predict_proba(old), model.predict_proba(plain))
+
+
+@pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
+@pytest.mark.parametrize("table", [tables.payments, tables.orders, tables.tickets, tables.wide])
+def test_a_stored_table_encoder_gives_the_outputs_and_names_that_it_did(table):
+    path = VERSION_1.parent / "version_3/table_encoders.pkl"
+    encoder = opened(path)[table.__name__]
+    wanted = json.loads(path.with_suffix(".json").read_text())[table.__name__]
+    assert encoder.get_feature_names_out().tolist() == list(wanted)
+    assert_allclose(encoder.transform(table()[0][-3:]).T, [*wanted.values()], atol=1e-5)

@@ -240,3 +240,22 @@ def test_a_pipe_is_not_replaced(data, quick, tmp_path):
     with pytest.raises(ValueError, match=r"pipe or a device.*regular file"):
         quick(early_stopping=False).fit(*data).save(tmp_path / "pipe")
     assert [path.is_fifo() for path in tmp_path.iterdir()] == [True]
+
+
+@pytest.mark.filterwarnings("ignore:operating_point")
+def test_predicting_changes_nothing_that_is_stored(quick, data, tmp_path):
+    X, y = data
+    model = quick().fit(X, y).set_params(operating_point={"recall": 0.8})
+
+    def stored():
+        model.save(tmp_path / "model.wbn")
+        return (tmp_path / "model.wbn").read_bytes(), len(pickle.dumps(model))
+
+    before, state = stored(), model._fitted
+    for point in ("f1", {"flagged": 0.2}, {"recall": 0.8}):
+        model.set_params(operating_point=point).predict(X)
+    model.explain(X[:2]), model.drift(X), model.operating_curve()
+    assert stored() == before
+    assert model._fitted is state
+    with pytest.raises(AttributeError):
+        state.beta = 0.5

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import config_context
+from sklearn.base import BaseEstimator
 from sklearn.datasets import make_friedman1
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import r2_score
@@ -251,3 +252,19 @@ def test_the_cells_of_a_tariff_are_not_rounded_to_their_classes(validates):
     low, high = model.predict_quantiles(cells, [0.05, 0.95]).T
     assert ((low <= again) & (again <= high)).mean() > 0.85
     assert model.n_samples_fit_ == 240
+
+
+def test_its_messages_speak_of_itself_and_of_no_class():
+    X = np.random.default_rng(0).normal(size=(400, 2))
+    y = np.exp(X[:, 0])
+    model = WBNMLPRegressor((4,), n_estimators=2, n_iter_no_change=1, beta=0.9, random_state=0)
+    with pytest.warns(UserWarning, match="ranges of y") as heard:
+        model.fit(X, y, np.full(400, 1e-3), X_val=X[y < 1], y_val=y[y < 1])
+    messages = [str(warning.message) for warning in heard]
+    assert len(messages) == 3
+    assert not any("class" in message.lower() for message in messages)
+    with pytest.raises(ValueError, match="WBNMLPRegressor is expecting 2 features"):
+        model.predict(X[:, :1])
+    with pytest.raises(ValueError, match="WBNMLPRegressor is expecting 2 features"):
+        model.fit(X, y, X_val=X[:, :1], y_val=y)
+    assert not any(isinstance(value, BaseEstimator) for value in vars(model).values())
