@@ -1,5 +1,7 @@
 """Class weights (Yasuda, Yeo and Ueno, 2020, section 2)."""
 
+from __future__ import annotations  # So that help() does not spell ArrayLike out.
+
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any

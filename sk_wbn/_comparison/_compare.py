@@ -1,5 +1,7 @@
 """Fit and score each method on the same folds."""
 
+from __future__ import annotations  # So that help() does not spell ArrayLike out.
+
 import re
 import time
 import warnings

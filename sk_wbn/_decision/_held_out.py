@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from sk_wbn._data import LabelledData
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import Tabular, axes_or_new, literal
 
@@ -39,6 +40,18 @@ class HeldOut:
 
     quantile_map: Floats | None = field(default=None, metadata={"stored_as": "narrowing"})
     """The result of `quantile_map_of`, if single members gave the logits of two classes."""
+
+    @classmethod
+    def of(cls, logits: NDArray[np.float32], data: LabelledData, *, is_training: bool) -> "HeldOut":
+        """Keep the labels and weights of ``data`` beside the logits of its table's rows."""
+        y = np.zeros(logits.shape[1], dtype=np.int16)
+        y[data.index] = data.y
+        weight = None
+        if np.ptp(data.sample_weight):
+            # Only their ratios matter. Scaled and floored, they neither overflow nor become zero.
+            weight = np.zeros(len(y), dtype=np.float32)
+            weight[data.index] = (data.sample_weight / data.sample_weight.max()).clip(min=1e-30)
+        return cls(logits, y, weight, is_training)
 
     @property
     def n_classes(self) -> int:

@@ -126,9 +126,9 @@ class Naming:
 
     @staticmethod
     def word(value: Any) -> str:
-        """Spell a level or a label without the characters that LightGBM and XGBoost refuse."""
-        text = "missing" if value is None else str(value).replace("<", "under ")
-        return re.sub(r'[\s,:"\[\]{}]+', "_", text) or "blank"
+        """Spell a level or a label as one word. "<18" and ">18" stay apart."""
+        text = "missing" if value is None else str(value)
+        return "_".join(re.sub(r"<(?=\W?\d)", "under ", text).split()) or "blank"
 
 
 class Block(ABC):
@@ -138,7 +138,9 @@ class Block(ABC):
     """Whether `encode` gives a sparse matrix. Such a block is the encoder's only one."""
 
     sums_columns: ClassVar[bool] = False
-    """Whether the inputs are sums over columns that differ by row. Their origins are then -1."""
+    """Whether each input is a sum over more than two columns. Its origins are then -1, and the
+    block overrides `by_column`. No one column can be taken out of such an input, so the model is
+    not screened, and its importances are estimated and not measured."""
 
     @property
     @abstractmethod

@@ -136,7 +136,8 @@ def _with_relatives(
     rough = []
     for column, values in candidates.items():
         order = shuffle[np.argsort(values[rows[shuffle]], kind="stable")]
-        change = np.diff(values[rows[order]])
+        with np.errstate(invalid="ignore"):  # Two infinite values have no difference.
+            change = np.diff(values[rows[order]])
         same = change == 0
         next_value = change > 0
         if min(same.sum(), next_value.sum()) >= FEW_LEVELS:

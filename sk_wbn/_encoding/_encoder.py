@@ -181,7 +181,9 @@ class Encoder:
         Otherwise an identifier would show each row its label. Sums over columns are the exception,
         as `by_column` shares them out by the totals of all rows.
         """
-        fitted = cross_fit.of_first_member(rows) if cross_fit and not self.summed_inputs else None
+        fitted = None
+        if cross_fit and not any(block.sums_columns for block in self._cross_fitted):
+            fitted = cross_fit.of_first_member(rows)
         return dense(self.encode(data.table, data.index[rows], cross_fitted=fitted))
 
     def to_onnx(self, graph: Graph, table: GraphTable) -> str:

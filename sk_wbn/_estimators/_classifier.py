@@ -1,5 +1,7 @@
 """The methods of `WBNMLPClassifier` and `WBNMLPClassifierCV`."""
 
+from __future__ import annotations  # So that help() does not spell ArrayLike out.
+
 import os
 from collections.abc import Mapping
 from contextlib import suppress

@@ -1,5 +1,8 @@
 """The estimator's reading and encoding of a table, as a transformer for any model."""
 
+from __future__ import annotations  # So that help() does not spell ArrayLike out.
+
+import re
 from dataclasses import asdict, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -22,6 +25,9 @@ from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._resources import one_thread
 
 _N_FOLDS = 8  # Tuned: as many as the default ensemble has.
+
+# What LightGBM or XGBoost refuses in a name.
+_REFUSED = re.compile(r'[_ ]?[,:"<\[\]{}][_ ,:"<\[\]{}]*')
 
 
 class _Encoding(NamedTuple):
@@ -135,6 +141,8 @@ class TableEncoder(PickledByPublicName, TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
         """Return the outputs' names. Each starts with that of its column.
 
+        Characters that LightGBM or XGBoost refuses, such as commas, become underscores.
+
         Parameters
         ----------
         input_features : array-like of str, default=None
@@ -202,6 +210,7 @@ class TableEncoder(PickledByPublicName, TransformerMixin, BaseEstimator):
         naming = Naming(schema, _column_names(header, input_features), classes.tolist())
         outputs: dict[str, int] = {}
         for position, name in enumerate(encoder.input_names(naming)):
+            name = _REFUSED.sub("_", name)
             while name in outputs:
                 name += "_"
             if name:

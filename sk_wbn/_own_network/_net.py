@@ -1,5 +1,7 @@
 """A skorch net that trains the user's own module with class weights and WBN."""
 
+from __future__ import annotations  # So that help() does not spell ArrayLike out.
+
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

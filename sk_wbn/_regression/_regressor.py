@@ -1,5 +1,7 @@
 """The estimator, which learns the chance of each range of the target as if it were a class."""
 
+from __future__ import annotations  # So that help() does not spell ArrayLike out.
+
 import os
 from collections.abc import Sequence
 from dataclasses import replace

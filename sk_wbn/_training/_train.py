@@ -193,21 +193,10 @@ def _run_with_validation(
     dataset.sampler = None  # This frees its memory.
     logits = _logits_by_row(net, held_out, used)
     if prepared.validation is not None:
-        return _record(logits, prepared.validation, is_training=False)
+        return HeldOut.of(logits, prepared.validation, is_training=False)
     logits[:, data.index[prepared.folds.singleton_rows()]] = np.nan
-    record = _record(logits, data, is_training=True)
-    return replace(record, quantile_map=_quantile_map(net, dataset, seed))
-
-
-def _record(logits: NDArray[np.float32], data: LabelledData, *, is_training: bool) -> HeldOut:
-    """Keep the labels and weights of ``data`` beside the logits of its table's rows."""
-    y = np.zeros(logits.shape[1], dtype=np.int16)
-    weight = None
-    y[data.index] = data.y
-    if np.ptp(data.sample_weight):
-        weight = np.zeros(len(y), dtype=np.float32)
-        weight[data.index] = (data.sample_weight / data.sample_weight.max()).clip(min=1e-30)
-    return HeldOut(logits, y, weight, is_training)
+    scored = HeldOut.of(logits, data, is_training=True)
+    return replace(scored, quantile_map=_quantile_map(net, dataset, seed))
 
 
 def _logits_by_row(

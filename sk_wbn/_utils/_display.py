@@ -12,7 +12,7 @@ _PRINTED_ROWS = 60  # Budget: of a table.
 _LONGEST_MESSAGE = 1500  # Budget: in characters.
 
 
-_BETWEEN = ("sk_wbn", "sklearn", "imblearn")
+_BETWEEN = ("sk_wbn", "sklearn", "imblearn", "contextlib")
 
 
 def optional(module: str, purpose: str, extra: str | None = None) -> Any:

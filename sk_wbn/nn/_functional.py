@@ -64,8 +64,9 @@ def normalize(
     quick: bool = False,
     across: Across = None,
 ) -> tuple[Tensor, Tensor, Tensor, BackwardCache]:
-    """Return gain * (x - m) / sqrt(v + eps) + bias, the batch's m and v, and the trace.
+    """Return gain * (x - m) / sqrt(v + eps) + bias, then m and v, and what backward needs.
 
+    m = sum(w x) / Z_r is the batch's weighted mean, and v = sum(w (x - m)**2) / G_r its variance.
     The ``quick`` way overwrites ``x``, and suits signals whose mean is not far beyond their spread.
     """
     pooled = gain.shape[0] != x.shape[0]

@@ -187,3 +187,18 @@ def test_peers_catch_up_when_they_get_the_same_inputs(fitted):
         assert after > before + 0.2
     assert "only ours reads" in repr(plain)
     assert "only ours reads" not in repr(same)
+
+
+def test_odd_names_and_infinite_codes_pass_and_a_warning_points_at_the_caller():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(
+        {
+            "plan: type": rng.choice(["<basic>", "pro"], 900),
+            "age, [y]": np.append(rng.integers(40, size=890), [np.inf] * 10),
+            "constant": 1,
+        }
+    )
+    with pytest.warns(ColumnWarning, match="constant") as heard:
+        names = TableEncoder().fit(X, rng.integers(2, size=900)).get_feature_names_out()
+    assert [warning.filename for warning in heard] == [__file__]
+    assert sorted(names) == ["age_y_", "plan_type_basic>", "plan_type_pro"]
