@@ -15,6 +15,7 @@ The method is that of Yasuda, Yeo and Ueno (2020), https://arxiv.org/abs/2001.01
 The rest of the package is mapped in docs/contributing.md.
 """
 
+from sk_wbn import datasets as datasets
 from sk_wbn._columns import ColumnReport, ColumnWarning
 from sk_wbn._comparison._compare import compare_resamplers
 from sk_wbn._comparison._result import Comparison

@@ -8,42 +8,14 @@ from sklearn.metrics import precision_score, recall_score
 from tabulate import tabulate
 
 from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV, compare_resamplers
+from sk_wbn._utils._arrays import draw_seed
+from sk_wbn.datasets import _payment_rows
 
 _N_TRAIN = 3000  # Budget: the demo's rows.
 _N_TEST = 3000  # Budget: its new rows.
-
-_GOODS = ("shoes", "coffee", "books", "headphones", "gift card", "tickets", "lamp", "toys")
-_DETAILS = ("blue", "large", "used", "spare", "boxed", "express", "family", "winter", "small")
 _OTHER_METHODS = (
     "MLP", "BorderlineSMOTE", "ADASYN", "RandomOverSampler", "RandomUnderSampler", "SMOTEENN"
 )  # fmt: skip
-
-
-def _payments(n_rows: int) -> tuple[list[dict[str, Any]], Any]:
-    """Make up payments, written as a CSV file would hold them, of which a few are fraud."""
-    rng = np.random.default_rng(0)
-    amount = rng.lognormal(4.5, 1.2, n_rows)
-    age = rng.exponential(500, n_rows)
-    merchant = rng.integers(60, size=n_rows)
-    channel = rng.choice(["shop", "web", "phone"], n_rows)
-    time = np.datetime64("2025-01-01T00:00") + rng.integers(365 * 24 * 60, size=n_rows)
-    at_night = time.astype(int) // 60 % 24 < 5
-    log_odds = 1.3 * np.log(amount) + 3 * (age < 60) + 2 * (channel == "web") + 2 * at_night
-    goods = rng.choice(_GOODS, (n_rows, 2))
-    details = rng.choice(_DETAILS, (n_rows, 2))
-    log_odds += 3 * (goods == "gift card").any(axis=1) + 1.5 * rng.normal(size=60)[merchant] - 13.6
-    rows = [
-        {
-            "amount": f"${amount[i]:,.2f}",
-            "time": str(time[i]),
-            "channel": str(channel[i]),
-            "merchant": int(4000 + merchant[i]),
-            "account age": f"{age[i]:.0f}" if i % 10 else "N/A",
-            "basket": ", ".join(map("{} {}".format, details[i], goods[i])),
-        }
-        for i in range(n_rows)
-    ]
-    return rows, np.where(rng.logistic(size=n_rows) < log_odds, "fraud", "ok")
 
 
 def _tell(title: str, *parts: Any) -> None:
@@ -51,7 +23,7 @@ def _tell(title: str, *parts: Any) -> None:
 
 
 def _main() -> None:
-    rows, labels = _payments(_N_TRAIN + _N_TEST)
+    rows, labels = _payment_rows(_N_TRAIN + _N_TEST, draw_seed(0))
     X = rows[:_N_TRAIN]
     y = labels[:_N_TRAIN]
     X_test = rows[_N_TRAIN:]

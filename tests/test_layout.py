@@ -31,6 +31,7 @@ BOTTOM_UP = [
     "_regression",
     "_own_network",
     "_comparison",
+    "datasets",
 ]
 
 

@@ -45,12 +45,67 @@ class WBNMLPRegressor(RegressorMixin, BaseWBNMLP):
 
     It cuts the target into ordered classes, and trains on them as `WBNMLPClassifier` does. So one
     fit gives each row a whole distribution: its mean, its quantiles, and the chance of exceeding an
-    amount. All of these stay within the range of the training target.
+    amount. All of these stay within the range of the training target. The classifier's
+    parameters of the same names say what each ``"auto"`` stands for.
 
-    The parameters are those of `WBNMLPClassifier`, with the same defaults. ``class_weight`` and
-    ``beta`` change what the networks attend to, and are undone in the predictions.
-    ``class_weight`` cannot be a dict. The predicted total is calibrated on held-out rows: without
-    those or ``correct_intercept``, it can be a fifth too low.
+    Parameters
+    ----------
+    hidden_layer_sizes : sequence of int, default=(64, 32)
+        The number of units in each hidden layer.
+    activation : {"relu", "tanh", "logistic", "identity"}, default="relu"
+        The hidden layers' activation function.
+    class_weight : {"auto", "icf", "balanced", "cbl", None}, default="auto"
+        How the ranges of the target are weighted. That changes what the networks attend to, and is
+        undone in the predictions.
+    beta : float in [0, 1], default=None
+        For the class-balanced loss: 0 is no weighting, and 1 is the inverse frequency.
+    weight_power : float in [0, 1] or "auto", default="auto"
+        The networks train with the ranges' weights to this power.
+    categorical_features : list of str, of int or of bool, default=None
+        Further columns to read as categories.
+    normalization : {"weighted", "batch", None}, default="weighted"
+        Normalize the hidden layers with the rows' weights, with equal weights, or not at all.
+    n_estimators : int, default=8
+        The number of networks.
+    early_stopping : bool, default=True
+        Let each network hold out its own fold, and stop by it.
+    n_iter_no_change : int or "auto", default="auto"
+        Stop once most networks have gone this many epochs without improving.
+    max_epochs : int, default=200
+        The most epochs to run.
+    batch_size : int or "auto", default="auto"
+        The rows in a batch.
+    learning_rate : float, default=0.02
+        The optimizer's step size.
+    optimizer : str or torch optimizer class, default="adamw"
+        The names are ``"adamw"``, ``"adam"``, ``"adamax"`` and ``"sgd"``.
+    weight_decay : float or "auto", default="auto"
+        The optimizer's weight decay.
+    dropout : float in [0, 1), default=0.0
+        The share of hidden units dropped in each step.
+    oversample : bool, default=True
+        Draw rows of rare ranges more often, and weight them less.
+    correct_intercept : bool, default=True
+        Calibrate the predicted total on held-out rows. Without this, or without such rows, the
+        total can be far too low.
+    learn_input_scale : bool, default=True
+        Learn a factor for each input, with which weight decay can turn useless ones down.
+    preprocess : bool, default=True
+        Scale, impute and encode the columns. If False, ``X`` must be finite numbers.
+    callbacks : list of skorch callbacks, default=None
+        Copied before use.
+    device : str or torch.device, default="cpu"
+        Where to train and predict.
+    verbose : int or bool, default=0
+        1 prints the losses as training goes. 2 prints skorch's full table.
+    random_state : int, RandomState or None, default=None
+        Seeds the folds, the initial weights, the batches and dropout.
+    text_features : list of str, of int or of bool, default=None
+        Further columns to read as words.
+    time_feature : str, int or None, default="auto"
+        The column that says when a row happened, so that whole periods are held out.
+    max_rows : int or "auto", default="auto"
+        The most rows that ``fit`` draws from a lazy frame.
 
     Attributes
     ----------
