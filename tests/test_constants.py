@@ -37,7 +37,7 @@ FROZEN = {
     "_data._folds._PLACED_SINGLY": 100,
     "_data._folds._SHUFFLED_ROWS": 20000,
     "_data._folds._WIDEST_SHUFFLE": 1024,
-    "_data._time.SINCE_LAST": "_since_last_",
+    "_data._info.SINCE_LAST": "_since_last_",
     "_data._time._PERIODS_PER_FOLD": 2,
     "_data._time._VALIDATED_ROWS": 200,
     "_encoding._contrasts.MINUS": 0,

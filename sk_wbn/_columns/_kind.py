@@ -124,5 +124,5 @@ class Quantity(Kind):
             column.notes.append(
                 f"{count:,} of {len(codes):,} cells, such as {cell}, are not {self.content}s as "
                 f"fit found them ({self.format}), and count as missing. Correct them or, if the "
-                "column is a category, name it in categorical_features and fit again."
+                "column is a category, name it in the model's categorical_features and fit again."
             )

@@ -326,7 +326,7 @@ def _note_emptiness(column: Column, numbers: list[NDArray[Any]], usual: float) -
     if 2 * count > n_rows * (1 + usual) and far_more(count, n_rows, usual):
         column.notes.append(
             f"it is missing in {count:,} of {n_rows:,} rows, against {usual:.0%} at fit. Check "
-            "how it was read."
+            "how it was read or made."
         )
 
 

@@ -13,7 +13,7 @@ from sk_wbn._data._folds import (
     hash_folds,
     undersample,
 )
-from sk_wbn._data._info import DataInfo, Header, TrainingRecord
+from sk_wbn._data._info import SINCE_LAST, DataInfo, Header, TrainingRecord
 from sk_wbn._data._labelled_rows import LabelledData
 from sk_wbn._data._labels import (
     check_amounts,
@@ -28,4 +28,4 @@ from sk_wbn._data._labels import (
     portable_labels,
 )
 from sk_wbn._data._lazy_scoring import batches_of, on_workers, with_outputs
-from sk_wbn._data._time import SINCE_LAST, examine_time, make_folds, unlearnable, with_time
+from sk_wbn._data._time import examine_time, make_folds, unlearnable, with_time

@@ -17,13 +17,10 @@ from scipy.stats import spearmanr
 
 from sk_wbn._columns import YEAR, Category, Date, Quantity, Table
 from sk_wbn._data._folds import Folds, stratified_folds
-from sk_wbn._data._info import TrainingRecord
+from sk_wbn._data._info import SINCE_LAST, TrainingRecord
 from sk_wbn._data._labelled_rows import LabelledData
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import warn
-
-# Frozen: `EntityHistory` puts this before the time's name, as its columns need folds by time.
-SINCE_LAST = "_since_last_"
 
 _SAMPLED_ROWS = 2000  # Budget: for rank correlations.
 _FEWEST_TIMES = 8  # Tuned: a sorted column with fewer distinct dates is not taken for the time.

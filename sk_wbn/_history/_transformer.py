@@ -23,7 +23,8 @@ class EntityHistory(PickledByPublicName, TransformerMixin, BaseEstimator):
 
     A row sees only strictly earlier events, and only labels that are older than the delay. The
     events are those of `fit` and `update`, and the other rows of its own batch. A row is known
-    again by all its cells, and is never counted twice.
+    again by all its cells, so a later call does not count it twice. Identical rows within one call
+    are separate events. ``X`` may be a frame or a list of dicts.
 
     Parameters
     ----------

@@ -6,7 +6,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
-from sk_wbn import EntityHistory
+from sk_wbn import ColumnWarning, EntityHistory
 from sk_wbn._encoding._relatives import RelativeNumbers
 from tests.samples import labels, sample_of
 
@@ -27,6 +27,16 @@ def test_history_does_no_harm_on_unsorted_rows_with_a_numeric_time(quick):
     history.update(X, Y)
     found = roc_auc_score(Y[N_PAST:], model.predict_proba(X[N_PAST:])[:, 1])
     assert found > roc_auc_score(Y[N_PAST:], X["x"][N_PAST:]) + 0.01
+
+
+@pytest.mark.filterwarnings("error::sk_wbn.ColumnWarning")
+def test_an_event_that_has_skipped_the_history_draws_a_warning(quick):
+    events = X.drop(columns="shop").assign(shop=SHOP % 50)
+    model = make_pipeline(EntityHistory("shop", "day"), quick()).fit(events[:999], Y[:999])
+    event = events[999:1000].to_dict("records")
+    model.predict(event)
+    with pytest.warns(ColumnWarning, match="shop_since_last_day.*Pass the rows through it"):
+        model[-1].predict(event)
 
 
 @pytest.mark.parametrize("has_date", [False, True], ids=["in order", "shuffled"])
