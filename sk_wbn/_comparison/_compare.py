@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from imblearn.metrics import geometric_mean_score
+from joblib import parallel_config
 from numpy.typing import ArrayLike, NDArray
 from sklearn import metrics
 from sklearn.base import clone
@@ -170,6 +171,7 @@ class Trial:
             warnings.catch_warnings(record=True) as caught,
             one_thread(strictly=True),
             threadpool_limits(1, "openmp"),  # For libraries that bring their own.
+            parallel_config("sequential"),  # Or a method's inner jobs would go to the cluster.
         ):
             warnings.simplefilter("always")
             try:

@@ -80,11 +80,12 @@ class Engine:
         """Return the lazy frame with the columns that ``score`` gives each batch of it."""
         raise NotImplementedError
 
-    def check_version(self) -> None:
-        """Refuse to score with a version that lacks the means."""
+    def check_version(self, oldest: tuple[int, ...] = ()) -> None:
+        """Refuse to score with a version before `scores_from`, or before ``oldest``."""
+        oldest = max(oldest, self.scores_from)
         version = sys.modules[self.package].__version__
-        if tuple(map(int, re.findall(r"\d+", version)[:2])) < self.scores_from:
-            needed = ".".join(map(str, self.scores_from))
+        if tuple(map(int, re.findall(r"\d+", version)[:2])) < oldest:
+            needed = ".".join(map(str, oldest))
             raise ImportError(
                 f"Scoring a lazy frame needs {self.package} {needed} or newer, but this is "
                 f"{version}. Run: pip install '{self.package}>={needed}'"
@@ -159,6 +160,7 @@ class DuckDB(Engine):
         import duckdb
         import pandas as pd
 
+        self.check_version((2, 0))  # Version 1 reads the result of ``map`` after freeing it.
         fields = ", ".join(self.aliases)
         packed = self.aliased().project(f"struct_pack({fields}) AS packed")
         unpack = f"unnest(CAST(packed AS {packed.types[0]}))"
@@ -182,6 +184,7 @@ class Dask(Engine):
     """A DataFrame."""
 
     package = "dask"
+    scores_from = (2025, 5)
 
     def aliased(self) -> Any:
         return self.frame.rename(columns=dict(zip(self.columns, self.aliases, strict=True)))

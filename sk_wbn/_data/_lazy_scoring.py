@@ -47,6 +47,7 @@ def on_workers(
             return pd.Series(values, partition.index)
         return pd.DataFrame(values, partition.index, classes)
 
+    engine.check_version()
     _warn_of_order(engine)
     read = [column for column in engine.columns if not names or str(column) in names]
     return engine.mapped(engine.frame[read], labelled)

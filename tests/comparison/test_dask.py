@@ -20,7 +20,7 @@ def test_a_cluster_gives_the_serial_results(data, frame, quick):
         result = compare_resamplers(
             frame[0][:80], frame[1][:80], estimators=skipped, cv=2, n_jobs=n_jobs, random_state=0
         )
-        assert len(result.scores) == 4
+        assert len(result.scores) == 4, result.failures
         return [scores["log loss"] for scores in result.scores.values()]
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask
 import dask.dataframe as dd
 import duckdb
 import numpy as np
@@ -114,7 +115,7 @@ def test_duckdb_keeps_its_connection_and_every_type_and_cell(model):
     connection.execute(
         "CREATE TABLE typed AS SELECT *, if(amount > 0, 9007199254740993, NULL) big, uuid() id, "
         "1.234567890123456789012::DECIMAL(38, 21) exact, 'nan'::DOUBLE nan, [odd] nested, "
-        "'infinity'::DATE forever, now() zoned, to_months(1) wait, 'x'::ENUM('x', 'y') level, "
+        "'infinity'::DATE forever, now() zoned, to_months(1) wait, 'x'::ENUM('x', 'y') tier, "
         "'\\xAA'::BLOB bytes FROM rows"
     )
     typed = connection.table("typed")
@@ -203,7 +204,8 @@ def test_the_index_in_a_parquet_file(quick, scan, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("engine", "old", "needed"), [(pl, "1.31.0", "1.34"), (duckdb, "1.4.1", "1.5")]
+    ("engine", "old", "needed"),
+    [(pl, "1.31.0", "1.34"), (duckdb, "1.4.1", "1.5"), (dask, "2025.4.1", "2025.5")],
 )
 def test_an_old_engine_is_named(model, monkeypatch, engine, old, needed):
     frame = LAZY[engine.__name__](X)
@@ -211,6 +213,14 @@ def test_an_old_engine_is_named(model, monkeypatch, engine, old, needed):
     for method in (model.predict, model.with_predictions):
         with pytest.raises(ImportError, match=f"{engine.__name__} {needed} or newer"):
             method(frame)
+
+
+def test_a_duckdb_that_would_garble_the_added_columns_is_refused(model, monkeypatch):
+    frame = LAZY["duckdb"](X)
+    monkeypatch.setattr(duckdb, "__version__", "1.5.6")
+    assert len(model.predict(frame)) == len(X)
+    with pytest.raises(ImportError, match=r"duckdb 2\.0 or newer"):
+        model.with_predictions(frame)
 
 
 @pytest.mark.parametrize("kind", ["pandas", "eager polars", "dicts"])

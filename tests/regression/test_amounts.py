@@ -43,10 +43,9 @@ def test_class_probabilities_reweight_the_training_amounts(name, n, seed):
     for amount in [*rng.choice(y, 5), -np.inf, np.inf]:
         assert_allclose(amounts.exceedance(amount, logits), weight[y > amount].sum(), atol=step)
     levels = np.linspace(0, 1, 12)
-    low, high = (
-        np.quantile(y, (levels + gap).clip(0, 1), weights=weight, method="inverted_cdf")
-        for gap in (-1e-9, step)
-    )
+    order = np.argsort(y)
+    cdf = np.cumsum(weight[order])
+    low, high = (y[order][cdf[:-1].searchsorted(levels + gap)] for gap in (-1e-9, step))
     found = amounts.quantiles(levels, logits)[0]
     assert ((low <= found) & (found <= high)).all()
 
