@@ -1,1 +1,1 @@
-"""The measurements behind the figures in the manual."""
+"""The measurements behind the figures in the manual. Run ``python -m benchmarks --help``."""

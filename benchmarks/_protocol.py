@@ -1,114 +1,104 @@
-"""The protocol of the tabular benchmarks: the folds, the peers and the scores."""
+"""The one protocol: how a table is split, how each method gets it, and how it is scored."""
 
-import time
-import warnings
-from collections.abc import Callable
-from functools import cache
-from typing import Any
+import io
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from imblearn.ensemble import BalancedRandomForestClassifier, EasyEnsembleClassifier
-from imblearn.over_sampling import SMOTE
-from imblearn.pipeline import make_pipeline
-from imblearn.under_sampling import RandomUnderSampler
-from sklearn.compose import make_column_selector, make_column_transformer
-from sklearn.ensemble import HistGradientBoostingClassifier
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import average_precision_score, balanced_accuracy_score, f1_score, log_loss
-from sklearn.model_selection import StratifiedKFold, TunedThresholdClassifierCV
-from sklearn.neural_network import MLPClassifier
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn import metrics
+from sklearn.model_selection import StratifiedKFold, train_test_split
 
-from benchmarks._tables import load_table
-from sk_wbn import ColumnWarning
+from benchmarks._data import Data
 
-N_FOLDS = 3
-Split = tuple[pd.DataFrame, np.ndarray, pd.DataFrame, np.ndarray]
+# The defaults were tuned with other seeds and cuts.
+SEEDS = (10, 11)
+# By seed, the share of a table in time that is the past.
+_CUTS = {10: 0.6, 11: 0.7}
+_FOLDED = ("small", "small_untuned", "topics", "untuned")
+_MOST_ROWS_FOR_FOLDS = 8200
 
-_load = cache(load_table)
+Form = Callable[[pd.DataFrame], pd.DataFrame]
 
 
-def split(table: str, fold: int) -> Split:
-    """Return one fold's training and test rows, with the classes numbered."""
-    X, labels = _load(table)
+class Split(NamedTuple):
+    """Training and test rows, with the classes numbered."""
+
+    X: pd.DataFrame
+    y: np.ndarray
+    X_test: pd.DataFrame
+    y_test: np.ndarray
+
+
+def as_read_csv(X: pd.DataFrame) -> pd.DataFrame:
+    """Pass text and dates through a CSV file, from which a column of digits returns as numbers."""
+    written = X.select_dtypes(exclude=["number", "bool"])
+    if written.empty:
+        return X
+    file = io.StringIO(written.to_csv(index=False))
+    return X.assign(**pd.read_csv(file, low_memory=False, skip_blank_lines=False).set_axis(X.index))
+
+
+def declared(X: pd.DataFrame) -> pd.DataFrame:
+    """Prepare a table as a user of trees would: text as categories, and a date as four numbers."""
+    for name in X.select_dtypes("datetime"):
+        date = X[name].dt
+        parts = {"weekday": date.day_of_week, "hour": date.hour, "month": date.month}
+        X = X.assign(**{f"{name} {part}": values for part, values in parts.items()})
+        X[name] = (X[name] - pd.Timestamp(0)).dt.total_seconds()
+    X = X.astype(dict.fromkeys(X.select_dtypes(exclude=["number", "bool"]), "category"))
+    return X.set_axis([f"x{i}" for i in range(X.shape[1])], axis=1)  # LightGBM refuses some names.
+
+
+def splits(data: Data, table: str, seed: int, form: Form = as_read_csv) -> Iterator[Split]:
+    """Yield the one split of a table, or the three of a small one, in this ``form``."""
+    X, labels = data.table(table)
     y = np.unique(labels, return_inverse=True)[1]
-    train, test = list(StratifiedKFold(N_FOLDS, shuffle=True, random_state=0).split(X, y))[fold]
-    return X.iloc[train], y[train], X.iloc[test], y[test]
+    X = form(X)
+    for train, test in _positions(table, y, seed):
+        yield Split(X.iloc[train], y[train], X.iloc[test], y[test])
 
 
-def prepared(*steps: Any, scale: bool = True) -> Any:
-    """Put imputation, one-hot encoding and perhaps scaling before ``steps``."""
-    numbers = [SimpleImputer(strategy="median"), *[StandardScaler()] * scale]
-    encode = make_column_transformer(
-        (make_pipeline(*numbers), make_column_selector(dtype_include="number")),
-        remainder=OneHotEncoder(handle_unknown="ignore", sparse_output=False),
-    )
-    return make_pipeline(encode, *steps)
+def _positions(table: str, y: np.ndarray, seed: int) -> list[Any]:
+    folder, name = table.split("/")
+    rows = np.arange(len(y))
+    if folder in _FOLDED and len(y) <= _MOST_ROWS_FOR_FOLDS:
+        return list(StratifiedKFold(3, shuffle=True, random_state=seed).split(rows, y))
+    most_train, most_test = (150_000, 150_000) if name == "creditcard_fraud" else (30_000, 50_000)
+    if folder == "time":
+        rng = np.random.default_rng(seed)
+        past, future = map(rng.permutation, np.split(rows, [int(_CUTS[seed] * len(y))]))
+        return [(np.sort(past[:most_train]), np.sort(future[:most_test]))]
+    n_train = min(int(0.6 * len(y)), most_train)
+    sizes = {"train_size": n_train, "test_size": min(len(y) - n_train, most_test)}
+    return [train_test_split(rows, stratify=y, random_state=seed, **sizes)]
 
 
-def _tuned_boosting(seed: int, y: np.ndarray) -> Any:
-    model = HistGradientBoostingClassifier(random_state=seed)
-    # A threshold needs two classes. With more, the model stays as it is.
-    return prepared(TunedThresholdClassifierCV(model) if y.max() == 1 else model, scale=False)
+def mean_over_classes(metric: Callable[..., float], split: Split, scores: np.ndarray) -> float:
+    """Apply a ranking metric to the rarer of two classes, or take the one-vs-rest mean."""
+    counts = np.bincount(split.y)
+    ranked = [counts.argmin()] if len(counts) == 2 else np.unique(split.y_test)
+    return float(np.mean([metric(split.y_test == k, scores[:, k]) for k in ranked]))
 
 
-def _smote(seed: int, y: np.ndarray) -> Any:
-    sampler = SMOTE(k_neighbors=min(5, np.bincount(y).min() - 1), random_state=seed)
-    return prepared(sampler, MLPClassifier(random_state=seed))
-
-
-# Each makes a model at its default settings, from a seed and the training labels.
-PEERS: dict[str, Callable[[int, np.ndarray], Any]] = {
-    "MLP": lambda seed, _: prepared(MLPClassifier(random_state=seed)),
-    "SMOTE + MLP": _smote,
-    "undersampling + MLP": lambda seed, _: prepared(
-        RandomUnderSampler(random_state=seed), MLPClassifier(random_state=seed)
-    ),
-    "boosting": lambda seed, _: prepared(
-        HistGradientBoostingClassifier(random_state=seed), scale=False
-    ),
-    "boosting, balanced": lambda seed, _: prepared(
-        HistGradientBoostingClassifier(class_weight="balanced", random_state=seed), scale=False
-    ),
-    "boosting, tuned threshold": _tuned_boosting,
-    "balanced forest": lambda seed, _: prepared(
-        BalancedRandomForestClassifier(random_state=seed), scale=False
-    ),
-    "EasyEnsemble": lambda seed, _: prepared(
-        EasyEnsembleClassifier(random_state=seed), scale=False
-    ),
-    "logistic, balanced": lambda *_: prepared(LogisticRegression(class_weight="balanced")),
-}
-
-
-def timed_fit(model: Any, X: Any, y: Any) -> float:
-    """Fit ``model``, and return the seconds that it took."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.simplefilter("ignore", ColumnWarning)
-        start = time.perf_counter()
-        model.fit(X, y)
-    return time.perf_counter() - start
-
-
-def evaluate(model: Any, data: Split) -> dict[str, float]:
-    """Fit ``model``, and return its test scores."""
-    timed_fit(model, *data[:2])
-    return scores(model, *data[2:])
-
-
-def scores(model: Any, X: pd.DataFrame, y: np.ndarray) -> dict[str, float]:
-    """Score a fitted model. Average precision is the rarer class's, or the one-vs-rest mean."""
-    predicted, proba = model.predict(X), model.predict_proba(X)
-    counts = np.bincount(y)
-    ranked = [counts.argmin()] if len(counts) == 2 else range(len(counts))
-    precisions = [average_precision_score(y == k, proba[:, k]) for k in ranked]
+def score(model: Any, split: Split) -> dict[str, float]:
+    """Score a fitted model that assumes equal classes, unless its ``prior`` is "observed"."""
+    proba = model.predict_proba(split.X_test)
+    shares = np.bincount(split.y) / len(split.y)
+    equal = proba / shares if getattr(model, "prior", None) == "observed" else proba
+    observed = equal * shares
+    observed /= observed.sum(axis=1, keepdims=True)
+    y = split.y_test
     return {
-        "balanced accuracy": balanced_accuracy_score(y, predicted),
-        "average precision": float(np.mean(precisions)),
-        "macro F1": f1_score(y, predicted, average="macro"),
-        "log loss": log_loss(y, proba),
+        "average precision": mean_over_classes(metrics.average_precision_score, split, observed),
+        "AUC": mean_over_classes(metrics.roc_auc_score, split, observed),
+        "balanced accuracy": metrics.balanced_accuracy_score(y, equal.argmax(axis=1)),
+        "log loss": metrics.log_loss(y, observed, labels=range(len(shares))),
+        "macro F1": metrics.f1_score(y, proba.argmax(axis=1), average="macro"),
     }
+
+
+def fit_and_score(model: Any, split: Split) -> dict[str, float]:
+    """Fit ``model`` on the training rows, and `score` it."""
+    model.fit(split.X, split.y)
+    return score(model, split)

@@ -1,64 +1,123 @@
-"""What the benchmarks share: arguments, a resumable log of runs, and Markdown tables."""
+"""Run the parts of a benchmark, resumably, and keep each result with where it came from."""
 
-import argparse
+import ast
+import hashlib
+import inspect
 import json
+import platform
+import re
+import subprocess
 import sys
+import time
+import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from joblib import Parallel, delayed
+from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
+import sk_wbn
+from benchmarks._data import Data
 
-def arguments(description: str | None, *, images: bool = False) -> argparse.ArgumentParser:
-    """Return a parser with the options that every resumable benchmark has."""
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument(
-        "--results",
-        type=Path,
-        default=Path(__file__).parent / "results",
-        help="folder of finished runs, which are not repeated; empty it to measure again",
-    )
-    if images:
-        parser.add_argument(
-            "--data-dir",
-            type=Path,
-            help="folder of mnist.npz, fashion_mnist.npz and cifar10.npz, each with grey uint8 "
-            "X_train and X_test, and y_train and y_test (default: download from OpenML)",
-        )
-    return parser
+HERE = Path(__file__).parent
+RESULTS = HERE / "results"
+_PACKAGES = (
+    "catboost", "imbalanced-learn", "lightgbm", "numpy", "pandas", "scikit-learn", "skrub", "torch"
+)  # fmt: skip
+
+Row = dict[str, Any]
 
 
-def run_all(
-    log: Path, jobs: Iterable[dict[str, Any]], run: Callable[..., dict[str, Any]]
-) -> pd.DataFrame:
-    """Call ``run(**job)`` on one thread for each job that ``log`` lacks. Return a row a job."""
+@dataclass(frozen=True)
+class Part:
+    """One experiment, which has one file of results."""
+
+    name: str
+    run: Callable[..., Row | list[Row]]
+    """Takes the `Data` and a job's items, and returns one row of results or several."""
+
+    jobs: list[Row]
+    timed: bool = False
+    """Whether it needs the machine to itself."""
+
+
+def grid(**choices: Iterable[Any]) -> list[Row]:
+    """Return a job for each combination."""
+    return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
+
+
+def seconds(call: Callable[[], Any], loops: int = 1) -> float:
+    """Return the wall time of a call, as the mean of ``loops``."""
+    start = time.perf_counter()
+    for _ in range(loops):
+        call()
+    return (time.perf_counter() - start) / loops
+
+
+def measure(part: Part, data: Data, folder: Path, n_jobs: int = 1) -> None:
+    """Run the jobs that this very code has not run yet, and write the part's result."""
+    origin = _origin()
+    log = data.scratch / f"{part.name}-{_fingerprint(part, origin)}.log"
     log.parent.mkdir(parents=True, exist_ok=True)
-    rows = []
-    with threadpool_limits(1):
-        for job in jobs:
-            # Read anew each time, so that processes with different jobs can share a log.
-            result = _finished(log).get(json.dumps(job))
-            if result is None:
-                print(job, file=sys.stderr, flush=True)
-                result = json.dumps(run(**job))
-                with log.open("a") as file:
-                    file.write(f"{json.dumps(job)}\t{result}\n")
-            rows.append(job | json.loads(result))
-    return pd.DataFrame(rows)
+    log.touch()
+    done = dict(line.split("\t") for line in log.read_text().splitlines())
+    waiting = (job for job in part.jobs if json.dumps(job) not in done)
+    parallel = Parallel(1 if part.timed else n_jobs, return_as="generator_unordered", batch_size=1)
+    for job, rows in parallel(delayed(_run)(part, data, job) for job in waiting):
+        done[job] = rows
+        with log.open("a") as file:
+            print(job, rows, sep="\t", file=file)
+        print(f"{part.name} {len(done)}/{len(part.jobs)}: {job}", file=sys.stderr, flush=True)
+
+    runs = pd.DataFrame([row for job in part.jobs for row in json.loads(done[json.dumps(job)])])
+    header = "".join(f"# {key}: {value}\n" for key, value in origin.items())
+    folder.mkdir(parents=True, exist_ok=True)
+    text = header + runs.to_csv(index=False, float_format="%.5g", lineterminator="\n")
+    (folder / f"{part.name}.csv").write_text(text, encoding="utf-8")
 
 
-def _finished(log: Path) -> dict[str, str]:
-    return dict(line.split("\t") for line in log.read_text().splitlines()) if log.exists() else {}
+def read_result(path: Path) -> tuple[dict[str, str], pd.DataFrame]:
+    """Return where a result came from, and its rows."""
+    origin = dict(re.findall(r"^# (.*?): (.*)$", path.read_text("utf-8"), re.MULTILINE))
+    return origin, pd.read_csv(path, skiprows=len(origin), keep_default_na=False, na_values=[""])
 
 
-def mean_and_error(values: pd.Series) -> str:
-    """Format a mean and its standard error."""
-    return f"{values.mean():.1f} ± {values.sem():.1f}"
+def _run(part: Part, data: Data, job: Row) -> tuple[str, str]:
+    quiet = warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
+    with threadpool_limits(None if part.timed else 1), quiet:
+        found = part.run(data, **job)
+    rows = [job | row for row in (found if isinstance(found, list) else [found])]
+    return json.dumps(job), json.dumps(rows, default=float)
 
 
-def show(title: str, table: pd.DataFrame, digits: int | list[int] = 3) -> None:
-    """Print ``table`` as Markdown."""
-    formats = f".{digits}f" if isinstance(digits, int) else [f".{n}f" for n in digits]
-    print(f"\n### {title}\n\n{table.to_markdown(floatfmt=formats)}")
+def _origin() -> dict[str, str]:
+    def git(*arguments: str) -> str:
+        done = subprocess.run(["git", *arguments], cwd=HERE, capture_output=True, text=True)
+        return done.stdout.strip()
+
+    commit = git("rev-parse", "--short=12", "HEAD") or "unknown"
+    changed = git("status", "--porcelain", "--", "*.py", "../sk_wbn")
+    cpuinfo = Path("/proc/cpuinfo")
+    models = re.findall(r"model name\s*: (.*)", cpuinfo.read_text() if cpuinfo.exists() else "")
+    versions = [f"Python {platform.python_version()}", *(f"{p} {version(p)}" for p in _PACKAGES)]
+    return {
+        "commit": f"{commit}, with changes" if changed else commit,
+        "versions": ", ".join(versions),
+        "processor": f"{len(models)} cores of {models[0]}" if models else platform.processor(),
+    }
+
+
+def _fingerprint(part: Part, origin: dict[str, str]) -> str:
+    """Hash the machine, the versions and the code, but for its comments."""
+    digest = hashlib.sha256(f"{origin['versions']} {origin['processor']}".encode())
+    shared = [HERE / f"{name}.py" for name in ("_data", "_methods", "_protocol")]
+    package = sorted(Path(sk_wbn.__file__).parent.rglob("*.py"))
+    for path in [*package, *shared, Path(inspect.getfile(part.run))]:
+        digest.update(ast.dump(ast.parse(path.read_text("utf-8"))).encode())
+    return digest.hexdigest()[:12]

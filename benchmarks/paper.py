@@ -1,19 +1,29 @@
-"""Repeat the paper's experiment: three data sets and five methods, beside its figures."""
+"""The paper's experiment, and its three image tasks with the defaults and with a small CNN."""
 
+from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from matplotlib.figure import Figure
-from sklearn.metrics import recall_score, roc_auc_score
+import torch
+from imblearn.ensemble import BalancedRandomForestClassifier
+from sklearn.metrics import roc_auc_score
+from skorch import NeuralNetClassifier
+from torch import nn
 
-from benchmarks._images import TASKS, draw_task
-from benchmarks._runner import arguments, mean_and_error, run_all, show
-from sk_wbn import WBNMLPClassifier
+from benchmarks._data import Data
+from benchmarks._runner import Part, Row, grid
+from sk_wbn import WBNMLPClassifier, WBNNetClassifier, compute_class_weights
+from sk_wbn.nn import batch_weights
 
-METHODS: dict[str, dict[str, Any]] = {
+# By label, the training images of each task.
+_TASKS = {
+    "mnist": {3: 5, 4: 5, 7: 5, 9: 5000},
+    "fashion_mnist": {5: 5, 7: 5, 9: 5000},
+    "cifar10": {0: 20, 4: 30, 9: 4500},
+}
+_N_DRAWS = 3
+_PAPER_METHODS: dict[str, dict[str, Any]] = {
     "(a) unweighted, BN": {"class_weight": None, "normalization": "batch"},
     "(b) ICF, BN": {"class_weight": "icf", "normalization": "batch"},
     "(c) CBL, BN": {"class_weight": "cbl", "normalization": "batch"},
@@ -21,48 +31,31 @@ METHODS: dict[str, dict[str, Any]] = {
     "(e) CBL, WBN": {"class_weight": "cbl"},
 }
 
-# Yasuda, Yeo and Ueno (2020), tables 7 to 9: percent correct in each class, then overall.
-PUBLISHED: dict[str, list[tuple[float, ...]]] = {
-    "mnist": [
-        (13.7, 3.4, 6.0, 100.0, 30.8),
-        (15.3, 4.8, 9.9, 100.0, 32.6),
-        (14.7, 4.6, 9.9, 100.0, 32.4),
-        (57.4, 40.3, 42.9, 99.5, 60.1),
-        (52.2, 36.9, 37.7, 99.7, 56.7),
-    ],
-    "fashion_mnist": [
-        (6.6, 21.4, 100.0, 42.7),
-        (8.3, 25.2, 100.0, 44.5),
-        (8.1, 25.7, 100.0, 44.6),
-        (25.7, 40.4, 99.1, 55.1),
-        (23.3, 38.9, 99.8, 54.0),
-    ],
-    "cifar10": [
-        (2.3, 2.1, 99.9, 34.8),
-        (4.6, 4.3, 99.8, 36.2),
-        (4.6, 4.1, 99.8, 36.2),
-        (18.6, 13.0, 95.0, 42.1),
-        (11.7, 11.3, 96.3, 39.8),
-    ],
-}
+
+def _draw(data: Data, task: str, draw: int) -> tuple[np.ndarray, ...]:
+    """Return training images and all test images, as flat pixels in [0, 1], with class numbers."""
+    X, y, X_test, y_test = data.images(task)
+    rng = np.random.default_rng(draw)
+    sizes = {label: min(size, data.rows(size)) for label, size in _TASKS[task].items()}
+    rows = np.hstack([rng.choice(np.flatnonzero(y == k), n, False) for k, n in sizes.items()])
+    tested = np.isin(y_test, list(sizes))
+    X, X_test = (x.reshape(len(x), -1).astype(np.float32) / 255 for x in (X[rows], X_test[tested]))
+    return X, np.searchsorted([*sizes], y[rows]), X_test, np.searchsorted([*sizes], y_test[tested])
 
 
-def run(task: str, method: str, draw: int, epochs: int, data_dir: Path | None) -> dict[str, float]:
-    """Train one method on one draw, and return its accuracy by class and overall."""
-    X, y, X_test, y_test = draw_task(task, draw, data_dir)
-    model = WBNMLPClassifier.from_paper(**METHODS[method], max_epochs=epochs, random_state=draw)
-    predicted = model.fit(X, y).predict(X_test)
-    recalls = 100 * recall_score(y_test, predicted, average=None)
-    by_class = dict(zip(_class_names(task), recalls, strict=True))
-    logits, codes = model.predict_log_proba(X_test), np.searchsorted(model.classes_, y_test)
-    return by_class | {
-        "overall": 100 * (predicted == y_test).mean(),
-        "AUC": 100 * roc_auc_score(codes, np.exp(logits), multi_class="ovr"),
-        "shifted": 100 * shifted_accuracy(logits, codes),
+def repeat_the_paper(data: Data, task: str, method: str, draw: int) -> Row:
+    """Train one of the paper's methods on one draw."""
+    X, y, X_test, y_test = _draw(data, task, draw)
+    model = WBNMLPClassifier.from_paper(**_PAPER_METHODS[method], random_state=draw)
+    logits = model.fit(X, y).predict_log_proba(X_test)
+    return {
+        "accuracy": 100 * model.score(X_test, y_test),
+        "AUC": 100 * roc_auc_score(y_test, np.exp(logits), multi_class="ovr"),
+        "accuracy after the best shift": 100 * _shifted_accuracy(logits, y_test),
     }
 
 
-def shifted_accuracy(logits: np.ndarray, y: np.ndarray) -> float:
+def _shifted_accuracy(logits: np.ndarray, y: np.ndarray) -> float:
     """Find the best intercepts on every other test row, and score the rest with them."""
 
     def accuracy(shift: np.ndarray, rows: slice) -> float:
@@ -75,58 +68,62 @@ def shifted_accuracy(logits: np.ndarray, y: np.ndarray) -> float:
     return accuracy(shift, slice(1, None, 2))
 
 
-def _class_names(task: str) -> list[str]:
-    return [name for name, _ in TASKS[task].classes.values()]
+class PlainBatchNormNet(WBNNetClassifier):
+    """The same weighted loss, with equal weights in the normalization: the paper's BN."""
+
+    def infer(self, x: Any, **fit_params: Any) -> Any:
+        with batch_weights(self.module_, None):
+            return super().infer(x, **fit_params)
 
 
-def table(runs: pd.DataFrame, task: str) -> pd.DataFrame:
-    """Lay out one task's means and standard errors, with the paper's figures in brackets."""
-    columns = [*_class_names(task), "overall"]
-    ours = runs[runs["task"] == task].groupby("method")[columns].agg(mean_and_error)
-    published = pd.DataFrame(PUBLISHED[task], index=list(METHODS), columns=columns).loc[ours.index]
-    return ours + " (" + published.astype(str) + ")"
+def cnn(net: type[NeuralNetClassifier], seed: int, y: np.ndarray, **options: Any) -> Any:
+    """Make two strided convolutions and a linear layer, with the paper's optimizer and batches."""
+    torch.manual_seed(seed)
+    module = nn.Sequential(
+        nn.Unflatten(1, (1, 28, 28)),
+        *(nn.Conv2d(1, 8, 5, stride=2, bias=False), nn.BatchNorm2d(8), nn.ReLU()),
+        *(nn.Conv2d(8, 16, 3, stride=2, bias=False), nn.BatchNorm2d(16), nn.ReLU()),
+        nn.Flatten(),
+        nn.Linear(16 * 5 * 5, y.max() + 1),
+    )
+    if net is NeuralNetClassifier:
+        weight = torch.tensor(compute_class_weights(y), dtype=torch.float32)
+        options = {"criterion": nn.CrossEntropyLoss(weight)}
+    return net(
+        module,
+        optimizer=torch.optim.Adamax,
+        lr=0.002,
+        iterator_train__shuffle=True,
+        verbose=0,
+        **options,
+    )
 
 
-def plot(runs: pd.DataFrame, path: Path) -> None:
-    """Draw each task's overall accuracy beside the paper's."""
-    figure = Figure(figsize=(9, 2.9), layout="constrained")
-    tasks = runs.groupby("task", sort=False)
-    panels = figure.subplots(1, len(tasks), sharex=True, sharey=True, squeeze=False)[0]
-    for axes, (task, group) in zip(panels, tasks, strict=True):
-        ours = group.groupby("method")["overall"].agg(["mean", "sem"])
-        axes.errorbar(ours["mean"], ours.index, xerr=ours["sem"], fmt="o", label="ours ± s.e.")
-        axes.plot([row[-1] for row in PUBLISHED[task]], list(METHODS), "kx", label="paper")
-        axes.set(title=TASKS[task].title, xlabel="overall test accuracy, %")
-        axes.grid(alpha=0.3)
-    panels[0].invert_yaxis()
-    panels[-1].legend()
-    figure.savefig(path, dpi=130)
+_OTHER_MODELS: dict[str, Callable[[int, np.ndarray], Any]] = {
+    "`WBNMLPClassifier`": lambda seed, _: WBNMLPClassifier(random_state=seed),
+    "the same with BN": lambda seed, _: WBNMLPClassifier(normalization="batch", random_state=seed),
+    "balanced forest": lambda seed, _: BalancedRandomForestClassifier(random_state=seed),
+    "CNN in `WBNNetClassifier`": partial(cnn, WBNNetClassifier),
+    "that CNN with BN": partial(cnn, PlainBatchNormNet),
+    "that CNN with WBN, but no oversampling or correction": partial(
+        cnn, WBNNetClassifier, oversample=False, correct_intercept=False
+    ),
+    "that CNN in stock skorch, with class weights": partial(cnn, NeuralNetClassifier),
+}
 
 
-def main() -> None:
-    """Run what is missing, and print the tables."""
-    parser = arguments(__doc__, images=True)
-    parser.add_argument("--runs", type=int, default=10, help="training draws for each method")
-    parser.add_argument("--epochs", type=int, default=200)
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--methods", default="abcde", help="the paper's letters for them")
-    parser.add_argument("--plot", type=Path, help="where to write the picture")
-    args = parser.parse_args()
-    jobs = [
-        {"task": task, "method": method, "draw": draw, "epochs": args.epochs}
-        for draw in range(args.runs)
-        for task in args.tasks
-        for method in METHODS
-        if method[1] in args.methods
-    ]
-    runs = run_all(args.results / "paper.log", jobs, partial(run, data_dir=args.data_dir))
-    for task in args.tasks:
-        show(TASKS[task].title, table(runs, task))
-    ranking = runs.groupby(["task", "method"], sort=False)[["overall", "AUC", "shifted"]]
-    show("Accuracy, AUC and accuracy after the best shift, %", ranking.agg(mean_and_error))
-    if args.plot:
-        plot(runs, args.plot)
+def try_other_models(data: Data, task: str, method: str, draw: int) -> Row:
+    """Train one other model on one draw."""
+    X, y, X_test, y_test = _draw(data, task, draw)
+    return {"accuracy": 100 * _OTHER_MODELS[method](draw, y).fit(X, y).score(X_test, y_test)}
 
 
-if __name__ == "__main__":
-    main()
+_OTHER_JOBS = grid(draw=range(_N_DRAWS), task=_TASKS, method=_OTHER_MODELS)
+PARTS = [
+    Part("paper", repeat_the_paper, grid(draw=range(_N_DRAWS), task=_TASKS, method=_PAPER_METHODS)),
+    Part(  # The CNN takes 28 × 28 pixels.
+        "images",
+        try_other_models,
+        [job for job in _OTHER_JOBS if job["task"] != "cifar10" or "CNN" not in job["method"]],
+    ),
+]

@@ -1,135 +1,128 @@
-"""Time training, prediction and the layer, each as a ratio to a peer in the same run."""
+"""Times, each as a ratio to a peer in the same run. Run nothing else on the machine meanwhile."""
 
-import argparse
+import pickle
+import subprocess
+import sys
 import time
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
+from unittest.mock import patch
 
-import numpy as np
 import pandas as pd
 import torch
 from sklearn.datasets import make_classification
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.neural_network import MLPClassifier
-from skorch import NeuralNetClassifier
 from threadpoolctl import threadpool_limits
-from torch import nn
 
-from benchmarks._runner import show
+from benchmarks import _scale
+from benchmarks._data import Data, tables_in
+from benchmarks._methods import METHODS, OURS, CatBoost, form_for
+from benchmarks._protocol import SEEDS, declared, splits
+from benchmarks._runner import Part, Row, grid, seconds
+from benchmarks.production import feed, session_of
 from sk_wbn import WBNMLPClassifier
 from sk_wbn._ensemble import Architecture, EnsembleMLP, MemberCrossEntropy
 from sk_wbn.nn import WeightedBatchNorm1d, WeightedBatchNorm2d
 from sk_wbn.nn._functional import batch_shares
 
-
-class Workload(NamedTuple):
-    """What every contender has to do."""
-
-    rows: int
-    features: int
-    layers: tuple[int, ...]
-    batch: int
-    epochs: int
-
-    def data(self) -> tuple[np.ndarray, np.ndarray]:
-        """Make float32 rows, one in twenty of them rare."""
-        X, y = make_classification(
-            self.rows, self.features, n_informative=10, weights=[0.95], random_state=0
-        )
-        return X.astype(np.float32), y
-
-    def ours(self, n_estimators: int = 1, **params: Any) -> WBNMLPClassifier:
-        """Return our estimator, otherwise at its defaults."""
-        return WBNMLPClassifier(
-            self.layers,
-            n_estimators=n_estimators,
-            early_stopping=False,
-            batch_size=self.batch,
-            max_epochs=self.epochs,
-            random_state=0,
-            **params,
-        )
-
-    def scikit_learn(self) -> MLPClassifier:
-        """Return scikit-learn's network, which has no normalization to pay for."""
-        return MLPClassifier(self.layers, batch_size=self.batch, max_iter=self.epochs)
-
-    def stock_skorch(self) -> NeuralNetClassifier:
-        """Return the net that skorch's manual leads to, with torch's BatchNorm1d."""
-        layers: list[nn.Module] = []
-        for n_in, n_out in pairwise((self.features, *self.layers)):
-            layers += [nn.Linear(n_in, n_out, bias=False), nn.BatchNorm1d(n_out), nn.ReLU()]
-        return NeuralNetClassifier(
-            nn.Sequential(*layers, nn.Linear(self.layers[-1], 2)),
-            criterion=nn.CrossEntropyLoss,
-            optimizer=torch.optim.Adam,
-            batch_size=self.batch,
-            max_epochs=self.epochs,
-            iterator_train__shuffle=True,
-            train_split=None,
-            verbose=0,
-        )
-
-    def matmuls(self) -> None:
-        """Do nothing but the matrix products of the forward and backward passes."""
-        for depth, (n_in, n_out) in enumerate(pairwise((self.features, *self.layers, 2))):
-            x, weight = torch.ones(self.batch, n_in), torch.ones(n_in, n_out)
-            for _ in range(self.epochs * self.rows // self.batch):
-                out = x @ weight
-                torch.mm(x.T, out)
-                if depth:
-                    torch.mm(out, weight.T)
-
-
-WORKLOADS = {
-    "small": Workload(20_000, 30, (64, 64), 128, 5),
-    "wide": Workload(5_000, 784, (300, 300), 128, 8),
-    "tall": Workload(200_000, 30, (128, 128), 1024, 2),
+_SEED = SEEDS[0]
+# By name, a method and its threads.
+_CONTENDERS = {
+    "ours": (OURS, 1),
+    "CatBoost": ("CatBoost", 1),
+    "LightGBM": ("LightGBM", 1),
+    "ours, two cores": (OURS, 2),
+    "CatBoost, two cores": ("CatBoost", 2),
+}
+_LAYERS = {
+    "1d": (WeightedBatchNorm1d, torch.nn.BatchNorm1d, (128, 300)),
+    "2d": (WeightedBatchNorm2d, torch.nn.BatchNorm2d, (64, 32, 28, 28)),
 }
 
-
-def medians(calls: dict[str, Callable[[], Any]], repeats: int, loops: int = 1) -> pd.Series:
-    """Time the calls in turn, after a round of warm-up, and return median seconds a call."""
-    seconds = np.empty((1 + repeats, len(calls)))
-    for row in seconds:
-        for column, call in enumerate(calls.values()):
-            time.sleep(0.2)  # Let the last contender's thread pool stop spinning.
-            start = time.perf_counter()
-            for _ in range(loops):
-                call()
-            row[column] = (time.perf_counter() - start) / loops
-    return pd.Series(np.median(seconds[1:], axis=0), index=list(calls))
+Calls = dict[str, Callable[[], Any]]
 
 
-def _training_row(work: Workload, repeats: int) -> dict[str, float]:
-    X, y = work.data()
-    took = medians(
-        {
-            "ours": partial(work.ours(preprocess=False, learn_input_scale=False).fit, X, y),
-            "all steps": partial(work.ours().fit, X, y),
-            "skorch": lambda: work.stock_skorch().fit(X, y),
-            "MLP": partial(work.scikit_learn().fit, X, y),
-            "matmuls": work.matmuls,
-        },
-        repeats,
+def _median_seconds(calls: Calls, repeats: int, loops: int = 1) -> Row:
+    """Time the calls in turn, after a round of warm-up."""
+    rounds = []
+    for _ in range(1 + repeats):
+        time.sleep(0.02)  # Lets the last round's thread pool stop spinning.
+        rounds.append({name: seconds(call, loops) for name, call in calls.items()})
+    return pd.DataFrame(rounds[1:]).median().to_dict()
+
+
+def fit_and_predict(data: Data, table: str, contender: str) -> Row:
+    """Time a default fit, and the prediction of the test rows."""
+    method, n_threads = _CONTENDERS[contender]
+    split = next(splits(data, table, _SEED, form_for(method)))
+    model = METHODS[method](_SEED, split.y)
+    if method == "CatBoost":
+        model = CatBoost(_SEED, split.y, n_threads)
+    if method == OURS:  # torch's first fit imports more of it.
+        WBNMLPClassifier(max_epochs=1).fit(*make_classification())
+    with threadpool_limits(n_threads):
+        return {"seconds": seconds(lambda: model.fit(split.X, split.y).predict_proba(split.X_test))}
+
+
+@contextmanager
+def _busy_process() -> Iterator[None]:
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
+def share_the_cores(data: Data, work: str, machine: str) -> Row:
+    """Time the threads that the estimator chooses, and a single one."""
+    X, y = make_classification(
+        data.rows(200_000), 200, n_informative=20, weights=[0.95], random_state=0
     )
-    return {
-        "one network, s": took["ours"],
-        "stock skorch ÷ ours": took["skorch"] / took["ours"],
-        "ours ÷ MLPClassifier": took["ours"] / took["MLP"],
-        "ours ÷ bare matmuls": took["ours"] / took["matmuls"],
-        "with our inputs ÷ MLPClassifier": took["all steps"] / took["MLP"],
-        "stock skorch ÷ with our inputs": took["skorch"] / took["all steps"],
-    }
+    n_train = len(y) // 4
+    model = WBNMLPClassifier(random_state=0)
+    call = partial(model.fit, X[:n_train], y[:n_train])
+    if work == "prediction":
+        call = partial(call().predict_proba, X)
+
+    def on_one_thread() -> None:
+        with threadpool_limits(1):
+            call()
+
+    with _busy_process() if machine == "busy" else nullcontext():
+        return _median_seconds({"default": call, "one thread": on_one_thread}, data.repeats(3))
 
 
-def training(repeats: int) -> None:
-    """Compare fits at equal inputs, layers, batch size and epochs."""
-    rows = {name: _training_row(work, repeats) for name, work in WORKLOADS.items()}
-    show("Training", pd.DataFrame(rows).T, digits=2)
+def serve(data: Data, table: str) -> list[Row]:
+    """Time prediction on one thread, from a frame that holds its categories as text."""
+    split = next(splits(data, table, _SEED, declared))
+    levels = list(split.X.select_dtypes("category"))
+    X, X_test = (
+        x.assign(**{name: x[name].astype("string").fillna("none") for name in levels})
+        for x in (split.X, split.X_test)
+    )
+    model = WBNMLPClassifier(categorical_features=levels, random_state=_SEED).fit(X, split.y)
+    n = int(0.85 * len(X))
+    peer = CatBoost(_SEED, split.y).model
+    peer.fit(X[:n], split.y[:n], cat_features=levels, eval_set=(X[n:], split.y[n:]))
+    session = session_of(model)
+    multiplying = pickle.loads(pickle.dumps(model))
+    with patch("sk_wbn._ensemble._trained.OneHot", type(None)):  # So it finds nothing to look up.
+        multiplying.predict_proba(X_test[:1])
+
+    found = []
+    for n_rows, loops in [(1, data.repeats(40)), (10_000, 1)]:
+        rows = X_test[:n_rows]
+        calls: Calls = {
+            "CatBoost": partial(peer.predict_proba, rows, thread_count=1),
+            "onnxruntime": partial(session.run, None, feed(session, rows)),
+            "Python, a frame": partial(model.predict_proba, rows),
+            "Python, a list of dicts": partial(model.predict_proba, rows.to_dict("records")),
+            "without lookups": partial(multiplying.predict_proba, rows),
+        }
+        with threadpool_limits(1):
+            found.append({"rows": n_rows, **_median_seconds(calls, data.repeats(9), loops)})
+    return found
 
 
 def _autograd_step(module: Any, x: torch.Tensor, y: torch.Tensor, weight: torch.Tensor) -> None:
@@ -146,91 +139,47 @@ def _autograd_step(module: Any, x: torch.Tensor, y: torch.Tensor, weight: torch.
     torch.autograd.grad((losses * share).sum(), list(module.parameters()))
 
 
-def backward(repeats: int) -> None:
-    """Compare the default ensemble's written-out backward pass with autograd, on one thread."""
-    rows, hidden = {}, WBNMLPClassifier().get_params()["hidden_layer_sizes"]
-    for n_rows, width in [(128, 20), (256, 300)]:
-        module = EnsembleMLP(Architecture(8, width, hidden, 2, "relu", "weighted", True))
-        x, y, weight = (
-            torch.randn(n_rows, width),
-            torch.arange(n_rows) % 2,
-            torch.rand(8, 1, n_rows),
-        )
-        ours = partial(module.backpropagate, y, MemberCrossEntropy(), x, weight)
-        calls: dict[str, Callable[[], Any]] = {
-            "ours": torch.inference_mode()(ours),
-            "autograd": partial(_autograd_step, module, x, y, weight),
-        }
-        with threadpool_limits(1):
-            took = medians(calls, repeats, loops=100)
-        rows[f"{n_rows} × {width}"] = {"autograd ÷ ours": took["autograd"] / took["ours"]}
-    show("The backward pass", pd.DataFrame(rows).T, digits=2)
+def _ensemble_steps() -> Calls:
+    sizes = WBNMLPClassifier().get_params()["hidden_layer_sizes"]
+    module = EnsembleMLP(Architecture(8, 100, sizes, 2, "relu", "weighted", True))
+    x = torch.randn(256, 100)
+    y = torch.arange(256) % 2
+    weight = torch.rand(8, 1, 256)
+    ours = partial(module.backpropagate, y, MemberCrossEntropy(), x, weight)
+    return {
+        "ours": torch.inference_mode()(ours),
+        "torch": partial(_autograd_step, module, x, y, weight),
+    }
 
 
-def prediction(repeats: int) -> None:
-    """Compare ``predict_proba`` with that of an MLPClassifier of the same layers."""
-    work = Workload(
-        100_000, 30, tuple(WBNMLPClassifier().get_params()["hidden_layer_sizes"]), 512, 1
-    )
-    X, y = work.data()
-    frame = pd.DataFrame(X).add_prefix("x")
-    rows = {}
-    for name, table, n_rows in [
-        ("100,000 rows, float32", X, len(X)),
-        ("100,000 rows, float64", X.astype(np.float64), len(X)),
-        ("one row, float32", X, 1),
-        ("one row, float64", X.astype(np.float64), 1),
-        ("one row, DataFrame", frame, 1),
-    ]:
-        models = {"MLP": work.scikit_learn(), "one": work.ours(), "eight": work.ours(8)}
-        calls: dict[str, Callable[[], Any]] = {
-            key: partial(model.fit(table[:5000], y[:5000]).predict_proba, table[:n_rows])
-            for key, model in models.items()
-        }
-        took = medians(calls, repeats, loops=200 if n_rows == 1 else 2)
-        rows[name] = {
-            "one network, ms": 1000 * took["one"],
-            "one network ÷ MLPClassifier": took["one"] / took["MLP"],
-            "eight networks ÷ MLPClassifier": took["eight"] / took["MLP"],
-        }
-    show("Prediction", pd.DataFrame(rows).T, digits=2)
+def _layer_steps(kind: str) -> Calls:
+    ours, theirs, shape = _LAYERS[kind]
+    x = torch.randn(shape, requires_grad=True)
+
+    def step(layer: torch.nn.Module, *weight: torch.Tensor) -> None:
+        torch.autograd.grad(layer(x, *weight), [x, *layer.parameters()], x.detach())
+
+    return {
+        "ours": partial(step, ours(shape[1]), torch.rand(shape[0]) + 0.1),
+        "torch": partial(step, theirs(shape[1])),
+    }
 
 
-def _forward_and_backward(module: nn.Module, x: torch.Tensor, *weight: torch.Tensor) -> None:
-    torch.autograd.grad(module(x, *weight), [x, *module.parameters()], x.detach())
+def take_a_step(data: Data, module: str) -> Row:
+    """Time a forward and a backward pass on one thread, beside torch's own."""
+    calls = _ensemble_steps() if module == "ensemble" else _layer_steps(module)
+    with threadpool_limits(1):
+        return _median_seconds(calls, data.repeats(9), data.repeats(50))
 
 
-def layer(repeats: int) -> None:
-    """Compare a forward and a backward pass with torch's BatchNorm."""
-    rows = {}
-    for shape, ours, theirs, loops in [
-        ((128, 300), WeightedBatchNorm1d, nn.BatchNorm1d, 500),
-        ((64, 32, 28, 28), WeightedBatchNorm2d, nn.BatchNorm2d, 50),
-    ]:
-        x, weight = torch.randn(shape, requires_grad=True), torch.rand(shape[0]) + 0.1
-        calls: dict[str, Callable[[], Any]] = {
-            "ours": partial(_forward_and_backward, ours(shape[1]), x, weight),
-            "torch": partial(_forward_and_backward, theirs(shape[1]), x),
-        }
-        took = medians(calls, repeats, loops)
-        rows[str(shape)] = {
-            "ours, ms": 1000 * took["ours"],
-            "ours ÷ torch": took["ours"] / took["torch"],
-        }
-    show("The layer", pd.DataFrame(rows).T, digits=2)
-
-
-def main() -> None:
-    """Print the tables. Run nothing else on the machine meanwhile."""
-    parts = {part.__name__: part for part in (training, backward, prediction, layer)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--repeats", type=int, default=5)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", ConvergenceWarning)
-    for name in args.parts:
-        parts[name](args.repeats)
-
-
-if __name__ == "__main__":
-    main()
+_SERVED = ("tables/bank_marketing", "tables/kick")
+_SHARED = grid(work=["fit", "prediction"], machine=["idle", "busy"])
+PARTS = [
+    Part(
+        "fits", fit_and_predict, grid(table=tables_in("tables"), contender=_CONTENDERS), timed=True
+    ),
+    Part("threads", share_the_cores, _SHARED, timed=True),
+    Part("serving", serve, grid(table=_SERVED), timed=True),
+    Part("steps", take_a_step, grid(module=["ensemble", *_LAYERS]), timed=True),
+    *_scale.PARTS,
+]

@@ -1,77 +1,132 @@
-"""Compare the default estimator with its peers on real imbalanced tables."""
+"""Large and untuned tables beside boosting, the ablation, monotone constraints and amounts."""
 
+from contextlib import ExitStack
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
 import pandas as pd
-from scipy.stats import wilcoxon
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.metrics import roc_auc_score
 
-from benchmarks._protocol import N_FOLDS, PEERS, evaluate, split
-from benchmarks._runner import arguments, run_all, show
-from benchmarks._tables import MAIN, MIXED, UNSEEN
+from benchmarks import _amounts
+from benchmarks._data import Data, tables_in
+from benchmarks._methods import AVERAGE, compare
+from benchmarks._protocol import SEEDS, Split, declared, fit_and_score, splits
+from benchmarks._runner import Part, Row, grid
 from sk_wbn import WBNMLPClassifier
 
-OURS = {
-    "ours": lambda seed, _: WBNMLPClassifier(random_state=seed),
-    'ours, operating_point="f1_macro"': lambda seed, _: WBNMLPClassifier(
-        prior="observed", operating_point="f1_macro", random_state=seed
-    ),
+WIDE = "synthetic/wide and short"
+_METHODS = (AVERAGE, "CatBoost", "LightGBM", "logistic regression")
+# A step that has no parameter is taken out through one of the package's constants.
+_WITHOUT: dict[str, dict[str, Any]] = {
+    "text": {"_columns._text._SHARE_OF_RARE": 2},
+    "finding codes among the numbers": {"_encoding._code_search._WIDEST": -1},
+    "target encoding": {"_encoding._levels.FEW_LEVELS": 10**9},
+    "target encoding of pairs": {"_encoding._levels._MOST_PAIR_INPUTS": 0},
+    "differences, products and ratios": {"_encoding._contrasts._WIDEST": 0},
+    "bins, which the search for those needs too": {"_encoding._bins._MOST_PER_COLUMN": 0},
+    "relative numbers": {"_encoding._relatives._WIDEST": 0},
+    "screening": {"_encoding._screening._MOST_CLASSES": 0},
+    "milder class weights": {"weight_power": 1},
+    "shorter steps at a stall, and later epochs": {
+        "_training._stopping._STEP_CUT": 1,
+        "_training._settings._SLACK": 0,
+    },
+    "WBN, with BN in its place": {"normalization": "batch"},
+    "any normalization": {"normalization": None},
 }
-METHODS = OURS | PEERS
-HEADLINE = ["balanced accuracy", "average precision"]
-METRICS = [*HEADLINE, "macro F1", "log loss"]
+# The tables of credit and insurance, and the one from astronomy.
+_MONOTONE = ("belgian_motor_claim", "credit_card_default", "give_me_credit", "htru2", "kick")
 
 
-def run(table: str, method: str, fold: int) -> dict[str, float]:
-    """Score one method on one fold, with the fold's number as its seed."""
-    data = split(table, fold)
-    return evaluate(METHODS[method](fold, data[1]), data)
+def ablate(data: Data, table: str, seed: int) -> list[Row]:
+    """Score the defaults, and then the model without each step that they used."""
+    split = _wide_and_short(data, seed) if table == WIDE else next(splits(data, table, seed))
+    model = WBNMLPClassifier(random_state=seed)
+    found = [{"without": "nothing", **fit_and_score(model, split)}]
+    for step in ["screening"] if table == WIDE else _steps_used(model):
+        model = WBNMLPClassifier(random_state=seed)
+        with ExitStack() as stack:
+            for name, value in _WITHOUT[step].items():
+                if "." in name:
+                    stack.enter_context(patch(f"sk_wbn.{name}", value))
+                else:
+                    model.set_params(**{name: value})
+            found.append({"without": step, **fit_and_score(model, split)})
+    return found
 
 
-def paired(means: pd.DataFrame) -> pd.DataFrame:
-    """Count our wins and losses against each peer, with Wilcoxon's signed-rank test."""
-
-    def record(lead: pd.Series) -> str:
-        return f"{(lead > 0).sum()}–{(lead < 0).sum()}, p = {wilcoxon(lead).pvalue:.1g}"
-
-    leads = {metric: means[metric].unstack() for metric in METRICS[:3]}
-    return pd.DataFrame(
-        {m: {peer: record(s["ours"] - s[peer]) for peer in PEERS} for m, s in leads.items()}
-    )
+def _wide_and_short(data: Data, seed: int) -> Split:
+    """Make 600 training rows of 1,000 columns, of which five tell of a class of 10%."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.normal(size=(600 + data.rows(4400), 1000)))
+    risk = 1.1 * X.iloc[:, :5].sum(axis=1).to_numpy() + rng.logistic(size=len(X))
+    y = (risk > np.quantile(risk, 0.9)).astype(int)
+    return Split(X[:600], y[:600], X[600:], y[600:])
 
 
-def by_table(means: pd.DataFrame) -> pd.DataFrame:
-    """Set our score on each table beside SMOTE's, and beside whichever peer did best there."""
-    columns = {}
-    for metric, short in zip(METRICS[:3], ["BA", "AP", "F1"], strict=True):
-        score = means[metric].unstack(sort=False)
-        columns[f"{short}: ours"] = score["ours"]
-        columns[f"{short}: SMOTE"] = score["SMOTE + MLP"]
-        columns[f"{short}: best peer"] = score[list(PEERS)].max(axis=1)
-    return pd.DataFrame(columns)
+def _steps_used(model: WBNMLPClassifier) -> list[str]:
+    fitted = model._fitted
+    blocks = {type(block).__name__: block for block in fitted.ensemble.encoder.blocks}
+    sources = getattr(blocks.get("CategoryTargetEncoding"), "sources", [])
+    used = {
+        "text": fitted.schema.texts,
+        "finding codes among the numbers": fitted.schema.codes,
+        "target encoding": sources,
+        "target encoding of pairs": any(len(columns) == 2 for columns in sources),
+        "differences, products and ratios": getattr(blocks.get("Numbers"), "contrasts", None),
+        "relative numbers": "RelativeNumbers" in blocks,
+        "screening": (model.net_.module_.hidden[0].input_scale == 0).any(),
+    }
+    return [step for step in _WITHOUT if used.get(step, True)]
 
 
-def main() -> None:
-    """Run what is missing, and print the tables."""
-    parser = arguments(__doc__)
-    parser.add_argument("--unseen", action="store_true", help="the tables not used for tuning")
-    parser.add_argument("--only-ours", action="store_true", help="leave the peers out")
-    args = parser.parse_args()
-    tables = UNSEEN if args.unseen else MAIN
-    jobs = [
-        {"table": table, "method": method, "fold": fold}
-        for table in tables
-        for fold in range(N_FOLDS)
-        for method in (OURS if args.only_ours else METHODS)
-    ]
-    runs = run_all(args.results / "tables.log", jobs, run)
-    means = runs.groupby(["table", "method"], sort=False)[METRICS].mean()
-    overall = means.groupby("method", sort=False).mean()
-    show(f"Means over {len(tables)} tables", overall)
-    if args.only_ours:
-        return
-    if not args.unseen:
-        show("The mixed tables", means.loc[list(MIXED)].groupby("method", sort=False).mean())
-    show("Wins and losses", paired(means))
-    show("By table", by_table(means))
+def constrain(data: Data, table: str, method: str, seed: int) -> Row:
+    """Fit one method, with signs that come from the training rows."""
+    split = next(splits(data, table, seed, declared))
+    signs = _strongest(split.X, split.y)
+    if method != "boosting, constrained":
+        constraints = signs if method == "ours, constrained" else None
+        model = WBNMLPClassifier(monotonic_cst=constraints, random_state=seed)
+        return fit_and_score(model, next(splits(data, table, seed)))
+    for name in split.X.select_dtypes("category"):  # It takes at most 255 levels.
+        kept = split.X[name].value_counts().index[:255].tolist()
+        for X in (split.X, split.X_test):
+            X[name] = X[name].cat.set_categories(kept)
+    boosting = HistGradientBoostingClassifier(monotonic_cst=signs, random_state=seed)
+    boosting.prior = "observed"
+    return fit_and_score(boosting, split)
 
 
-if __name__ == "__main__":
-    main()
+def _strongest(X: pd.DataFrame, y: Any) -> list[int]:
+    """Give the four numbers whose own AUC is furthest from a half the sign that it shows."""
+    numbers = X.select_dtypes("number")
+    lead = numbers.fillna(numbers.median()).apply(lambda x: roc_auc_score(y, x) - 0.5)
+    chosen = lead.abs().nlargest(4).index
+    return [(1 if lead[name] > 0 else -1) if name in chosen else 0 for name in X]
+
+
+PARTS = [
+    Part(
+        "large",
+        compare,
+        grid(table=tables_in("tables"), method=[*_METHODS, "SMOTE + MLP"], seed=SEEDS),
+    ),
+    Part(
+        "untuned",
+        compare,
+        grid(table=tables_in("untuned"), method=[*_METHODS, "extra trees"], seed=SEEDS),
+    ),
+    Part("ablation", ablate, grid(table=[*tables_in("tables", "text"), WIDE], seed=SEEDS[:1])),
+    Part(
+        "monotone",
+        constrain,
+        grid(
+            table=[f"tables/{name}" for name in _MONOTONE],
+            method=["ours, free", "ours, constrained", "boosting, constrained"],
+            seed=SEEDS,
+        ),
+    ),
+    *_amounts.PARTS,
+]

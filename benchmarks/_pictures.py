@@ -1,6 +1,5 @@
 """Draw the manual's pictures."""
 
-import argparse
 import re
 import shutil
 import tempfile
@@ -56,28 +55,21 @@ def normalization(path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
-def walk_through(name: str, folder: Path) -> None:
-    """Run a page of the manual, and keep the pictures that it saves."""
-    page = (Path(__file__).parents[1] / "docs" / name).read_text("utf-8")
+def walk_through(page: Path, folder: Path) -> None:
+    """Run a page, and keep the pictures that it saves."""
+    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
     with tempfile.TemporaryDirectory() as scratch:
         with chdir(scratch):
-            exec(
-                "\n".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)), {}
-            )
+            exec("\n".join(blocks), {})
         for picture in Path(scratch).glob("*.png"):
             shutil.copy(picture, folder)
 
 
-def main() -> None:
+def draw(folder: Path) -> None:
     """Write the pictures."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
-    for page in ("index.md", "production.md", "amounts.md", "history.md"):
-        walk_through(page, folder)
+    root = Path(__file__).parents[1]
+    for page in (root / "README.md", *root.glob("docs/*.md")):
+        if "savefig" in page.read_text("utf-8"):
+            walk_through(page, folder)
     boundaries(folder / "boundaries.png")
     normalization(folder / "normalization.png")
-
-
-if __name__ == "__main__":
-    main()

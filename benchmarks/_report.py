@@ -1,0 +1,305 @@
+"""Make the tables of the README and the manual from the results.
+
+In a page, a table stands between ``<!-- table: NAME -->`` and ``<!-- end -->``. NAME is that of a
+method of `Report`.
+"""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tabulate import tabulate
+
+from benchmarks._runner import HERE, read_result
+
+PAGES = [HERE.parent / "README.md", HERE.parent / "docs" / "benchmarks.md"]
+TASKS = {"mnist": "MNIST", "fashion_mnist": "Fashion-MNIST", "cifar10": "CIFAR-10"}
+# The overall accuracy of the paper's methods (a) to (e), from its tables.
+PUBLISHED = {
+    "mnist": [30.8, 32.6, 32.4, 60.1, 56.7],
+    "fashion_mnist": [42.7, 44.5, 44.6, 55.1, 54.0],
+    "cifar10": [34.8, 36.2, 36.2, 42.1, 39.8],
+}
+_SLOT = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_OURS = "`WBNMLPClassifier`"
+_AP = "average precision"
+_BA = "balanced accuracy"
+_SCORES = [_AP, "AUC", _BA, "log loss"]
+
+
+class Report:
+    """Each public method gives one table, whose numbers are shown with three decimals."""
+
+    def __init__(self, results: Path) -> None:
+        self._results = results
+
+    def __call__(self, name: str) -> str:
+        """Return the table of this name as Markdown."""
+        table = getattr(self, name)().map(_shown).reset_index()
+        headers = ["" if header == "index" else header for header in table]
+        align = ["left", *("right" for _ in headers[1:])]
+        text = tabulate(table.to_numpy(), headers, "pipe", colalign=align, disable_numparse=True)
+        return re.sub(r"-{4,}", "---", re.sub(r" {2,}", " ", text))
+
+    def fill(self, page: str) -> str:
+        """Return a page with each of its tables made afresh."""
+        return _SLOT.sub(lambda slot: f"{slot[1]}\n{self(slot[2])}\n\n{slot[3]}", page)
+
+    def _runs(self, part: str, folder: str = "") -> pd.DataFrame:
+        runs = read_result(self._results / f"{part}.csv")[1]
+        if "table" in runs:
+            runs = runs[runs["table"].str.startswith(folder)]
+            runs = runs.assign(table="`" + runs["table"].str.split("/").str[1] + "`")
+        return runs
+
+    def headline(self) -> pd.DataFrame:
+        parts = {"tuned": self.large(), "untuned": self.untuned()}
+        columns = {f"{s}, {name}": part[s] for s in (_AP, _BA) for name, part in parts.items()}
+        return pd.DataFrame(columns).loc[parts["tuned"].index].dropna()
+
+    def other_tasks(self) -> pd.DataFrame:
+        tasks = {
+            "text among the columns": (self._runs("text"), _OURS),
+            "text alone, up to 121 classes": (self._runs("topics"), "ours"),
+            "trained on the past": (self._runs("future"), "ours"),
+            "events, with `EntityHistory`": (self._runs("events"), "ours, with history"),
+            "small tables, tuned": (self._runs("small", "small/"), _OURS),
+            "small tables, untuned": (self._runs("small", "small_untuned/"), _OURS),
+        }
+        rows = {}
+        for task, (runs, ours) in tasks.items():
+            means = _means(runs, [_AP])[_AP]
+            peers = means[~means.index.str.contains("ours|WBN|the same|with them")]
+            rows[task] = [runs["table"].nunique(), means[ours], peers.max(), peers.idxmax()]
+        return pd.DataFrame(rows, ["tables", "ours", "best peer", "which is"]).T
+
+    def large(self) -> pd.DataFrame:
+        return _means(self._runs("large"), _SCORES)
+
+    def untuned(self) -> pd.DataFrame:
+        return _means(self._runs("untuned"), _SCORES)
+
+    def large_by_table(self) -> pd.DataFrame:
+        return _by_table(self._runs("large"))[[_OURS, "CatBoost", "LightGBM"]]
+
+    def untuned_by_table(self) -> pd.DataFrame:
+        return _by_table(self._runs("untuned"))[[_OURS, "CatBoost", "LightGBM"]]
+
+    def leads(self) -> pd.DataFrame:
+        rows = {}
+        for name, part in {"tuned": "large", "untuned": "untuned"}.items():
+            scores = _pivot(self._runs(part), "table", "method", _AP)
+            lead = scores[_OURS] - scores["CatBoost"]
+            wins = f"{(lead > 0).sum()} of {len(lead)}"
+            rows[name] = [_with_error(lead), _signed(lead.median()), wins]
+        return pd.DataFrame(rows, ["mean", "median", "tables won"]).T
+
+    def small(self) -> pd.DataFrame:
+        tuned, untuned = (self._runs("small", folder) for folder in ("small/", "small_untuned/"))
+        return _means(tuned, [_AP, _BA]).join(_means(untuned, [_AP, _BA]), rsuffix=", untuned")
+
+    def f1(self) -> pd.DataFrame:
+        rows = {}
+        for part, folder in {"large": "", "small": "small/"}.items():
+            means = self._runs(part, folder).groupby("method").mean(numeric_only=True)
+            ours = means.filter(like="macro F1").loc[_OURS]
+            rows[f"{part} tables"] = [*ours, means.loc["SMOTE + MLP", "macro F1"]]
+        return pd.DataFrame(rows, ["ours", '`operating_point="f1_macro"`', "SMOTE + MLP"]).T
+
+    def text(self) -> pd.DataFrame:
+        return _by_table(self._runs("text"))
+
+    def topics(self) -> pd.DataFrame:
+        runs = self._runs("topics")
+        classes = runs.groupby("table")["classes"].max().astype(str)
+        table = _by_table(runs)
+        table.insert(0, "classes", classes)
+        return table
+
+    def events(self) -> pd.DataFrame:
+        return _by_table(self._runs("events")).T
+
+    def future(self) -> pd.DataFrame:
+        runs = self._runs("future")
+        errors = {"error of the out-of-fold average precision": runs["out-of-fold"] - runs[_AP]}
+        errors |= {f"error of {name}": runs[name] for name in runs.filter(regex="recall|flagged")}
+        runs = runs.assign(**{name: error.abs() for name, error in errors.items()})
+        return _means(runs, [_AP, "AUC", *errors]).T
+
+    def targets(self) -> pd.DataFrame:
+        runs = self._runs("promises")
+        rows = {}
+        for rate in ("precision", "recall", "flagged"):
+            columns = runs.filter(like=f"{rate} ")
+            errors = columns.stack().dropna()
+            values = ", ".join(sorted(name.split()[1] for name in columns))
+            rows[rate] = [values, _signed(errors.mean()), errors.abs().mean(), errors.abs().max()]
+        return pd.DataFrame(rows, ["targets", "mean error", "mean absolute", "largest"]).T
+
+    def readme(self) -> pd.DataFrame:
+        recall = self._runs("readme")["recall"]
+        return _listed({"lowest": recall.min(), "mean": recall.mean(), "highest": recall.max()}).T
+
+    def promises(self) -> pd.DataFrame:
+        runs = self._runs("promises")
+        counts = runs[["found", "changes", "false alarms", "labels that differ"]].sum()
+        difference = runs["graph's difference"].max()
+        return _listed(
+            {
+                "importances: mean Spearman correlation": runs["Spearman"].mean(),
+                "importances: the lowest table's": runs.groupby("table")["Spearman"].mean().min(),
+                "drift: changed columns ranked first": f"{counts['found']} of {counts['changes']}",
+                "drift: false alarms": counts["false alarms"],
+                "ONNX: the largest difference in a probability": f"{difference:.0e}",
+                "ONNX: labels that differ": counts["labels that differ"],
+            }
+        )
+
+    def monotone(self) -> pd.DataFrame:
+        return _by_table(self._runs("monotone"))
+
+    def amounts(self) -> pd.DataFrame:
+        return _by_table(self._runs("amounts"), "D²")
+
+    def totals(self) -> pd.DataFrame:
+        runs = self._runs("amounts").query("method == 'ours'")
+        means = runs.groupby("table").mean(numeric_only=True)
+        total = means.apply(lambda row: f"{row['total']:.2f} ± {row['its error']:.2f}", axis=1)
+        return total.to_frame("predicted ÷ true total").join(means.filter(like="coverage"))
+
+    def ablation(self) -> pd.DataFrame:
+        runs = self._runs("ablation").set_index(["without", "table"])[[_AP, _BA]]
+        changes = runs.drop("nothing").sub(runs.loc["nothing"], level="table")
+        by_step = changes.groupby("without")
+        table = by_step.size().to_frame("tables").join(by_step.agg(_with_error))
+        return table.loc[by_step[_AP].mean().sort_values().index]
+
+    def few(self) -> pd.DataFrame:
+        runs = self._runs("few").set_index(["variant", "table"])[[_AP, _BA]]
+        changes = runs.drop("defaults").sub(runs.loc["defaults"], level="table")
+        return changes.groupby("variant", sort=False).agg(_with_error)
+
+    def paper(self) -> pd.DataFrame:
+        table = _percentages(self._runs("paper"))
+        for task, published in PUBLISHED.items():
+            table[TASKS[task]] += [f" ({accuracy})" for accuracy in published]
+        return table
+
+    def paper_shift(self) -> pd.DataFrame:
+        runs = self._runs("paper").drop(columns="draw")
+        means = runs.groupby(["method", "task"], sort=False).mean().map("{:.1f}".format)
+        change = means.loc["(b) ICF, BN"] + " → " + means.loc["(d) ICF, WBN"]
+        return change.rename(TASKS).rename_axis("BN → WBN")
+
+    def images(self) -> pd.DataFrame:
+        return _percentages(self._runs("images"))
+
+    def fits(self) -> pd.DataFrame:
+        took = _pivot(self._runs("fits"), "table", "contender", "seconds")
+        pairs = {
+            "CatBoost's, on one core": ("ours", "CatBoost"),
+            "CatBoost's, on two cores": ("ours, two cores", "CatBoost, two cores"),
+            "LightGBM's, on one core": ("ours", "LightGBM"),
+        }
+        rows = {}
+        for name, (ours, peer) in pairs.items():
+            ratios = took[ours] / took[peer]
+            rows[name] = [took[ours].sum() / took[peer].sum(), ratios.median(), ratios.max()]
+        table = pd.DataFrame(rows, ["in total", "median table", "worst table"]).T
+        return table.map(_ratio).rename_axis("our time over")
+
+    def threads(self) -> pd.DataFrame:
+        runs = self._runs("threads").eval("ratio = default / `one thread`")
+        return _pivot(runs, "work", "machine", "ratio").map(_ratio)
+
+    def serving(self) -> pd.DataFrame:
+        took = self._runs("serving").set_index(["table", "rows"])
+        ratios = took.drop(columns="CatBoost").div(took["CatBoost"], axis=0).map(_ratio)
+        return ratios.groupby("rows").agg(", ".join).rename("{:,}".format)
+
+    def steps(self) -> pd.DataFrame:
+        took = self._runs("steps").set_index("module")
+        names = {
+            "ensemble": "the ensemble's written-out backward pass, over autograd",
+            "1d": "`WeightedBatchNorm1d` over `BatchNorm1d`, on 128 × 300",
+            "2d": "`WeightedBatchNorm2d` over `BatchNorm2d`, on 64 × 32 × 28 × 28",
+        }
+        return _listed((took["ours"] / took["torch"]).rename(names).map(_ratio).to_dict())
+
+    def arrays(self) -> pd.DataFrame:
+        runs = self._runs("arrays").set_index("array")
+        ratio = (runs["ours, seconds"] / runs["peer, seconds"]).map(_ratio)
+        return ratio.to_frame("our time over the peer's").join(runs.filter(like=_AP))
+
+    def lazy(self) -> pd.DataFrame:
+        runs = self._runs("lazy")
+        runs["cost"] = runs["seconds"].map("{:.0f} s, ".format) + runs["GiB"].map(
+            "{:.1f} GiB".format
+        )
+        table = runs.pivot(index="engine", columns="millions", values="cost")
+        return table.add_suffix(" million rows")
+
+    def draws(self) -> pd.DataFrame:
+        runs = self._runs("draws").replace({"share": {1.0: "all", 0.2: "a fifth"}})
+        parts = [_pivot(runs, "table", "share", s).add_prefix(f"{s}, ") for s in (_AP, "log loss")]
+        return parts[0].join(parts[1].map("{:.4f}".format))
+
+    def history(self) -> pd.DataFrame:
+        runs = self._runs("history").set_index("events").rename("{:,} events".format)
+        ratios = {
+            "`fit_transform`, over polars": runs["ours"] / runs["polars"],
+            "`transform` of one event, over the first column": runs["transform"]
+            / runs["transform"].iloc[0],
+            "`update` with one event, likewise": runs["update"] / runs["update"].iloc[0],
+        }
+        memory = runs.filter(like="bytes").add_suffix(", for each event").map("{:.0f}".format)
+        return pd.DataFrame(ratios).map(_ratio).join(memory).T
+
+    def origin(self) -> pd.DataFrame:
+        origins = pd.DataFrame(read_result(path)[0] for path in sorted(self._results.glob("*.csv")))
+        return _listed({name: "; ".join(values.unique()) for name, values in origins.items()})
+
+
+def _pivot(runs: pd.DataFrame, index: str, columns: str, values: str, how: Any = "mean") -> Any:
+    """Keep the order in which the jobs are listed, which ``pivot_table`` does not."""
+    table = runs.pivot_table(values, index, columns, how)
+    return table.loc[runs[index].unique(), runs[columns].unique()]
+
+
+def _means(runs: pd.DataFrame, scores: list[str]) -> pd.DataFrame:
+    return runs.groupby("method", sort=False)[scores].mean()
+
+
+def _by_table(runs: pd.DataFrame, score: str = _AP) -> pd.DataFrame:
+    table = _pivot(runs, "table", "method", score)
+    table.loc["mean"] = table.mean()
+    return table
+
+
+def _percentages(runs: pd.DataFrame) -> pd.DataFrame:
+    table = _pivot(runs, "method", "task", "accuracy", lambda x: f"{x.mean():.1f} ± {x.sem():.1f}")
+    return table.rename(columns=TASKS)
+
+
+def _listed(figures: dict[str, Any]) -> pd.DataFrame:
+    return pd.Series(figures, dtype=object).to_frame("result")
+
+
+def _signed(change: float) -> str:
+    return f"{change:+z.3f}".replace("-", "−")
+
+
+def _with_error(changes: pd.Series) -> str:
+    return _signed(changes.mean()) + (f" ± {changes.sem():.3f}" if len(changes) > 1 else "")
+
+
+def _ratio(ratio: float) -> str:
+    return f"{ratio:.{2 if ratio < 2 else 1}f}"
+
+
+def _shown(cell: Any) -> str:
+    if isinstance(cell, float):
+        return "" if np.isnan(cell) else f"{cell:.3f}".replace("-", "−")
+    return str(cell)
