@@ -2,26 +2,13 @@ site_name: sk-wbn
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer]
+  features: [content.code.copy, navigation.footer, navigation.sections]
 nav:
-  - index.md
-  - choosing.md
-  - explaining.md
-  - tables.md
-  - history.md
-  - amounts.md
-  - production.md
-  - storing.md
-  - serving.md
-  - migrating.md
-  - callbacks.md
-  - method.md
-  - own-network.md
-  - large-data.md
-  - benchmarks.md
-  - benchmark-data.md
-  - api.md
-  - contributing.md
+  - Start: [index.md, questions.md, migrating.md]
+  - Data: [tables.md, history.md, encoder.md, large-data.md]
+  - Models: [choosing.md, explaining.md, amounts.md, callbacks.md, own-network.md]
+  - Production: [storing.md, serving.md, production.md]
+  - Reference: [method.md, benchmarks.md, benchmark-data.md, api.md, contributing.md]
 validation:
   omitted_files: warn
   anchors: warn

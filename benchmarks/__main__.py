@@ -5,6 +5,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+from benchmarks import _examples, _pictures
 from benchmarks._data import Data, all_tables, compare_with_manifest
 from benchmarks._report import PAGES, Report
 from benchmarks._runner import HERE, RESULTS, measure
@@ -18,9 +19,10 @@ NAMES = {
     "paper": "the paper's experiment",
     "speed": "times and memory, for which the machine must be idle",
 }
+_PICTURES = HERE.parent / "docs" / "img"
 _CHORES = {
     "data": "say whether each table is the one that was measured",
-    "docs": "make the manual's tables from the results, and draw its pictures",
+    "docs": "renew the manual's tables, printed output and pictures",
 }
 
 
@@ -33,7 +35,8 @@ def main(command_line: list[str] | None = None) -> None:
         _check(data)
     elif arguments.name == "docs":
         _update_pages()
-        import_module("benchmarks._pictures").draw(HERE.parent / "docs" / "img")
+        _examples.renew_all(_PICTURES)
+        _pictures.draw(_PICTURES)
     else:
         parts = {part.name: part for part in import_module(f"benchmarks.{arguments.name}").PARTS}
         if not set(arguments.parts or parts) <= set(parts):

@@ -1,9 +1,5 @@
-"""Draw the manual's pictures."""
+"""Draw those of the manual's pictures that no example draws."""
 
-import re
-import shutil
-import tempfile
-from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -55,21 +51,7 @@ def normalization(path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
-def walk_through(page: Path, folder: Path) -> None:
-    """Run a page, and keep the pictures that it saves."""
-    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-    with tempfile.TemporaryDirectory() as scratch:
-        with chdir(scratch):
-            exec("\n".join(blocks), {})
-        for picture in Path(scratch).glob("*.png"):
-            shutil.copy(picture, folder)
-
-
 def draw(folder: Path) -> None:
-    """Write the pictures."""
-    root = Path(__file__).parents[1]
-    for page in (root / "README.md", *root.glob("docs/*.md")):
-        if "savefig" in page.read_text("utf-8"):
-            walk_through(page, folder)
+    """Write both pictures."""
     boundaries(folder / "boundaries.png")
     normalization(folder / "normalization.png")

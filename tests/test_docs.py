@@ -9,18 +9,18 @@ import matplotlib as mpl
 import pytest
 
 import sk_wbn
+from benchmarks._examples import run_examples
 from sk_wbn import __main__ as demo
 
 mpl.use("Agg")
 
 ROOT = Path(__file__).parent.parent
-BLOCKS = {
-    page.name: re.findall(
-        r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
-    )
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+MANUAL = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text("utf-8")]
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (sk_wbn, sk_wbn.nn, sk_wbn.datasets)
+    for name in module.__all__
 }
-PUBLIC = {name: getattr(module, name) for module in (sk_wbn, sk_wbn.nn) for name in module.__all__}
 EXAMPLES = {
     name: inspect.getdoc(item)
     for name, item in (PUBLIC | {"from_paper": sk_wbn.WBNMLPClassifier.from_paper}).items()
@@ -38,9 +38,30 @@ def _scratch_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
 
 
-@pytest.mark.parametrize("page", sorted(page for page, blocks in BLOCKS.items() if blocks))
-def test_a_pages_blocks_run_in_order(page):
-    exec(compile("\n".join(BLOCKS[page]), page, "exec"), {"__name__": "__main__"})
+def first_words(text):
+    """The figures may differ on another processor, and with them the order of later lines."""
+    return re.findall(r"[^\W\d]+", text.strip().splitlines()[0])
+
+
+@pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
+def test_a_pages_blocks_run_in_order_and_print_what_it_shows(page):
+    for match, printed in run_examples(page.read_text("utf-8")):
+        if match["shown"] is not None:
+            assert first_words(printed) == first_words(match["shown"])
+
+
+def test_the_readme_meets_its_target_as_it_shows():
+    [(match, printed)] = run_examples((ROOT / "README.md").read_text("utf-8"))
+    assert first_words(printed) == first_words(match["shown"])
+    found, shown = ([*map(int, re.findall(r"\d+", text))] for text in (printed, match["shown"]))
+    assert found == pytest.approx(shown, abs=2)
+    target = 100 * float(re.search(r'"recall": ([\d.]+)', match["code"])[1])
+    assert shown[-1] == pytest.approx(target, abs=4)
+    assert Path("flagged.png").is_file()
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {sk_wbn.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
