@@ -46,7 +46,9 @@ def declared(X: pd.DataFrame) -> pd.DataFrame:
         parts = {"weekday": date.day_of_week, "hour": date.hour, "month": date.month}
         X = X.assign(**{f"{name} {part}": values for part, values in parts.items()})
         X[name] = (X[name] - pd.Timestamp(0)).dt.total_seconds()
-    X = X.astype(dict.fromkeys(X.select_dtypes(exclude=["number", "bool"]), "category"))
+    levels = X.select_dtypes(exclude=["number", "bool"])
+    for dtype in (object, "category"):  # By way of objects, as OneHotEncoder fails on pandas.NA.
+        X = X.astype(dict.fromkeys(levels, dtype))
     return X.set_axis([f"x{i}" for i in range(X.shape[1])], axis=1)  # LightGBM refuses some names.
 
 
