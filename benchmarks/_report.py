@@ -15,12 +15,12 @@ from tabulate import tabulate
 from benchmarks._runner import HERE, read_result
 
 PAGES = [HERE.parent / "README.md", HERE.parent / "docs" / "benchmarks.md"]
-TASKS = {"mnist": "MNIST", "fashion_mnist": "Fashion-MNIST", "cifar10": "CIFAR-10"}
+_TASKS = {"mnist": "MNIST", "fashion_mnist": "Fashion-MNIST", "cifar10": "CIFAR-10"}
 # The overall accuracy of the paper's methods (a) to (e), from its tables.
-PUBLISHED = {
-    "mnist": [30.8, 32.6, 32.4, 60.1, 56.7],
-    "fashion_mnist": [42.7, 44.5, 44.6, 55.1, 54.0],
-    "cifar10": [34.8, 36.2, 36.2, 42.1, 39.8],
+_PUBLISHED = {
+    "MNIST": [30.8, 32.6, 32.4, 60.1, 56.7],
+    "Fashion-MNIST": [42.7, 44.5, 44.6, 55.1, 54.0],
+    "CIFAR-10": [34.8, 36.2, 36.2, 42.1, 39.8],
 }
 _SLOT = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _OURS = "`WBNMLPClassifier`"
@@ -37,7 +37,10 @@ class Report:
 
     def __call__(self, name: str) -> str:
         """Return the table of this name as Markdown."""
-        table = getattr(self, name)().map(_shown).reset_index()
+        try:
+            table = getattr(self, name)().map(_shown).reset_index()
+        except FileNotFoundError:
+            return "This has no committed result. The command above makes one."
         headers = ["" if header == "index" else header for header in table]
         align = ["left", *("right" for _ in headers[1:])]
         text = tabulate(table.to_numpy(), headers, "pipe", colalign=align, disable_numparse=True)
@@ -62,7 +65,7 @@ class Report:
     def other_tasks(self) -> pd.DataFrame:
         tasks = {
             "text among the columns": (self._runs("text"), _OURS),
-            "text alone, up to 121 classes": (self._runs("topics"), "ours"),
+            "text, with up to 121 classes": (self._runs("topics"), "ours"),
             "trained on the past": (self._runs("future"), "ours"),
             "events, with `EntityHistory`": (self._runs("events"), "ours, with history"),
             "small tables, tuned": (self._runs("small", "small/"), _OURS),
@@ -136,7 +139,7 @@ class Report:
             errors = columns.stack().dropna()
             values = ", ".join(sorted(name.split()[1] for name in columns))
             rows[rate] = [values, _signed(errors.mean()), errors.abs().mean(), errors.abs().max()]
-        return pd.DataFrame(rows, ["targets", "mean error", "mean absolute", "largest"]).T
+        return pd.DataFrame(rows, ["targets", "mean error", "mean absolute error", "largest"]).T
 
     def readme(self) -> pd.DataFrame:
         recall = self._runs("readme")["recall"]
@@ -145,14 +148,16 @@ class Report:
     def promises(self) -> pd.DataFrame:
         runs = self._runs("promises")
         counts = runs[["found", "changes", "false alarms", "labels that differ"]].sum()
-        difference = runs["graph's difference"].max()
+        differences = runs.groupby("table")["graph's difference"].max()
+        correlations = runs.groupby("table")["Spearman"].mean()
         return _listed(
             {
-                "importances: mean Spearman correlation": runs["Spearman"].mean(),
-                "importances: the lowest table's": runs.groupby("table")["Spearman"].mean().min(),
+                "importances: mean Spearman correlation": correlations.mean(),
+                "importances: the worst table's": correlations.min(),
                 "drift: changed columns ranked first": f"{counts['found']} of {counts['changes']}",
-                "drift: false alarms": counts["false alarms"],
-                "ONNX: the largest difference in a probability": f"{difference:.0e}",
+                "drift: alarms on the unchanged rows": counts["false alarms"],
+                "ONNX: largest difference, in the median table": f"{differences.median():.0e}",
+                "ONNX: in the worst table": differences.max(),
                 "ONNX: labels that differ": counts["labels that differ"],
             }
         )
@@ -183,15 +188,15 @@ class Report:
 
     def paper(self) -> pd.DataFrame:
         table = _percentages(self._runs("paper"))
-        for task, published in PUBLISHED.items():
-            table[TASKS[task]] += [f" ({accuracy})" for accuracy in published]
+        for task in table:
+            table[task] += [f" ({accuracy})" for accuracy in _PUBLISHED[task]]
         return table
 
     def paper_shift(self) -> pd.DataFrame:
         runs = self._runs("paper").drop(columns="draw")
         means = runs.groupby(["method", "task"], sort=False).mean().map("{:.1f}".format)
         change = means.loc["(b) ICF, BN"] + " → " + means.loc["(d) ICF, WBN"]
-        return change.rename(TASKS).rename_axis("BN → WBN")
+        return change.rename(_TASKS).rename_axis("BN → WBN")
 
     def images(self) -> pd.DataFrame:
         return _percentages(self._runs("images"))
@@ -280,7 +285,7 @@ def _by_table(runs: pd.DataFrame, score: str = _AP) -> pd.DataFrame:
 
 def _percentages(runs: pd.DataFrame) -> pd.DataFrame:
     table = _pivot(runs, "method", "task", "accuracy", lambda x: f"{x.mean():.1f} ± {x.sem():.1f}")
-    return table.rename(columns=TASKS)
+    return table.rename(columns=_TASKS)
 
 
 def _listed(figures: dict[str, Any]) -> pd.DataFrame:
