@@ -60,7 +60,7 @@ class Report:
     def headline(self) -> pd.DataFrame:
         parts = {"tuned": self.large(), "untuned": self.untuned()}
         columns = {f"{s}, {name}": part[s] for s in (_AP, _BA) for name, part in parts.items()}
-        return pd.DataFrame(columns).loc[parts["tuned"].index].dropna()
+        return pd.concat(columns, axis=1)
 
     def other_tasks(self) -> pd.DataFrame:
         tasks = {
@@ -101,7 +101,10 @@ class Report:
 
     def small(self) -> pd.DataFrame:
         tuned, untuned = (self._runs("small", folder) for folder in ("small/", "small_untuned/"))
-        return _means(tuned, [_AP, _BA]).join(_means(untuned, [_AP, _BA]), rsuffix=", untuned")
+        table = _means(tuned, [_AP, _BA]).join(_means(untuned, [_AP, _BA]), rsuffix=", untuned")
+        winners = _pivot(self._runs("small"), "table", "method", _BA).idxmax(axis=1)
+        wins = winners.value_counts().reindex(table.index, fill_value=0)
+        return table.join(wins.rename(f"tables with the best {_BA}"))
 
     def f1(self) -> pd.DataFrame:
         rows = {}
@@ -138,8 +141,15 @@ class Report:
             columns = runs.filter(like=f"{rate} ")
             errors = columns.stack().dropna()
             values = ", ".join(sorted(name.split()[1] for name in columns))
-            rows[rate] = [values, _signed(errors.mean()), errors.abs().mean(), errors.abs().max()]
-        return pd.DataFrame(rows, ["targets", "mean error", "mean absolute error", "largest"]).T
+            sizes = errors.abs()
+            rows[rate] = {
+                "targets": values,
+                "mean error": _signed(errors.mean()),
+                "mean absolute error": sizes.mean(),
+                "within 0.04": f"{(sizes <= 0.04).mean():.0%}",
+                "largest": sizes.max(),
+            }
+        return pd.DataFrame(rows).T
 
     def readme(self) -> pd.DataFrame:
         recall = self._runs("readme")["recall"]
@@ -176,14 +186,14 @@ class Report:
 
     def ablation(self) -> pd.DataFrame:
         runs = self._runs("ablation").set_index(["without", "table"])[[_AP, _BA]]
-        changes = runs.drop("nothing").sub(runs.loc["nothing"], level="table")
+        changes = runs.drop("nothing", level=0).sub(runs.loc["nothing"], level="table")
         by_step = changes.groupby("without")
         table = by_step.size().to_frame("tables").join(by_step.agg(_with_error))
         return table.loc[by_step[_AP].mean().sort_values().index]
 
     def few(self) -> pd.DataFrame:
         runs = self._runs("few").set_index(["variant", "table"])[[_AP, _BA]]
-        changes = runs.drop("defaults").sub(runs.loc["defaults"], level="table")
+        changes = runs.drop("defaults", level=0).sub(runs.loc["defaults"], level="table")
         return changes.groupby("variant", sort=False).agg(_with_error)
 
     def paper(self) -> pd.DataFrame:

@@ -25,11 +25,13 @@ _WITHOUT: dict[str, dict[str, Any]] = {
     "target encoding": {"_encoding._levels.FEW_LEVELS": 10**9},
     "target encoding of pairs": {"_encoding._levels._MOST_PAIR_INPUTS": 0},
     "differences, products and ratios": {"_encoding._contrasts._WIDEST": 0},
-    "bins, which the search for those needs too": {"_encoding._bins._MOST_PER_COLUMN": 0},
+    "bins, without which no differences, products or ratios are found": {
+        "_encoding._bins._MOST_PER_COLUMN": 0
+    },
     "relative numbers": {"_encoding._relatives._WIDEST": 0},
     "screening": {"_encoding._screening._MOST_CLASSES": 0},
     "milder class weights": {"weight_power": 1},
-    "shorter steps at a stall, and later epochs": {
+    "halving the steps on a plateau, and preferring a later epoch": {
         "_training._stopping._STEP_CUT": 1,
         "_training._settings._SLACK": 0,
     },
