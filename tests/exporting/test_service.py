@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from sk_wbn import ColumnWarning
 from tests.samples import sentences
-from tests.test_docs import BLOCKS
+from tests.test_docs import ROOT
 
 N = 200
 MARKERS = [None, "", " ", "N/A", "null", "?"]
@@ -51,8 +51,9 @@ COLUMNS = {
 
 def service_in(folder):
     names = {}
+    blocks = (ROOT / "docs/serving.md").read_text("utf-8").split("```python\n")[1:]
     with chdir(folder):
-        exec(BLOCKS["serving.md"][1], names)
+        exec(blocks[1].split("```")[0], names)
     names["server"].server_close()
     return names["answer"]
 
