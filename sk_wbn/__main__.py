@@ -11,8 +11,9 @@ from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV, compare_resamplers
 from sk_wbn._utils._arrays import draw_seed
 from sk_wbn.datasets import _payment_rows
 
-_N_TRAIN = 3000  # Budget: the demo's rows.
-_N_TEST = 3000  # Budget: its new rows.
+_N_TRAIN = 20_000  # Budget: the demo's rows.
+_N_TEST = 20_000  # Budget: its new rows.
+_N_SEARCHED = 3000  # Budget: the rows for the steps that fit many models.
 _OTHER_METHODS = (
     "MLP", "BorderlineSMOTE", "ADASYN", "RandomOverSampler", "RandomUnderSampler", "SMOTEENN"
 )  # fmt: skip
@@ -34,7 +35,8 @@ def _main() -> None:
     model = WBNMLPClassifier(prior="observed", random_state=0).fit(X, y)
     _tell("1. Fit it as it is. This is how the columns were read.", model.columns_)
 
-    search = WBNMLPClassifierCV(betas=4, random_state=0).fit(X, y)
+    sample = X[:_N_SEARCHED], y[:_N_SEARCHED]
+    search = WBNMLPClassifierCV(betas=4, random_state=0).fit(*sample)
     table = [["beta", *(f"{beta:.4g}" for beta in search.betas_)]]
     table.append(["balanced accuracy", *(f"{score:.3f}" for score in search.scores_)])
     _tell(
@@ -43,15 +45,15 @@ def _main() -> None:
     )
 
     others = dict.fromkeys(_OTHER_METHODS)
-    comparison = compare_resamplers(X, y, estimators=others, cv=2, random_state=0)
-    _tell("3. Beside SMOTE and boosting.", comparison)
+    comparison = compare_resamplers(*sample, estimators=others, cv=2, random_state=0)
+    _tell(f"3. Beside SMOTE and boosting, on {len(sample[1]):,} rows.", comparison)
 
-    predicted = model.set_params(operating_point={"precision": 0.5}).predict(X_test)
+    predicted = model.set_params(operating_point={"recall": 0.8}).predict(X_test)
     precision, recall = (
         metric(y_test, predicted, pos_label="fraud") for metric in (precision_score, recall_score)
     )
     _tell(
-        "4. Ask for a precision of 0.5, with no refit.",
+        "4. Ask for a recall of 0.8, with no refit.",
         f"The threshold is a risk of {model.threshold_:.2f}. On {len(y_test):,} new payments, it "
         f"gives precision {precision:.2f} and recall {recall:.2f}.",
     )

@@ -76,7 +76,7 @@ def test_the_api_page_has_every_public_name():
 
 
 def test_the_demo_tells_its_story(capsys, monkeypatch):
-    monkeypatch.setattr(demo, "_N_TRAIN", 600)
+    monkeypatch.setattr(demo, "_N_SEARCHED", 600)
     demo._main()
     out = capsys.readouterr().out
     assert all(
@@ -84,3 +84,4 @@ def test_the_demo_tells_its_story(capsys, monkeypatch):
         for word in ["synthetic", "beta", "SMOTE", "Boosting", "threshold", "words in ['basket']"]
     )
     assert [line.split()[1] for line in out.splitlines()[-3:]] == ["fraud"] * 3
+    assert float(re.search(r"and recall (\d\.\d+)", out)[1]) == pytest.approx(0.8, abs=0.04)
