@@ -21,14 +21,18 @@ _SQL_TYPES = {"b": "BOOLEAN", "i": "BIGINT", "u": "UBIGINT", "f": "DOUBLE"}
 
 Outputs = dict[str, NDArray[Any]]
 Score = Callable[[Any], Outputs]
+Version = tuple[int, ...]
 
 
 class Engine:
     """One library's lazy ``frame``, and what we need of it."""
 
     package: ClassVar[str]
-    scores_from: ClassVar[tuple[int, ...]] = ()
-    """The first version that can serve batches."""
+    scores_from: ClassVar[Version] = ()
+    """The first version whose rows we can score in order."""
+
+    adds_from: ClassVar[Version] = ()
+    """The first version in which `with_outputs` works."""
 
     collect_options: ClassVar[dict[str, str]] = {}
 
@@ -80,9 +84,8 @@ class Engine:
         """Return the lazy frame with the columns that ``score`` gives each batch of it."""
         raise NotImplementedError
 
-    def check_version(self, oldest: tuple[int, ...] = ()) -> None:
-        """Refuse to score with a version before `scores_from`, or before ``oldest``."""
-        oldest = max(oldest, self.scores_from)
+    def check_version(self, oldest: Version) -> None:
+        """Refuse to score with a version before ``oldest``."""
         version = sys.modules[self.package].__version__
         if tuple(map(int, re.findall(r"\d+", version)[:2])) < oldest:
             needed = ".".join(map(str, oldest))
@@ -97,6 +100,7 @@ class Polars(Engine):
 
     package = "polars"
     scores_from = (1, 34)
+    adds_from = (1, 34)
     collect_options: ClassVar[dict[str, str]] = {"engine": "streaming"}
 
     @cached_property
@@ -136,6 +140,7 @@ class DuckDB(Engine):
 
     package = "duckdb"
     scores_from = (1, 5)
+    adds_from = (2, 0)  # Version 1 reads the result of ``map`` after freeing it.
 
     def aliased(self) -> Any:
         return self.frame.project(", ".join(f"#{i} AS {a}" for i, a in enumerate(self.aliases, 1)))
@@ -160,7 +165,6 @@ class DuckDB(Engine):
         import duckdb
         import pandas as pd
 
-        self.check_version((2, 0))  # Version 1 reads the result of ``map`` after freeing it.
         fields = ", ".join(self.aliases)
         packed = self.aliased().project(f"struct_pack({fields}) AS packed")
         unpack = f"unnest(CAST(packed AS {packed.types[0]}))"
@@ -185,6 +189,7 @@ class Dask(Engine):
 
     package = "dask"
     scores_from = (2025, 5)
+    adds_from = (2025, 5)
 
     def aliased(self) -> Any:
         return self.frame.rename(columns=dict(zip(self.columns, self.aliases, strict=True)))

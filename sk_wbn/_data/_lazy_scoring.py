@@ -20,7 +20,7 @@ def batches_of(X: Any, names: list[str] | None, cells_per_row: int) -> Iterable[
         return _checked(X)
     if (engine := engine_of(X)) is None:
         return [X]
-    engine.check_version()
+    engine.check_version(engine.scores_from)
     frame = engine.aliased()
     if names:  # So a lazy frame may hold the label and other columns.
         wanted = [engine.aliases[i] for i in positions_of(names, engine.columns)]
@@ -47,7 +47,7 @@ def on_workers(
             return pd.Series(values, partition.index)
         return pd.DataFrame(values, partition.index, classes)
 
-    engine.check_version()
+    engine.check_version(engine.scores_from)
     _warn_of_order(engine)
     read = [column for column in engine.columns if not names or str(column) in names]
     return engine.mapped(engine.frame[read], labelled)
@@ -63,7 +63,7 @@ def with_outputs(X: Any, names: list[str] | None, score: Score, empty: Outputs) 
 
     if (engine := engine_of(X)) is None:
         return with_columns(X, score_picked)
-    engine.check_version()
+    engine.check_version(engine.adds_from)
     check_new_names(engine.columns, empty)
     if not isinstance(engine, Dask):  # Which may have some in its index, and checks at once.
         positions_of(names or [], engine.columns)

@@ -204,13 +204,17 @@ def test_the_index_in_a_parquet_file(quick, scan, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("engine", "old", "needed"),
-    [(pl, "1.31.0", "1.34"), (duckdb, "1.4.1", "1.5"), (dask, "2025.4.1", "2025.5")],
+    ("engine", "old", "to_predict", "to_add"),
+    [
+        (pl, "1.31.0", "1.34", "1.34"),
+        (duckdb, "1.4.1", "1.5", "2.0"),
+        (dask, "2025.4.1", "2025.5", "2025.5"),
+    ],
 )
-def test_an_old_engine_is_named(model, monkeypatch, engine, old, needed):
+def test_an_old_engine_is_named(model, monkeypatch, engine, old, to_predict, to_add):
     frame = LAZY[engine.__name__](X)
     monkeypatch.setattr(engine, "__version__", old)
-    for method in (model.predict, model.with_predictions):
+    for method, needed in [(model.predict, to_predict), (model.with_predictions, to_add)]:
         with pytest.raises(ImportError, match=f"{engine.__name__} {needed} or newer"):
             method(frame)
 
