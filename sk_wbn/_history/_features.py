@@ -66,9 +66,9 @@ def warn_of_gaps(held: Held, plan: Plan, events: Events) -> None:
     ids = held[None, ALL]
     labelled = held.get((None, LABELLED), ())
     start = events.ids[0].real
-    if start - _end(ids) > plan.pause:
+    if _silence(ids, start) > plan.pause:
         warn("These rows begin long after the last held event. Add those between with update.")
-    elif plan.delay is not None and start - _end(labelled) > 2 * plan.delay + plan.pause:
+    elif plan.delay is not None and _silence(labelled, start) > 2 * plan.delay + plan.pause:
         warn("The held labels end long before label_delay allows. Add newer ones with update.")
 
     # Rows that come a little late are usual.
@@ -85,8 +85,12 @@ def warn_of_gaps(held: Held, plan: Plan, events: Events) -> None:
             return
 
 
-def _end(ids: Timeline) -> float:
-    return max((run[-1].real for run, _, _ in ids), default=-np.inf)
+def _silence(ids: Timeline, time: float) -> float:
+    """Return how long before ``time`` the last event was. One with a mistyped year may follow."""
+    if not ids:
+        return np.inf
+    earlier = (run[: run.searchsorted(complex(time, np.inf))] for run, _, _ in ids)
+    return time - max((run[-1].real for run in earlier if len(run)), default=time)
 
 
 def _chosen(events: Events, chosen: NDArray[np.bool_]) -> Iterator[tuple[str | None, Any, Keys]]:

@@ -186,8 +186,11 @@ def test_transform_changes_nothing_and_threads_see_whole_updates(payments, histo
         assert_frame_equal(future.result(), expected)
 
 
-def test_stale_events_and_labels_draw_warnings(payments, history):
+@pytest.mark.parametrize("mistyped", [False, True], ids=["clean", "a wrong year"])
+def test_stale_events_and_labels_draw_warnings(payments, history, mistyped):
     X, y = payments
+    if mistyped:
+        history.update(X[:1].assign(time=X["time"][:1] + pd.DateOffset(years=100)), y[:1])
     with pytest.warns(UserWarning, match="long after the last held event"):
         history.transform(X[-5:])
     with pytest.warns(UserWarning, match="held labels end"):
