@@ -14,6 +14,12 @@ _EXAMPLE = re.compile(
 )
 
 
+def code_blocks(name: str) -> list[str]:
+    """Return the Python blocks of one of the manual's pages."""
+    page = (_ROOT / "docs" / name).read_text("utf-8")
+    return [match["code"] for match in _EXAMPLE.finditer(page)]
+
+
 def run_examples(page: str) -> Iterator[tuple[re.Match[str], str]]:
     """Run the blocks in order, and yield each with what it has printed."""
     names = {"__name__": "__main__"}

@@ -11,9 +11,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from benchmarks._examples import code_blocks
 from sk_wbn import ColumnWarning
 from tests.samples import sentences
-from tests.test_docs import ROOT
 
 N = 200
 MARKERS = [None, "", " ", "N/A", "null", "?"]
@@ -51,9 +51,8 @@ COLUMNS = {
 
 def service_in(folder):
     names = {}
-    blocks = (ROOT / "docs/serving.md").read_text("utf-8").split("```python\n")[1:]
     with chdir(folder):
-        exec(blocks[1].split("```")[0], names)
+        exec(code_blocks("serving.md")[1], names)
     names["server"].server_close()
     return names["answer"]
 

@@ -1,7 +1,6 @@
 """The features agree with a plain loop and with SQL, and none changes with the future."""
 
 import re
-from pathlib import Path
 
 import duckdb
 import numpy as np
@@ -11,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
+from benchmarks._examples import code_blocks
 from sk_wbn import EntityHistory
 
 pytestmark = pytest.mark.filterwarnings("ignore:These rows begin", "ignore:The held labels end")
@@ -159,13 +159,13 @@ def test_many_rows_agree_with_pandas():
 
 def the_manuals_query():
     """Return its table, its query, and what the transformer makes of that table."""
-    page = (Path(__file__).parents[2] / "docs/history.md").read_text("utf-8")
+    first, *_, last = code_blocks("history.md")
     names = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    exec(first, names)
     X, y = names["X"], names["y"]
     history = EntityHistory("card", "time", label_delay="7D", windows=["1D"])
     expected = history.fit_transform(X, y).assign(fraud=y)
-    return X.assign(fraud=y), re.search(r'"""(.*?)"""', page, re.DOTALL)[1], expected
+    return X.assign(fraud=y), re.search(r'"""(.*?)"""', last, re.DOTALL)[1], expected
 
 
 def assert_same_rows(found, expected):
