@@ -24,6 +24,8 @@ class Records:
 
     rows: Sequence[Mapping[Any, Any]]
     columns: list[Any]
+    notes: Sequence[tuple[Any, str]] = ()
+    """What the user should hear of the keys, which the cells no longer show."""
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from sk_wbn._columns._category import Category, Codes
 from sk_wbn._columns._cells import Column, read_columns
+from sk_wbn._columns._containers import Records
 from sk_wbn._columns._inference import infer_kind
 from sk_wbn._columns._kind import Ignored, Kind, far_more
 from sk_wbn._columns._numbers import Number
@@ -105,7 +106,7 @@ class Table:
         self.vectors: dict[int, NDArray[np.float32]] = {}
         """By column, the `Vector.components`."""
 
-        self.notes: list[tuple[Any, str]] = []
+        self.notes: list[tuple[Any, str]] = list(X.notes) if isinstance(X, Records) else []
         """What the user should hear, each with the name of its column."""
 
         set_aside = all(isinstance(kind, Category | Ignored) for kind in schema.kinds.values())

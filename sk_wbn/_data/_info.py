@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from sk_wbn._columns import Records, as_table, is_frame, pick_columns, warn_of
+from sk_wbn._columns import Records, as_table, is_frame, pick_columns
 from sk_wbn._data._labelled_rows import LabelledData
 from sk_wbn._utils._arrays import Floats
 
@@ -88,10 +88,10 @@ class Header:
             raise ValueError(
                 f"X has the keys {unknown}, unseen at fit. The columns are {self.names}."
             )
-        if added := [name for name in self.names if SINCE_LAST in name and name not in keys]:
-            note = "no row has this key, which EntityHistory adds. Pass the rows through it first."
-            warn_of([(added[0], note)])
-        return Records(table.rows, [keys.get(name, name) for name in self.names])
+        skipped = [name for name in self.names if SINCE_LAST in name and name not in keys]
+        note = "no row has this key, which EntityHistory adds. Pass the rows through it first."
+        columns = [keys.get(name, name) for name in self.names]
+        return Records(table.rows, columns, [(name, note) for name in skipped])
 
 
 @dataclass(frozen=True)

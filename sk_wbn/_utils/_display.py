@@ -11,8 +11,8 @@ from tabulate import tabulate
 _PRINTED_ROWS = 60  # Budget: of a table.
 _LONGEST_MESSAGE = 1500  # Budget: in characters.
 
-
-_BETWEEN = ("sk_wbn", "sklearn", "imblearn", "contextlib")
+# The packages whose frames lie between a user's call and our warning.
+_BETWEEN = ("sk_wbn", "sklearn", "imblearn", "joblib", "contextlib")
 
 
 def optional(module: str, purpose: str, extra: str | None = None) -> Any:

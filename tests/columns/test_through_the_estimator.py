@@ -8,6 +8,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.ensemble import VotingClassifier
 from sklearn.pipeline import make_pipeline
 
 import sk_wbn
@@ -50,7 +51,9 @@ def test_columns_shows_how_each_was_read_and_is_stored(clean, quick, tmp_path):
     assert "&lt;b&gt;" in columns._repr_html_()
 
 
-@pytest.mark.parametrize("wrap", [lambda model: model, make_pipeline])
+@pytest.mark.parametrize(
+    "wrap", [lambda model: model, make_pipeline, lambda model: VotingClassifier([("ours", model)])]
+)
 def test_a_fit_gives_one_warning_that_points_at_the_caller(frame, quick, wrap):
     X, y = frame
     with warnings.catch_warnings(record=True, action="always") as caught:
