@@ -36,6 +36,17 @@ class Records:
         """Return the user's own object."""
         return self.rows
 
+    def aligned(self, names: list[str]) -> "Records":
+        """Return the rows with the columns that fit saw, in its order, whatever their own is."""
+        keys = {str(key): key for key in self.columns}
+        if unknown := sorted(keys.keys() - set(names)):
+            raise ValueError(f"X has the keys {unknown}, unseen at fit. The columns are {names}.")
+        return Records(self.rows, [keys.get(name, name) for name in names])
+
+    def filled(self) -> list[dict[Any, Any]]:
+        """Return rows that each have just the `columns`, so that any few make the same table."""
+        return [{key: row.get(key) for key in self.columns} for row in self.rows]
+
 
 def as_table(X: Any, *, may_be_empty: bool = False) -> Any:
     """Return ``X`` in one of the forms, copying only if it must."""
@@ -125,7 +136,7 @@ def take_rows(X: Any, rows: NDArray[np.intp]) -> Any:
     """Return these rows of ``X``, in its own form if it is a frame."""
     table = as_table(X)
     if isinstance(table, Records):
-        return [table.rows[row] for row in rows]
+        return Records([table.rows[row] for row in rows], table.columns).filled()
     return table[rows].to_native() if isinstance(table, nw.DataFrame) else table[rows]
 
 
@@ -151,7 +162,10 @@ def positions_of(names: Sequence[str], columns: Iterable[Any]) -> list[int]:
 
 
 def pick_columns(X: Any, names: list[str] | None) -> Any:
-    """Return just these columns of a frame, in this order. Anything else is left as it is."""
+    """Return just these columns of a frame, in this order. Anything else is left as it is.
+
+    Dicts only lose their other keys, and must still be `Records.aligned`.
+    """
     table = as_table(X, may_be_empty=True)
     if not (names and is_frame(table)):
         return X
@@ -162,7 +176,7 @@ def pick_columns(X: Any, names: list[str] | None) -> Any:
     if isinstance(table, Records):
         # A row may lack a key, but beside an unknown key that is likely a slip of the pen.
         keys = [key for key in table.columns if absent or str(key) in names]
-        return [{key: row.get(key) for key in keys} for row in table.rows]
+        return Records(table.rows, keys).filled()
     if absent and table.implementation.is_pandas():  # Parquet shows a named index as a column.
         frame = table.to_native()
         table = as_table(frame.reset_index([*absent & {*frame.index.names}]), may_be_empty=True)

@@ -83,15 +83,9 @@ class Header:
             raise ValueError(
                 "X is a list of dicts, but fit saw no column names. Pass lists of values."
             )
-        keys = {str(key): key for key in table.columns}
-        if unknown := sorted(keys.keys() - set(self.names)):
-            raise ValueError(
-                f"X has the keys {unknown}, unseen at fit. The columns are {self.names}."
-            )
-        skipped = [name for name in self.names if SINCE_LAST in name and name not in keys]
+        skipped = [name for name in self.names if SINCE_LAST in name and name not in table.columns]
         note = "no row has this key, which EntityHistory adds. Pass the rows through it first."
-        columns = [keys.get(name, name) for name in self.names]
-        return Records(table.rows, columns, [(name, note) for name in skipped])
+        return replace(table.aligned(self.names), notes=[(name, note) for name in skipped])
 
 
 @dataclass(frozen=True)

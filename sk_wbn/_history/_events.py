@@ -76,6 +76,10 @@ def infer_readings(table: Any, entities: list[str]) -> Readings:
 def read_events(table: Any, readings: Readings, entities: list[str], time: str) -> Events:
     """Read a table that has just the columns of these ``readings``."""
     read = {i: item for i, item in enumerate(readings.items()) if item[1] != VECTOR}
+    if not table.shape[0]:  # There is nothing to read, and its dtypes may be anything.
+        none = np.arange(0)
+        empty = {name: np.empty(0) for name, _ in read.values()}
+        return Events(none, as_keys(none, none), empty, dict.fromkeys(entities, none))
     columns = read_columns(table, {i: not reading for i, (_, reading) in read.items()})
     hashes = np.zeros(table.shape[0], np.uint64)
     cells = {}
@@ -84,7 +88,8 @@ def read_events(table: Any, readings: Readings, entities: list[str], time: str) 
         values = kind.measured(column).astype(np.float64) if kind else keys_of(column)
         cells[name] = np.where(np.isfinite(values), values, np.nan)
         hashes = hashed(hashes, cells[name])
-        warn_of((name, note) for note in column.notes if name == time)
+        if name == time:
+            _warn_of_times(column, cells[name])
 
     ids = as_keys(cells[time], hashes >> np.uint64(11))  # A double holds 53 bits.
     rows = np.argsort(ids, kind="stable")[: np.count_nonzero(~np.isnan(cells[time]))]
@@ -93,6 +98,16 @@ def read_events(table: Any, readings: Readings, entities: list[str], time: str) 
     ids[twins] += 1j * (twins - ids.searchsorted(ids[twins]))
     cells = {name: values[rows] for name, values in cells.items()}
     return Events(rows, ids, cells, {e: np.argsort(cells[e], kind="stable") for e in entities})
+
+
+def _warn_of_times(column: Column, times: Floats) -> None:
+    notes = list(column.notes)
+    if n_lost := np.count_nonzero(np.isnan(times)):
+        notes.append(
+            f"{n_lost:,} of {len(times):,} rows have no time, so they get no history, and "
+            "their events and labels are not held. Fill in their time, or drop them."
+        )
+    warn_of((str(column.name), note) for note in notes)
 
 
 def keys_of(column: Column) -> NDArray[np.float64]:

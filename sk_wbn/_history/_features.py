@@ -67,7 +67,10 @@ def warn_of_gaps(held: Held, plan: Plan, events: Events) -> None:
     labelled = held.get((None, LABELLED), ())
     start = events.ids[0].real
     if _silence(ids, start) > plan.pause:
-        warn("These rows begin long after the last held event. Add those between with update.")
+        warn(
+            "These rows begin long after the last held event. Add those between with update, "
+            "or check their time."
+        )
     elif plan.delay is not None and _silence(labelled, start) > 2 * plan.delay + plan.pause:
         warn("The held labels end long before label_delay allows. Add newer ones with update.")
 

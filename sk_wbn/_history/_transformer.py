@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sk_wbn._columns import as_table, is_frame, pick_columns, with_columns
+from sk_wbn._columns import Records, as_table, is_frame, pick_columns, with_columns
 from sk_wbn._data import FitArguments, encode_known_labels
 from sk_wbn._history._events import Events, infer_readings, read_events
 from sk_wbn._history._features import Held, features, warn_of_gaps, with_events, with_labels
@@ -24,7 +24,8 @@ class EntityHistory(PickledByPublicName, TransformerMixin, BaseEstimator):
     A row sees only strictly earlier events, and only labels that are older than the delay. The
     events are those of `fit` and `update`, and the other rows of its own batch. A row is known
     again by all its cells, so a later call does not count it twice. Identical rows within one call
-    are separate events. ``X`` may be a frame or a list of dicts.
+    are separate events. ``X`` may be a frame or a list of dicts, whose absent keys are missing
+    values.
 
     Parameters
     ----------
@@ -148,8 +149,12 @@ class EntityHistory(PickledByPublicName, TransformerMixin, BaseEstimator):
     def _read(self, X: Any, y: Any) -> tuple[Any, Events, int]:
         check_is_fitted(self)
         plan = self._plan
-        X = pick_columns(X, [*plan.readings])
+        names = [*plan.readings]
+        X = pick_columns(X, names)
         table = _as_frame(X, y, may_be_empty=True)
+        if isinstance(table, Records):
+            table = table.aligned(names)
+            X = table.filled()
         return X, read_events(table, plan.readings, [*plan.windows], plan.time), table.shape[0]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -55,6 +55,19 @@ def test_every_standard_method_runs_on_a_mixed_table_with_a_tiny_class(frame):
     assert (text.count("SMOTEENN"), "feeds an MLP" in text) == (1, True)
 
 
+def test_dicts_score_as_their_frame_whatever_keys_a_fold_begins_with(data):
+    X, y = data
+    rng = np.random.default_rng(0)
+    rows = [{f"x{i}": row[i] for i in rng.permutation(len(row))[1:]} for row in X]
+    skipped = set(STANDARD) - {"HistGradientBoosting"}
+    found, expected = (
+        compare_resamplers(table, y, estimators=dict.fromkeys(skipped), cv=2, random_state=0)
+        for table in (rows, pd.DataFrame(rows))
+    )
+    losses = (result.scores["HistGradientBoosting"]["log loss"] for result in (found, expected))
+    assert_array_equal(*losses)
+
+
 def test_the_best_of_each_metric_is_marked(data):
     methods = only(good=LogisticRegression(), bad=DummyClassifier(strategy="stratified"))
     good, bad = str(compare_resamplers(*data, estimators=methods, random_state=0)).splitlines()[3:5]

@@ -13,7 +13,9 @@ from pandas.testing import assert_frame_equal
 from benchmarks._examples import code_blocks
 from sk_wbn import EntityHistory
 
-pytestmark = pytest.mark.filterwarnings("ignore:These rows begin", "ignore:The held labels end")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:These rows begin", "ignore:.*rows have no time", "ignore:The held labels end"
+)
 
 SEEDS = st.integers(0, 2**32 - 1)
 WINDOWS, DELAY = [2, 5, 9], 3

@@ -14,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit, train_test_split
 from sklearn.pipeline import make_pipeline
 
-from sk_wbn import EntityHistory
+from sk_wbn import ColumnWarning, EntityHistory
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -52,6 +52,8 @@ FORMS = {
     "polars": pl.from_pandas,
     "Arrow": lambda X: pa.Table.from_pandas(X, preserve_index=False),
     "CSV": lambda X: pd.read_csv(io.StringIO(X.to_csv(index=False))),
+    "dicts": lambda X: X.to_dict("records"),
+    "dicts in another order": lambda X: X.iloc[:, ::-1].to_dict("records"),
     "padded text": lambda X: X.assign(card=X["card"].map("{:04}".format)),
     "floats": lambda X: X.astype({"card": float}),
     "categories": lambda X: X.astype({"card": "category", "shop": "category"}),
@@ -70,6 +72,34 @@ def test_rows_are_the_same_events_in_any_form(payments, history, form):
     assert_frame_equal(added(make().fit(form(X[:N_PAST]), y[:N_PAST]).transform(X)), expected)
 
 
+@pytest.mark.parametrize("key", ["card", "amount", "shop"])
+def test_an_absent_key_is_a_missing_value(payments, history, key):
+    row = payments[0][N_PAST : N_PAST + 1]
+    found = history.transform(row.drop(columns=key).to_dict("records"))
+    assert list(found[0]) == list(history.get_feature_names_out())
+    assert_frame_equal(added(found), added(history.transform(row.assign(**{key: np.nan}))))
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_a_batch_may_have_no_rows(payments, history, form):
+    none = form(payments[0])[:0]
+    assert len(history.update(none, []).transform(none)) == 0
+
+
+@pytest.mark.parametrize("method", ["transform", "update"])
+def test_a_misspelled_key_is_named(payments, history, method):
+    rows = payments[0][:1].rename(columns={"amount": "amuont"}).to_dict("records")
+    with pytest.raises(ValueError, match=r"keys \['amuont'\], unseen at fit"):
+        getattr(history, method)(rows)
+
+
+@pytest.mark.parametrize("method", ["transform", "update"])
+@pytest.mark.parametrize("time", [{}, {"time": None}], ids=["absent", "null"])
+def test_an_event_without_a_time_draws_a_warning(history, method, time):
+    with pytest.warns(ColumnWarning, match="'time': 1 of 1 rows have no time"):
+        getattr(history, method)([{"card": 1, "amount": 5.0, "shop": "a"} | time])
+
+
 def test_large_integers_stay_apart_and_match_their_text():
     X = pd.DataFrame({"card": np.array([0, 1, 0]) + 2**60, "t": [1, 2, 3]})
     history = EntityHistory("card", "t").fit(X)
@@ -82,7 +112,6 @@ def test_the_output_keeps_the_index_and_has_the_stated_names(payments, history):
     assert list(found) == list(history.get_feature_names_out())
     assert {"card_count_2D", "card_amount_ratio", "card_fraud_rate_10D"} <= set(found)
     assert list(history.transform(payments[0][:0])) == list(found)
-    assert history.update(payments[0][:0], []) is history
 
 
 def test_a_new_or_missing_entity_gets_a_typical_history(payments, history):
