@@ -249,12 +249,11 @@ class Report:
         return ratio.to_frame("our time over the peer's").join(runs.filter(like=_AP))
 
     def lazy(self) -> pd.DataFrame:
-        runs = self._runs("lazy")
-        runs["cost"] = runs["seconds"].map("{:.0f} s, ".format) + runs["GiB"].map(
-            "{:.1f} GiB".format
-        )
-        table = runs.pivot(index="engine", columns="millions", values="cost")
-        return table.add_suffix(" million rows")
+        runs = self._runs("lazy").set_index(["engine", "millions"])
+        runs.index = [f"{engine}, {millions} million rows" for engine, millions in runs.index]
+        ratio = (runs["fit, seconds"] / runs["query, seconds"]).map(_ratio)
+        memory = runs["GiB"].map("{:.1f}".format)
+        return pd.DataFrame({"our time over the query's": ratio, "memory in GiB": memory})
 
     def draws(self) -> pd.DataFrame:
         runs = self._runs("draws").replace({"share": {1.0: "all", 0.2: "a fifth"}})

@@ -1,9 +1,9 @@
 """The part of `speed` that measures time and memory on large synthetic inputs."""
 
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import contextmanager
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -77,18 +77,30 @@ def _payments(n_rows: int, seed: int) -> pl.DataFrame:
     )
 
 
-def _fit_on_files(engine: str, files: list[Path]) -> float:
-    with ExitStack() as stack:
-        frame: Any = pl.scan_parquet(files)
-        if engine == "Dask":
-            import dask.dataframe as dd
-            from distributed import Client, LocalCluster
+@contextmanager
+def _scanned(engine: str, files: list[Path]) -> Iterator[Any]:
+    if engine == "polars":
+        yield pl.scan_parquet(files)
+        return
+    import dask.dataframe as dd
+    from distributed import Client, LocalCluster
 
-            options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-            cluster = LocalCluster(n_workers=2, threads_per_worker=1, **options)
-            stack.enter_context(Client(stack.enter_context(cluster)))
-            frame = dd.read_parquet(files)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
+        yield dd.read_parquet(files)
+
+
+def _fit_on_files(engine: str, files: list[Path]) -> float:
+    with _scanned(engine, files) as frame:
         return seconds(partial(WBNMLPClassifier(random_state=0).fit, frame, "fraud"))
+
+
+def _average_by_merchant(engine: str, files: list[Path]) -> float:
+    """Time a query that reads every cell once."""
+    with _scanned(engine, files) as frame:
+        if engine == "polars":
+            return seconds(partial(frame.group_by("merchant").mean().collect, engine="streaming"))
+        return seconds(frame.groupby("merchant").mean().compute)
 
 
 def fit_a_lazy_frame(data: Data, engine: str, millions: int) -> Row:
@@ -101,12 +113,13 @@ def fit_a_lazy_frame(data: Data, engine: str, millions: int) -> Row:
     others = set(psutil.Process().children(recursive=True))
     peak = 0
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        job = pool.submit(_fit_on_files, engine, files)
-        while not wait([job], timeout=0.1).done:
+        fit = pool.submit(_fit_on_files, engine, files)
+        while not wait([fit], timeout=0.1).done:
             ours = set(psutil.Process().children(recursive=True)) - others
             usage = [process.as_dict(["memory_info"])["memory_info"] for process in ours]
             peak = max(peak, sum(used.rss for used in usage if used))
-    return {"seconds": job.result(), "GiB": peak / 2**30}
+        query = pool.submit(_average_by_merchant, engine, files)
+    return {"fit, seconds": fit.result(), "query, seconds": query.result(), "GiB": peak / 2**30}
 
 
 def _rolling(X: pl.DataFrame) -> pl.DataFrame:
