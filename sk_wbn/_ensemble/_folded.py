@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,7 +48,8 @@ class Folded:
 
     def tensor(self, array: Any) -> Tensor:
         """Give a dense array the networks' device and precision."""
-        return torch.from_numpy(array).to(self.biases[0])
+        writable = np.require(array, requirements="W")  # torch warns of joblib's memory maps.
+        return torch.from_numpy(writable).to(self.biases[0])
 
     def __call__(self, x: Tensor) -> Tensor:
         """Map x (rows, inputs), dense or sparse, to the mean logits (rows, classes)."""

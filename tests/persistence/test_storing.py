@@ -67,6 +67,17 @@ def test_a_loaded_model_is_the_same_and_trains_on_the_same(frame, quick, path, r
     assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
 
 
+@pytest.mark.filterwarnings("error:The given NumPy array is not writable")
+def test_a_memory_mapped_model_draws_no_warning_from_torch(frame, quick, path, request):
+    X, y = frame
+    model = quick().fit(X, y)
+    loaded = through_joblib(model, path)
+    torch.set_warn_always(True)  # Or it warns once in a process.
+    request.addfinalizer(lambda: torch.set_warn_always(False))
+    assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
+    assert_array_equal(loaded.explain(X[:3]).values, model.explain(X[:3]).values)
+
+
 @pytest.mark.parametrize("dtype", ["U3", object, bool, np.uint8, np.int64, np.float32])
 def test_labels_keep_their_dtype(data, quick, path, dtype):
     X, y = data
