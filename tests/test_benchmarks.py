@@ -68,10 +68,9 @@ def test_a_part_runs_on_toy_data_and_gives_a_table(part, tmp_path, monkeypatch):
     assert Report(tmp_path)(part.name).count("\n") >= 2
 
 
-@pytest.mark.parametrize("path", sorted(RESULTS.glob("*.csv")), ids=lambda path: path.stem)
-def test_a_committed_result_has_every_job(path):
-    [part] = (part for part in PARTS if part.name == path.stem)
-    done = read_result(path)[1][list(part.jobs[0])]
+@pytest.mark.parametrize("part", PARTS, ids=lambda part: part.name)
+def test_a_part_has_a_committed_result_for_every_job(part):
+    done = read_result(RESULTS / f"{part.name}.csv")[1][list(part.jobs[0])]
     assert {tuple(job.values()) for job in part.jobs} <= set(done.itertuples(index=False))
 
 
