@@ -83,7 +83,8 @@ def test_an_absent_key_is_a_missing_value(payments, history, key):
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_a_batch_may_have_no_rows(payments, history, form):
     none = form(payments[0])[:0]
-    assert len(history.update(none, []).transform(none)) == 0
+    assert history.update(none, []) is history
+    assert len(history.transform(none)) == 0
 
 
 @pytest.mark.parametrize("method", ["transform", "update"])

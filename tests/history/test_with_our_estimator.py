@@ -35,8 +35,9 @@ def test_an_event_that_has_skipped_the_history_draws_a_warning(quick):
     model = make_pipeline(EntityHistory("shop", "day"), quick()).fit(events[:999], Y[:999])
     event = events[999:1000].to_dict("records")
     model.predict(event)
+    message = "shop_since_last_day.*Pass the rows through it"
     for rows in (event, events[999:1099].to_dict("records")):  # A batch has empty columns too.
-        with pytest.warns(ColumnWarning, match="shop_since_last_day.*through it") as heard:
+        with pytest.warns(ColumnWarning, match=message) as heard:
             model[-1].predict(rows)
         assert len(heard) == 1
 
