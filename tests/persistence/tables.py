@@ -112,3 +112,30 @@ def points():
     rng = np.random.RandomState(0)
     X = rng.normal(size=(200, 3))
     return X, np.where(X[:, 0] + rng.normal(0, 0.5, 200) > 1, "fault", "ok")
+
+
+def guessed():
+    """Return columns that version 3 read by a guess which later versions do not make."""
+    rng = np.random.RandomState(0)
+    X, _ = orders()
+    shop, due = rng.randint(25, size=N), rng.randint(1, 13, size=(N, 2))
+    X = X[["paid", "product", "price", "review"]].assign(
+        scaled=(shop - 12) / 7,
+        loan=100 * shop,
+        day=20240101 + rng.randint(28, size=N),
+        due=[f"{a:02}/{b:02}/2024" for a, b in due],
+        opened=X["opened"].dt.strftime("%Y-%m-%d %H:%M EST"),
+        fee=[f"${value:.2f}" for value in rng.rand(N) * 50],
+        size=rng.rand(N) * 9000,
+    )
+    return X, orders()[1] ^ (shop % 3 == 0)
+
+
+def guessed_oddly():
+    """Return such rows with cells that version 3 read, and that a new model would refuse."""
+    return guessed()[0][-3:].assign(
+        review=["  Refund a  ", "b c      ", "d"],
+        opened=["2024-01-05 10:00 PST", "2024-01-05 10:00+02:00", "25/01/2024"],
+        fee=["¥700", "1,5", "$3"],
+        size=["9,500", "1,5", "2,25"],
+    )

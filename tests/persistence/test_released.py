@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import skops.io
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -149,3 +150,38 @@ def test_a_stored_table_encoder_gives_the_outputs_and_names_that_it_did(table):
     wanted = json.loads(path.with_suffix(".json").read_text())[table.__name__]
     assert encoder.get_feature_names_out().tolist() == list(wanted)
     assert_allclose(encoder.transform(table()[0][-3:]).T, [*wanted.values()], atol=1e-5)
+
+
+READINGS = VERSION_1.parent / "version_3/readings"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("case", ["usual", "odd"])
+def test_version_3_reads_cells_as_it_did(case, tmp_path):
+    wanted = json.loads((READINGS / "expected.json").read_text())
+    X = tables.guessed()[0][tables.NEW][:12] if case == "usual" else tables.guessed_oddly()
+    opened(READINGS / "classifier.wbn").save(tmp_path / "again.wbn")
+    for path in (READINGS / "classifier.wbn", READINGS / "classifier.pkl", tmp_path / "again.wbn"):
+        assert_allclose(opened(path).predict_proba(X), wanted[case]["proba"], atol=1e-5)
+        assert opened(path).predict(X).tolist() == wanted[case]["labels"]
+    path = READINGS / "encoder.skops"
+    from_skops = skops.io.load(path, trusted=skops.io.get_untrusted_types(file=path))
+    for encoder in (opened(READINGS / "encoder.pkl"), pickle.loads(pickle.dumps(from_skops))):
+        assert encoder.get_feature_names_out().tolist() == wanted["names"]
+        assert_allclose(encoder.transform(X), wanted[case]["encoder"], atol=1e-5)
+    history = pickle.loads(pickle.dumps(opened(READINGS / "history.pkl")))
+    added = history.transform(X).iloc[:, X.shape[1] :].fillna(-1)
+    assert_allclose(added, wanted[case]["history"], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name", ["checkpoint", "net", "own_with_bias", "own_without_bias", "own_softmax"]
+)
+def test_the_last_nets_of_version_3_predict_as_they_did(name):
+    net = opened(READINGS / f"{name}.pkl")
+    x = tables.points()[0][:5].astype(np.float32)
+    if not name.startswith("own"):
+        n_inputs = net.module_.architecture.n_inputs
+        x = np.linspace(-1, 1, 5 * n_inputs, dtype=np.float32).reshape(5, n_inputs)
+    wanted = json.loads((READINGS / "expected.json").read_text())[name]
+    assert_allclose(net.predict_proba(x), wanted, atol=1e-5)
