@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from imblearn.ensemble import BalancedRandomForestClassifier
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import recall_score, roc_auc_score
 from skorch import NeuralNetClassifier
 from torch import nn
 
@@ -22,7 +22,8 @@ _TASKS = {
     "fashion_mnist": {5: 5, 7: 5, 9: 5000},
     "cifar10": {0: 20, 4: 30, 9: 4500},
 }
-_N_DRAWS = 3
+_N_DRAWS = 10
+_N_OTHER_DRAWS = 3
 _PAPER_METHODS: dict[str, dict[str, Any]] = {
     "(a) unweighted, BN": {"class_weight": None, "normalization": "batch"},
     "(b) ICF, BN": {"class_weight": "icf", "normalization": "batch"},
@@ -48,7 +49,9 @@ def repeat_the_paper(data: Data, task: str, method: str, draw: int) -> Row:
     X, y, X_test, y_test = _draw(data, task, draw)
     model = WBNMLPClassifier.from_paper(**_PAPER_METHODS[method], random_state=draw)
     logits = model.fit(X, y).predict_log_proba(X_test)
+    by_class = recall_score(y_test, logits.argmax(axis=1), average=None)
     return {
+        **{f"class {k}": 100 * share for k, share in zip(_TASKS[task], by_class, strict=True)},
         "accuracy": 100 * model.score(X_test, y_test),
         "AUC": 100 * roc_auc_score(y_test, np.exp(logits), multi_class="ovr"),
         "accuracy after the best shift": 100 * _shifted_accuracy(logits, y_test),
@@ -118,7 +121,7 @@ def try_other_models(data: Data, task: str, method: str, draw: int) -> Row:
     return {"accuracy": 100 * _OTHER_MODELS[method](draw, y).fit(X, y).score(X_test, y_test)}
 
 
-_OTHER_JOBS = grid(draw=range(_N_DRAWS), task=_TASKS, method=_OTHER_MODELS)
+_OTHER_JOBS = grid(draw=range(_N_OTHER_DRAWS), task=_TASKS, method=_OTHER_MODELS)
 PARTS = [
     Part("paper", repeat_the_paper, grid(draw=range(_N_DRAWS), task=_TASKS, method=_PAPER_METHODS)),
     Part(  # The CNN takes 28 × 28 pixels.

@@ -6,7 +6,7 @@ The method is that of Yasuda, Yeo and Ueno (2020), https://arxiv.org/abs/2001.01
 - 2.1, inverse class frequency: `_weighting.inverse_class_frequency`
 - 2.2, the class-balanced loss: `_weighting.class_balanced`
 - 3, batch normalization: the functions of section 4, with equal weights
-- 3.1, the statistics for inference: `_ensemble._module.EnsembleMLP.average_statistics`
+- 3.1, the statistics for inference: `_ensemble._module.EnsembleMLP.restart_statistics`
 - 4.1, Z_r and G_r: `nn._functional.batch_shares`
 - 4.1, the weighted mean and variance: `nn._functional.normalize`
 - 4.1, back propagation: `nn._functional.normalize_backward`

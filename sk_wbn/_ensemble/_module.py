@@ -116,6 +116,8 @@ class EnsembleMLP(nn.Module):
     """
 
     n_tracked: Tensor
+    horizon: float = STATISTICS_HORIZON
+    """About how many batches the tracked statistics average over."""
 
     def __init__(self, architecture: Architecture, dropout: float = 0.0, seed: int = 0) -> None:
         super().__init__()
@@ -212,24 +214,27 @@ class EnsembleMLP(nn.Module):
         with torch.no_grad():
             return [tensor.sum().item() for tensor in tensors]
 
-    def average_statistics(self, batches: Iterable[dict[str, Tensor]]) -> None:
-        """Set the paper's M and V (section 3.1): the plain means of these batches' statistics."""
+    def restart_statistics(self) -> None:
+        """Track the paper's M and V (section 3.1): plain means over the batches from now on."""
         self.n_tracked.zero_()
+        self.horizon = math.inf
+
+    def average_statistics(self, batches: Iterable[dict[str, Tensor]]) -> None:
+        """Take M and V from these batches, with the weights as they are."""
+        self.restart_statistics()
         for batch in batches:
             x = Inputs(batch["x"], batch.get("by_member"))
-            self._training_pass(x, batch_shares(batch["weight"]), horizon=math.inf)
+            self._training_pass(x, batch_shares(batch["weight"]))
 
-    def _training_pass(
-        self, signal: Inputs, shares: Shares, horizon: float = STATISTICS_HORIZON
-    ) -> tuple[Inputs, list[_LayerCache]]:
-        """Run the hidden layers. The statistics average over about ``horizon`` batches."""
+    def _training_pass(self, signal: Inputs, shares: Shares) -> tuple[Inputs, list[_LayerCache]]:
+        """Run the hidden layers, and track their statistics."""
         normalization = self.architecture.normalization
         on_batch = normalization is not None and shares.share.shape[2] >= self.min_batch_rows
         if on_batch:
             if normalization == "batch":
                 shares = batch_shares(shares.share.sign())
             has_variance = shares.unbias.sign()
-            rate = has_variance / self.n_tracked.add_(has_variance).clamp(1, horizon)
+            rate = has_variance / self.n_tracked.add_(has_variance).clamp(1, self.horizon)
 
         activation = ACTIVATIONS[self.architecture.activation]
         caches = []

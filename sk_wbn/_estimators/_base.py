@@ -50,6 +50,7 @@ class BaseWBNMLP(PickledByPublicName, BaseEstimator):
     device: Any
     max_rows: Any
     random_state: Any
+    inference_statistics = "final"
     _fitted: FittedModel
 
     def save(self, path: str | os.PathLike[str], *, predict_only: bool = False) -> None:

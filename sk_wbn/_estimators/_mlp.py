@@ -25,6 +25,7 @@ _PAPER: dict[str, Any] = {
     "correct_intercept": False,
     "learn_input_scale": False,
     "preprocess": False,
+    "inference_statistics": "last_epoch",
 }
 
 
@@ -141,6 +142,9 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
         With two classes, the one that targets, thresholds, ``"f1"``, printed reasons and `drift`
         refer to. None is the one with fewer rows, or in a tie with less weight. It needs no refit,
         and changes neither the probabilities, `decision_function` nor ``monotonic_cst``.
+    inference_statistics : {"final", "last_epoch"}, default="final"
+        Where ``fit`` takes the means and variances that normalize at prediction: from the final
+        weights, which is steadier, or from the last epoch's own batches, as the paper does.
 
     Attributes
     ----------
@@ -237,6 +241,7 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
         monotonic_cst: Any = None,
         max_rows: int | str = "auto",
         pos_label: Any = None,
+        inference_statistics: str = "final",
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
         self.activation = activation
@@ -270,6 +275,7 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
         self.monotonic_cst = monotonic_cst
         self.max_rows = max_rows
         self.pos_label = pos_label
+        self.inference_statistics = inference_statistics
 
     @classmethod
     def from_paper(cls, **overrides: Any) -> Self:

@@ -103,6 +103,7 @@ CONSTRAINTS = {
     "max_rows": _integer(2) | _AUTO,
     "pos_label": Constraint("one label", lambda v: np.ndim(v) == 0) | _NONE,
     "normalization": _one_of("weighted", "batch", None),
+    "inference_statistics": _one_of("final", "last_epoch"),
     "n_estimators": _integer(1),
     "early_stopping": _BOOLEAN,
     "n_iter_no_change": _integer(1) | _AUTO,

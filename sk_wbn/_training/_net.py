@@ -75,6 +75,9 @@ class EnsembleNet(InterruptibleNet):
     schedule_ = ""
     """Describes the schedule that has set the learning rate, if one has."""
 
+    restarts_statistics_ = False
+    """Whether inference uses the mean statistics of the last epoch's own batches."""
+
     bounds_: SignBounds | None = None
     """What the parameters are projected into after each step, for ``monotonic_cst``."""
 
@@ -192,6 +195,8 @@ class EnsembleNet(InterruptibleNet):
         # Not at the end of the last epoch, which every callback must get to see.
         if self.stopper is not None and self.stopper.converged:
             raise StopTraining
+        if self.restarts_statistics_:
+            self.module_.restart_statistics()
         epoch = self.n_epochs + 1
         super().on_epoch_begin(net, **kwargs)
         self.history.record("epoch", epoch)

@@ -72,6 +72,7 @@ class Settings:
     callbacks: Any
     device: Any
     verbose: int
+    inference_statistics: str
 
     def architecture(
         self, n_inputs: int, n_classes: int, shortcuts: tuple[int, ...] = ()

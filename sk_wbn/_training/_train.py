@@ -100,6 +100,7 @@ def train_on_table(
     # Full steps on a few rows would overwrite too much of what many have taught.
     record = prepared.info.record
     net.step_factor_ = min(1.0, max(_SHORTEST_STEP, record.n_rows / max(1, record.most_rows)))
+    net.restarts_statistics_ = settings.inference_statistics == "last_epoch"
     if prepared.inputs_used is not None:
         net.module_.use_only(torch.from_numpy(prepared.inputs_used))
 
@@ -240,7 +241,7 @@ def _quantile_map(
 
 def _average_final_statistics(net: EnsembleNet, dataset: EncodedDataset) -> None:
     """Replace the moving statistics, which lag, by those of the final weights."""
-    if net.module_.architecture.normalization is not None:
+    if net.module_.architecture.normalization is not None and not net.restarts_statistics_:
         batches = islice(net.get_iterator(dataset, training=True), _FINAL_STATISTICS_BATCHES)
         with torch.no_grad():
             net.module_.average_statistics(X for X, _ in batches)

@@ -45,6 +45,7 @@ def test_the_two_estimators_share_their_defaults_and_every_parameter_has_a_rule(
         "beta",
         "early_stopping",
         "warm_start",
+        "inference_statistics",
     }
     assert all(plain[name] == searching[name] for name in plain.keys() & searching.keys())
     assert (plain | searching).keys() - CONSTRAINTS.keys() == {

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.stats import norm
 from sklearn.metrics import balanced_accuracy_score, recall_score
+from skorch.callbacks import Callback
 
 from sk_wbn import WBNMLPClassifier
 
@@ -184,3 +185,25 @@ def test_each_setting_has_an_effect_and_still_learns(overlapping, quick, change)
     model = quick(**change).fit(X, y)
     assert balanced_accuracy_score(y_test, model.predict(X_test)) > 0.75
     assert not np.allclose(model.predict_proba(X), quick().fit(X, y).predict_proba(X))
+
+
+@pytest.mark.parametrize("statistics", ["last_epoch", "final"])
+def test_the_paper_predicts_with_the_mean_statistics_of_its_last_epochs_batches(data, statistics):
+    means = []
+
+    class Record(Callback):
+        def on_epoch_begin(self, net, **_):
+            means.clear()
+
+        def on_batch_begin(self, net, batch, **_):
+            weight = batch[0]["weight"][0, 0]
+            signal = batch[0]["x"] @ net.module_.hidden[0].weight[0].detach()
+            means.append((weight @ signal / weight.sum()).numpy())
+
+    options = {} if statistics == "last_epoch" else {"inference_statistics": statistics}
+    model = WBNMLPClassifier.from_paper(
+        max_epochs=2, batch_size=20, callbacks=[Record()], random_state=0, **options
+    )
+    found = model.fit(*data).net_.module_.hidden[0].running_mean[0, 0]
+    assert len(means) == 15
+    assert np.allclose(found, np.mean(means, axis=0), atol=1e-5) == (statistics == "last_epoch")
