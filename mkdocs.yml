@@ -4,7 +4,7 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
 nav:
-  - Start: [index.md, questions.md, migrating.md]
+  - Start: [index.md, tuning.md, questions.md, migrating.md]
   - Data: [tables.md, history.md, encoder.md, large-data.md]
   - Models: [choosing.md, explaining.md, amounts.md, callbacks.md, own-network.md]
   - Production: [storing.md, serving.md, production.md]

@@ -33,9 +33,11 @@ def all_tables() -> list[str]:
     return list(json.loads(MANIFEST.read_text()))
 
 
-def tables_in(*folders: str) -> list[str]:
-    """List the tables of these folders."""
-    return [table for folder in folders for table in all_tables() if table.startswith(f"{folder}/")]
+def tables_in(*folders: str, n_classes: int | None = None) -> list[str]:
+    """List the tables of these folders, perhaps only those with so many classes."""
+    facts = json.loads(MANIFEST.read_text())
+    found = [table for folder in folders for table in facts if table.startswith(f"{folder}/")]
+    return [t for t in found if n_classes is None or len(facts[t]["class counts"]) == n_classes]
 
 
 @dataclass(frozen=True)

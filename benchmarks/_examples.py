@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import chdir, redirect_stdout
 from pathlib import Path
+from typing import Any
 
 _ROOT = Path(__file__).parents[1]
 _EXAMPLE = re.compile(
@@ -20,9 +21,12 @@ def code_blocks(name: str) -> list[str]:
     return [match["code"] for match in _EXAMPLE.finditer(page)]
 
 
-def run_examples(page: str) -> Iterator[tuple[re.Match[str], str]]:
-    """Run the blocks in order, and yield each with what it has printed."""
-    names = {"__name__": "__main__"}
+def run_examples(
+    page: str, names: dict[str, Any] | None = None
+) -> Iterator[tuple[re.Match[str], str]]:
+    """Run the blocks in order, and yield each with what it has printed. They set ``names``."""
+    names = {} if names is None else names
+    names["__name__"] = "__main__"
     for match in _EXAMPLE.finditer(page):
         with redirect_stdout(io.StringIO()) as printed:
             exec(match["code"], names)

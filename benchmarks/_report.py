@@ -84,6 +84,17 @@ class Report:
     def untuned(self) -> pd.DataFrame:
         return _means(self._runs("untuned"), _SCORES)
 
+    def smote(self) -> pd.DataFrame:
+        runs = self._runs("smote")
+        table = _means(runs, [_AP, _BA, "miss of a recall of 0.8"])
+        scores = _pivot(runs, "table", "method", _AP)
+        return table.join(
+            scores.sub(scores.iloc[:, 0], axis=0)
+            .iloc[:, 1:]
+            .agg(_with_error)
+            .rename(f"change in {_AP}")
+        )
+
     def large_by_table(self) -> pd.DataFrame:
         return _by_table(self._runs("large"))[[_OURS, "CatBoost", "LightGBM"]]
 

@@ -6,13 +6,16 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+from imblearn.over_sampling import SMOTE
+from imblearn.pipeline import make_pipeline
 from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.impute import SimpleImputer
 from sklearn.metrics import roc_auc_score
 
 from benchmarks import _amounts
 from benchmarks._data import Data, tables_in
 from benchmarks._methods import AVERAGE, compare
-from benchmarks._protocol import SEEDS, Split, declared, fit_and_score, splits
+from benchmarks._protocol import SEEDS, Split, as_read_csv, declared, fit_and_score, splits
 from benchmarks._runner import Part, Row, grid
 from sk_wbn import WBNMLPClassifier
 
@@ -37,6 +40,11 @@ _WITHOUT: dict[str, dict[str, Any]] = {
     },
     "WBN, with BN in its place": {"normalization": "batch"},
     "any normalization": {"normalization": None},
+}
+_BESIDE_SMOTE: dict[str, dict[str, Any]] = {
+    "ICF with WBN": {},
+    "SMOTE, with no weights and BN": {"class_weight": None, "normalization": "batch"},
+    "SMOTE before the defaults": {},
 }
 # The tables of credit and insurance, and the one from astronomy.
 _MONOTONE = ("belgian_motor_claim", "credit_card_default", "give_me_credit", "htru2", "kick")
@@ -84,6 +92,25 @@ def _steps_used(model: WBNMLPClassifier) -> list[str]:
     return [step for step in _WITHOUT if used.get(step, True)]
 
 
+def put_smote_in_front(data: Data, table: str, method: str, seed: int) -> Row:
+    """Score ICF with WBN, or SMOTE before the same network, on the same numbers."""
+    split = next(splits(data, table, seed, _as_numbers))
+    fill = SimpleImputer(strategy="median")
+    model = WBNMLPClassifier(random_state=seed, **_BESIDE_SMOTE[method])
+    steps = [fill, SMOTE(random_state=seed)] if "SMOTE" in method else [fill]
+    found = fit_and_score(pipeline := make_pipeline(*steps, model), split)
+    model.set_params(operating_point={"recall": 0.8})
+    flagged = pipeline.predict(split.X_test[split.y_test == model.pos_label_]) == model.pos_label_
+    return found | {"miss of a recall of 0.8": abs(flagged.mean() - 0.8)}
+
+
+def _as_numbers(X: pd.DataFrame) -> pd.DataFrame:
+    """Give each level a number, as SMOTE takes nothing else."""
+    X = as_read_csv(X)
+    levels = X.select_dtypes(exclude=["number", "bool"])
+    return X.assign(**{name: pd.factorize(X[name])[0] for name in levels}).astype(float)
+
+
 def constrain(data: Data, table: str, method: str, seed: int) -> Row:
     """Fit one method, with signs that come from the training rows."""
     split = next(splits(data, table, seed, declared))
@@ -119,6 +146,11 @@ PARTS = [
         "untuned",
         compare,
         grid(table=tables_in("untuned"), method=[*_METHODS, "extra trees"], seed=SEEDS),
+    ),
+    Part(
+        "smote",
+        put_smote_in_front,
+        grid(table=tables_in("tables", n_classes=2), method=_BESIDE_SMOTE, seed=SEEDS),
     ),
     Part("ablation", ablate, grid(table=[*tables_in("tables", "text"), WIDE], seed=SEEDS[:1])),
     Part(

@@ -16,7 +16,7 @@ from sk_wbn._columns._containers import (
     with_columns,
 )
 from sk_wbn._columns._inference import KINDS, infer_kind
-from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind, Quantity
+from sk_wbn._columns._kind import FEW_LEVELS, Ignored, Kind, Quantity, far_more
 from sk_wbn._columns._report import ColumnReport, ColumnWarning, warn_of
 from sk_wbn._columns._spellings import DAY, LONGEST_VALUE, YEAR, read_duration, tidy
 from sk_wbn._columns._table import Schema, Table

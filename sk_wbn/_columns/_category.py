@@ -18,8 +18,6 @@ Level = str | None
 
 UNSEEN = -1  # Frozen: the code of a level that training did not have.
 _INT64_LIMIT = 2.0**63  # Frozen: larger numbers are no codes.
-_STEPS_PER_GAP = 16  # Tuned: fractional codes match within this part of their least gap.
-_ROUNDING = 1e-12  # Tuned: a gap under this share of the largest number is only rounding.
 
 _BOOLEANS = {"true": "1", "false": "0"}
 READ_AS_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")
@@ -219,19 +217,7 @@ class Codes:
     """Numbers, and NaN for the level of missing ones."""
 
     step: float = 0.0
-    """Zero if the codes are whole numbers, which match exactly. Fractions change in their last
-    digits on the way through a scaler or float32, so they match to within one such step."""
-
-    @classmethod
-    def blank(cls, numbers: NDArray[np.float64]) -> "Codes":
-        """Return codes that have no level yet, with the step that suits these numbers."""
-        values = np.unique(numbers[np.abs(numbers) < _INT64_LIMIT])
-        if is_whole(values).all():
-            return cls()
-        gaps = np.diff(values)
-        largest = np.abs(values).max()
-        gap = gaps[gaps > _ROUNDING * largest].min(initial=largest)
-        return cls(step=float(gap / _STEPS_PER_GAP))
+    """Old formats: not zero for codes that were fractions, which match to within one such step."""
 
     @cached_property
     def levels(self) -> list[str | None]:

@@ -3,9 +3,12 @@
 from __future__ import annotations  # So that help() does not spell ArrayLike out.
 
 import re
+import signal
+import threading
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -15,7 +18,6 @@ from imblearn.metrics import geometric_mean_score
 from joblib import parallel_config
 from numpy.typing import ArrayLike, NDArray
 from sklearn import metrics
-from sklearn.base import clone
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, check_cv
 from sklearn.utils import check_consistent_length
 from sklearn.utils.parallel import Parallel, delayed
@@ -25,16 +27,22 @@ from tqdm import tqdm
 from sk_wbn._columns import (
     ColumnWarning,
     Table,
-    as_array,
     as_indexable,
     as_table,
     take_rows,
     warn_of,
 )
-from sk_wbn._comparison._methods import groups_argument, make_methods
+from sk_wbn._comparison._methods import Resampled, fitted_clone, make_methods, name_of
 from sk_wbn._comparison._result import FIT_TIME, Comparison, Ranking
-from sk_wbn._data import FitArguments, check_labels, check_several, encode_labels, find_classes
-from sk_wbn._decision import by_rarity
+from sk_wbn._data import (
+    FitArguments,
+    check_labels,
+    check_several,
+    encode_groups,
+    encode_labels,
+    find_classes,
+)
+from sk_wbn._decision import by_rarity, scorer_for
 from sk_wbn._estimators._classifier import BaseWBNMLPClassifier
 from sk_wbn._utils._arrays import Floats, draw_seed
 from sk_wbn._utils._display import warn
@@ -57,11 +65,12 @@ def compare_resamplers(
     n_jobs: int | None = None,
     random_state: int | np.random.RandomState | None = None,
     same_inputs: bool = False,
+    classifier: Any = None,
 ) -> Comparison:
     """Cross-validate `WBNMLPClassifier` beside resampling and gradient boosting.
 
-    The peers are scikit-learn's ``MLPClassifier`` alone, and after SMOTE, BorderlineSMOTE,
-    ADASYN, RandomOverSampler, RandomUnderSampler and SMOTEENN; and its
+    One ``classifier`` runs alone, and after SMOTE, BorderlineSMOTE, ADASYN, RandomOverSampler,
+    RandomUnderSampler and SMOTEENN, always on the same inputs. Beside those run our estimator and
     ``HistGradientBoostingClassifier`` with balanced classes. All see the same folds, and
     preprocess and resample inside each. SMOTE becomes SMOTENC or SMOTEN where columns are
     categorical, and a tiny class gets fewer neighbours. A method that fails is reported with
@@ -74,16 +83,17 @@ def compare_resamplers(
     y : array-like of shape (n_samples,) or str
         The labels, or their column's name.
     estimators : dict or list of samplers and classifiers, default=None
-        Further methods. A sampler is followed by the MLP. A classifier gets the preprocessed
-        table, unless it is or holds a Pipeline or one of this package's estimators. In a dict,
-        a standard method's name replaces that method, or removes it if the value is None.
+        Further methods. A sampler is followed by ``classifier``. A classifier gets the
+        preprocessed table, unless it is or holds a Pipeline or a `WBNMLPClassifier`. In a dict, a
+        standard method's name replaces that method, or removes it if the value is None.
     cv : int, splitter or iterable of splits, default=5
         An integer gives shuffled, stratified folds, which keep ``groups`` together.
     scoring : str, callable, list or dict, default=None
         scikit-learn scorers to use in place of the standard metrics: balanced accuracy, average
         precision (of the rarer class, or the one-vs-rest mean), macro F1, G-mean and log loss.
+        With two classes, a name such as ``"f1"`` scores the rarer one.
     groups : array-like of shape (n_samples,) or str, default=None
-        Rows of one group stay in one fold, also in the internal folds of our estimators.
+        Rows of one group stay in one fold. Every step that takes ``groups`` gets them too.
     n_jobs : int, default=None
         The number of fits to run at once, through joblib. Each gets one thread, so that the
         methods' times can be compared.
@@ -93,11 +103,14 @@ def compare_resamplers(
         Put a `TableEncoder` before each peer that gets the preprocessed table, in place of plain
         scaling and one-hot levels. They then read text and codes as our estimator does, and what
         is left of its lead is that of its networks and their bins.
+    classifier : classifier, default=None
+        What follows each resampler: any classifier, such as LightGBM's or ours. It also runs alone,
+        as the first method. None is scikit-learn's ``MLPClassifier``, whose method is ``"MLP"``.
 
     Returns
     -------
     Comparison
-        It prints as a table, and has ``to_frame`` and two plots.
+        It prints as a table, and has ``differences``, ``to_frame`` and two plots.
 
     Examples
     --------
@@ -119,7 +132,7 @@ def compare_resamplers(
     warn_of(table.notes)
 
     seed = draw_seed(random_state) % 2**32
-    methods = make_methods(estimators, seed, same_inputs)
+    methods = make_methods(estimators, seed, same_inputs, classifier)
     codes = encode_labels(labels, classes)
     if cv is None or isinstance(cv, Integral):
         splitter = StratifiedKFold if groups is None else StratifiedGroupKFold
@@ -129,17 +142,22 @@ def compare_resamplers(
     if not splits:
         raise ValueError("cv gives no splits. If it is a generator, it may have been used up.")
 
-    trial = Trial(
-        X, codes, classes, int(by_rarity(np.bincount(codes))[0]), named_scorers(scoring), groups
-    )
+    rarest = int(by_rarity(np.bincount(codes))[0])
+    scorers = named_scorers(scoring, classes[rarest] if len(classes) == 2 else None)
+    groups = None if groups is None else encode_groups(groups, len(labels))
+    trial = Trial(X, codes, classes, rarest, scorers, groups)
     outcomes = run_all(trial, [(m, *split) for m in methods.values() for split in splits], n_jobs)
 
     tested = np.concatenate([codes[test] for _, test in splits])
     result = Comparison(classes.tolist()[trial.rarest], tested == trial.rarest)
-    result._n_incomplete = sum(len(np.unique(codes[test])) < len(classes) for _, test in splits)
-    result._same_inputs = bool(same_inputs)
-    result._texts = [table.column_name(column) for column in table.texts]
+    result._overlap = float(np.mean([len(test) / len(train) for train, test in splits]))
     result._lower_is_better |= {"log loss"} if scoring is None else set()
+    result._legend = _legend(methods, same_inputs, [table.column_name(i) for i in table.texts])
+    if n_incomplete := sum(len(np.unique(codes[test])) < len(classes) for _, test in splits):
+        result._legend.append(
+            f"{n_incomplete} test folds lack a class, so use fewer folds. The standard metrics "
+            "cover the classes present; but for log loss, they skip a fold with one."
+        )
     for position, (name, method) in enumerate(methods.items()):
         folds = outcomes[position * len(splits) : (position + 1) * len(splits)]
         if reasons := [fold for fold in folds if isinstance(fold, str)]:
@@ -149,8 +167,23 @@ def compare_resamplers(
         result.scores[name] = {key: np.array([v[key] for v in values]) for key in values[0]}
         ours = isinstance(method, BaseWBNMLPClassifier)
         result._curves[name] = Ranking(np.concatenate(rankings), np.concatenate(flags), ours)
-        result._has_resamplers |= bool(getattr(method, "samplers", ()))
+        if getattr(method, "samplers", ()):
+            follower = "MLP" if classifier is None else name_of(classifier)
+            result._titles[name] = f"{name} + {follower}"
     return result
+
+
+def _legend(methods: dict[str, Any], same_inputs: bool, texts: list[Any]) -> list[str]:
+    """Say which inputs each method got."""
+    encoded = [name for name, method in methods.items() if isinstance(method, Resampled)]
+    raw = ", ".join(name for name in methods if name not in encoded)
+    inputs = "the outputs of a TableEncoder" if same_inputs else "scaled numbers and one-hot levels"
+    legend = [f"The table as it is: {raw}."] if raw else []
+    if encoded:
+        legend = [" ".join([*legend, f"{'The others' if raw else 'All'} get {inputs}."])]
+    if texts and not same_inputs:
+        legend.append(f"Of the standard methods, only ours reads the words in {texts}.")
+    return legend
 
 
 @dataclass
@@ -168,6 +201,7 @@ class Trial:
         """Return a fold's outcome or the reason for failing, and the warnings on the way."""
         # One thread for every method keeps the times fair, on a busy machine too.
         with (
+            _heeding_ctrl_c(),
             warnings.catch_warnings(record=True) as caught,
             one_thread(strictly=True),
             threadpool_limits(1, "openmp"),  # For libraries that bring their own.
@@ -183,17 +217,15 @@ class Trial:
         ]
 
     def _outcome(self, model: Any, train: Any, test: Any) -> Outcome:
-        groups = groups_argument(
-            model, None if self.groups is None else as_array(self.groups)[train]
-        )
+        groups = None if self.groups is None else self.groups[train]
         start = time.perf_counter()
-        model = clone(model).fit(take_rows(self.X, train), self.classes[self.y[train]], **groups)
+        model = fitted_clone(model, take_rows(self.X, train), self.classes[self.y[train]], groups)
         seconds = time.perf_counter() - start
 
         X = take_rows(self.X, test)
         y = self.y[test]
         scores = class_scores(model, X, self.classes)
-        predicted = np.searchsorted(self.classes, model.predict(X))
+        predicted = np.searchsorted(self.classes, np.ravel(model.predict(X)))
         if self.scorers is None:
             values = standard_metrics(
                 y, predicted, scores, self.rarest, hasattr(model, "predict_proba")
@@ -203,6 +235,30 @@ class Trial:
                 k: float(score(model, X, self.classes[y])) for k, score in self.scorers.items()
             }
         return values | {FIT_TIME: seconds}, scores[:, self.rarest], predicted == self.rarest
+
+
+class _Interrupt(BaseException):
+    """Stands for Ctrl-C inside a fit."""
+
+
+@contextmanager
+def _heeding_ctrl_c() -> Iterator[None]:
+    """Get Ctrl-C past ``MLPClassifier`` and skorch, which would return a half-trained model."""
+
+    def interrupt(*_: Any) -> None:
+        raise _Interrupt
+
+    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not (is_usual and threading.current_thread() is threading.main_thread()):
+        yield
+        return
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    except _Interrupt:
+        raise KeyboardInterrupt from None
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def run_all(trial: Trial, jobs: list[tuple[Any, ...]], n_jobs: int | None) -> list[Outcome | str]:
@@ -228,14 +284,14 @@ def run_all(trial: Trial, jobs: list[tuple[Any, ...]], n_jobs: int | None) -> li
     return [outcome for outcome, _ in done]
 
 
-def named_scorers(scoring: Any) -> dict[str, Any] | None:
+def named_scorers(scoring: Any, positive: Any) -> dict[str, Any] | None:
     """Turn ``scoring``, in any form that ``cross_validate`` takes, into scorers by name."""
     if scoring is None:
         return None
     if not isinstance(scoring, Mapping):
         several = scoring if isinstance(scoring, list | tuple | set) else [scoring]
         scoring = {s if isinstance(s, str) else getattr(s, "__name__", repr(s)): s for s in several}
-    return {str(name): metrics.get_scorer(scorer) for name, scorer in scoring.items()}
+    return {str(name): scorer_for(scorer, positive) for name, scorer in scoring.items()}
 
 
 def class_scores(model: Any, X: Any, classes: NDArray[Any]) -> Floats:
@@ -248,7 +304,7 @@ def class_scores(model: Any, X: Any, classes: NDArray[Any]) -> Floats:
         known = np.column_stack([-known, known]) if known.ndim == 1 else known
         lowest = known.min()
     else:
-        known = model.predict(X)[:, None] == model.classes_
+        known = np.ravel(model.predict(X))[:, None] == model.classes_
         lowest = 0.0
     scores = np.full((len(known), len(classes)), lowest, np.result_type(known, np.float32))
     scores[:, np.searchsorted(classes, model.classes_)] = known

@@ -14,14 +14,18 @@ from imblearn.over_sampling import (
 )
 from imblearn.under_sampling import EditedNearestNeighbours, RandomUnderSampler
 from numpy.typing import NDArray
-from sklearn import config_context, get_config
+from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import has_fit_parameter
+from skorch import NeuralNet
 
 from sk_wbn._columns import Table, as_table
+from sk_wbn._decision import Renamed
 from sk_wbn._encoding import OneHot, plain_encoder
 from sk_wbn._estimators._classifier import BaseWBNMLPClassifier
 from sk_wbn._estimators._mlp import WBNMLPClassifier
@@ -101,22 +105,28 @@ class Resampled(ClassifierMixin, BaseEstimator):
                 encoded, y = _nominal_smote(sampler, encoded, y, spans)
             else:
                 encoded, y = sampler.fit_resample(encoded, y)
+            groups = _groups_after(sampler, groups, len(y))
         if self.samplers and len(np.unique(y)) < 2:
             raise ValueError("Resampling left fewer than two classes.")
-        self.classifier_ = clone(self.classifier).fit(encoded, y)
+        self.classifier_ = fitted_clone(self.classifier, self._typed(encoded), y, groups)
         self.classes_ = self.classifier_.classes_
         return self
 
+    def _typed(self, encoded: Matrix) -> Matrix:
+        """Give torch's modules their own precision, which skorch does not do."""
+        is_net = any(isinstance(part, NeuralNet) for part in _parts(self.classifier))
+        return encoded.astype(np.float32) if is_net else encoded
+
     def predict(self, X: Any) -> NDArray[Any]:
-        return self.classifier_.predict(self.encoder_.transform(X))
+        return self.classifier_.predict(self._typed(self.encoder_.transform(X)))
 
     @_classifier_has("predict_proba")
     def predict_proba(self, X: Any) -> NDArray[Any]:
-        return self.classifier_.predict_proba(self.encoder_.transform(X))
+        return self.classifier_.predict_proba(self._typed(self.encoder_.transform(X)))
 
     @_classifier_has("decision_function")
     def decision_function(self, X: Any) -> NDArray[Any]:
-        return self.classifier_.decision_function(self.encoder_.transform(X))
+        return self.classifier_.decision_function(self._typed(self.encoder_.transform(X)))
 
 
 class Boosting(ClassifierMixin, BaseEstimator):
@@ -179,12 +189,17 @@ def _nominal_smote(
     return np.hstack([compact[:, :n_numbers], *one_hots]).astype(np.float64), y
 
 
-def make_methods(estimators: Any, seed: int, same_inputs: bool = False) -> dict[str, Any]:
+def make_methods(
+    estimators: Any, seed: int, same_inputs: bool = False, classifier: Any = None
+) -> dict[str, Any]:
     """Return the standard methods by name, with the user's added."""
-    mlp = MLPClassifier(random_state=seed)
+    follower = MLPClassifier(random_state=seed) if classifier is None else classifier
+    if not hasattr(_checked("classifier", follower), "predict"):
+        raise TypeError(
+            f"classifier must predict, but it is {follower!r}. Put samplers in estimators."
+        )
     smote = SMOTE(random_state=seed)
     samplers = {
-        "MLP": (),
         "SMOTE": (smote,),
         "BorderlineSMOTE": (BorderlineSMOTE(random_state=seed),),
         "ADASYN": (ADASYN(random_state=seed),),
@@ -192,34 +207,81 @@ def make_methods(estimators: Any, seed: int, same_inputs: bool = False) -> dict[
         "RandomUnderSampler": (RandomUnderSampler(random_state=seed),),
         "SMOTEENN": (smote, EditedNearestNeighbours(sampling_strategy="all")),
     }
-    methods: dict[str, Any] = {"WBNMLPClassifier": WBNMLPClassifier(random_state=seed)}
     encoder = TableEncoder(random_state=seed) if same_inputs else None
-    methods |= {name: Resampled(mlp, steps, True, encoder) for name, steps in samplers.items()}
+    alone = "MLP" if classifier is None else f"{name_of(classifier)} alone"
+    methods: dict[str, Any] = {"WBNMLPClassifier": WBNMLPClassifier(random_state=seed)}
+    methods[alone] = Resampled(follower, encoder=encoder)
+    if classifier is not None:  # The resamplers are measured against it, so it is the baseline.
+        methods = dict(reversed(methods.items()))
+    methods |= {name: Resampled(follower, steps, True, encoder) for name, steps in samplers.items()}
     boosting = HistGradientBoostingClassifier(class_weight="balanced", random_state=seed)
     methods["HistGradientBoosting"] = (
         Resampled(boosting, encoder=encoder) if encoder else Boosting(seed)
     )
     for name, estimator in _named(estimators, taken=set(methods)).items():
         if estimator is not None:
-            methods[name] = _as_method(name, estimator, mlp, encoder)
-        elif methods.pop(name, None) is None:
+            methods[name] = _as_method(
+                _checked(f"estimators[{name!r}]", estimator), follower, encoder
+            )
+        elif methods.pop(name, None) is None and name != "MLP":  # A classifier has replaced that.
             raise ValueError(f"There is no method {name!r} to remove. There are {list(methods)}.")
     if not methods:
         raise ValueError("estimators removes every method. Keep or add at least one.")
     return methods
 
 
-def groups_argument(model: Any, groups: Any) -> dict[str, Any]:
-    """Return what hands ``groups`` to the fit of one of our estimators, alone or in a Pipeline."""
-    key = "groups"
-    while isinstance(model, Pipeline):
-        if any(hasattr(step, "fit_resample") for _, step in model.steps):  # The rows change.
-            return {}
-        name, model = model.steps[-1]
-        if not get_config()["enable_metadata_routing"]:
-            key = f"{key.removesuffix('groups')}{name}__groups"
-    takes_groups = isinstance(model, BaseWBNMLPClassifier | Resampled)
-    return {key: groups} if groups is not None and takes_groups else {}
+def name_of(classifier: Any) -> str:
+    """Name a classifier by its class, or a Pipeline by that of its last step."""
+    return (
+        name_of(classifier[-1]) if isinstance(classifier, Pipeline) else type(classifier).__name__
+    )
+
+
+def fitted_clone(model: Any, X: Any, y: NDArray[Any], groups: Any) -> Any:
+    """Fit a clone. One that refuses the labels, as XGBoost does words, gets their numbers."""
+    classes, numbers, counts = np.unique(y, return_inverse=True, return_counts=True)
+    try:
+        return _fit(clone(model), X, y, groups)
+    except ValueError:
+        if np.array_equal(classes, np.arange(len(classes))):
+            raise
+    if len(classes) == 2 and counts[0] < counts[1]:  # A setting for the label 1 means the rare one.
+        return Renamed(_fit(clone(model), X, 1 - numbers, groups), classes[::-1])
+    return Renamed(_fit(clone(model), X, numbers, groups), classes)
+
+
+def _fit(model: Any, X: Any, y: NDArray[Any], groups: Any) -> Any:
+    """Hand ``groups`` to each step that takes them. A Pipeline cannot, once a sampler has run."""
+    if groups is None or not isinstance(model, Pipeline):
+        _call(model, "fit", X, y, groups)
+        return model
+    for _, step in model.steps[:-1]:
+        if hasattr(step, "fit_resample"):
+            X, y = step.fit_resample(X, y)
+            groups = _groups_after(step, groups, len(y))
+        elif step not in (None, "passthrough"):
+            X = _call(step, "fit_transform", X, y, groups)
+    _fit(model[-1], X, y, groups)
+    return model
+
+
+def _call(step: Any, method: str, X: Any, y: NDArray[Any], groups: Any) -> Any:
+    if groups is not None:
+        if has_fit_parameter(step, "groups"):
+            return getattr(step, method)(X, y, groups=groups)
+        with config_context(enable_metadata_routing=True):  # A search, or a step around ours.
+            if get_routing_for_object(step).consumes(method, ["groups"]):
+                return getattr(step, method)(X, y, groups=groups)
+    return getattr(step, method)(X, y)
+
+
+def _groups_after(sampler: Any, groups: Any, n_rows: int) -> Any:
+    """Return the groups of the rows that ``sampler`` gave. A made-up row has none."""
+    cleaner = getattr(sampler, "enn_", None) or getattr(sampler, "tomek_", sampler)
+    kept = getattr(cleaner, "sample_indices_", np.arange(n_rows))
+    if groups is None or (n_rows < len(groups) and not hasattr(cleaner, "sample_indices_")):
+        return None
+    return np.append(groups, None)[kept.clip(max=len(groups))]
 
 
 def _named(estimators: Any, taken: set[str]) -> dict[str, Any]:
@@ -241,13 +303,18 @@ def _named(estimators: Any, taken: set[str]) -> dict[str, Any]:
     return named
 
 
-def _as_method(name: str, estimator: Any, mlp: MLPClassifier, encoder: TableEncoder | None) -> Any:
+def _checked(argument: str, estimator: Any) -> Any:
     if isinstance(estimator, type) or not hasattr(estimator, "get_params"):
-        raise TypeError(
-            f"estimators[{name!r}] must be a sampler or a classifier object. Got {estimator!r}."
-        )
+        raise TypeError(f"{argument} must be a sampler or a classifier object. Got {estimator!r}.")
+    return estimator
+
+
+def _as_method(estimator: Any, follower: Any, encoder: TableEncoder | None) -> Any:
     if hasattr(estimator, "fit_resample"):
-        return Resampled(mlp, (estimator,), encoder=encoder)
-    parts = [estimator, *estimator.get_params().values()]
-    prepares_itself = any(isinstance(part, Pipeline | BaseWBNMLPClassifier) for part in parts)
-    return estimator if prepares_itself else Resampled(estimator, encoder=encoder)
+        return Resampled(follower, (estimator,), encoder=encoder)
+    reads_tables = any(isinstance(p, Pipeline | BaseWBNMLPClassifier) for p in _parts(estimator))
+    return estimator if reads_tables else Resampled(estimator, encoder=encoder)
+
+
+def _parts(estimator: Any) -> list[Any]:
+    return [estimator, *estimator.get_params().values()]

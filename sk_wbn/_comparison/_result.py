@@ -1,23 +1,18 @@
 """The result of a comparison, and the forms in which it can be shown."""
 
-import html
 import math
-import textwrap
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import stats
 from sklearn.metrics import average_precision_score, precision_recall_curve
-from tabulate import tabulate
 
 from sk_wbn._utils._arrays import Floats
-from sk_wbn._utils._display import axes_or_new, literal, optional, pyplot
+from sk_wbn._utils._display import Tabular, axes_or_new, literal, optional, pyplot
 
 FIT_TIME = "fit time"
-
-_WIDTH = 100  # Budget: the characters of a printed line.
-_CELL = 7  # Budget: and of a heading's.
 
 
 class Ranking(NamedTuple):
@@ -28,7 +23,7 @@ class Ranking(NamedTuple):
     is_ours: bool
 
 
-class Comparison:
+class Comparison(Tabular):
     """What `compare_resamplers` found. Print it, or leave it last in a notebook cell.
 
     Attributes
@@ -45,12 +40,42 @@ class Comparison:
         self.failures: dict[str, str] = {}
         self._rarest_label = rarest_label
         self._is_rarest = is_rarest
-        self._n_incomplete = 0
         self._curves: dict[str, Ranking] = {}
         self._lower_is_better = {FIT_TIME}
-        self._has_resamplers = False
-        self._same_inputs = False
-        self._texts: list[Any] = []
+        self._titles: dict[str, str] = {}
+        self._legend: list[str] = []
+        self._overlap: float | None = None
+        """The test rows over the training rows. Old formats: None, for that of plain folds."""
+
+    def differences(self, baseline: str | None = None) -> Any:
+        """Return each method's mean difference from one of them, paired over the folds.
+
+        The folds share training rows, so their scores vary less than those of new tables would.
+        The 95% interval allows for that, as Nadeau and Bengio (2003) propose.
+
+        Parameters
+        ----------
+        baseline : str, default=None
+            The method to subtract. None is the first one in ``scores``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are ``method``, ``metric``, ``difference``, ``low`` and ``high``. One split
+            gives no interval, and so NaN.
+        """
+        methods = list(self._require_scores())
+        baseline = methods[0] if baseline is None else baseline
+        if baseline not in methods:
+            raise ValueError(f"baseline={baseline!r} has no scores. Choose among {methods}.")
+        rows = [
+            (method, metric, *self._difference(method, baseline, metric))
+            for method in methods
+            for metric in self.scores[method]
+            if method != baseline
+        ]
+        columns = ["method", "metric", "difference", "low", "high"]
+        return optional("pandas", "differences").DataFrame(rows, columns=columns)
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row for each method.
@@ -68,7 +93,7 @@ class Comparison:
 
     def plot_scores(self) -> Any:
         """Plot each metric's mean and standard deviation, and return the matplotlib Figure."""
-        return _plot_scores(self._require_scores())
+        return _plot_scores(self._titled(self._require_scores()))
 
     def plot_precision_recall(self, ax: Any = None) -> Any:
         """Plot the rarest class's precision-recall curves, from all test folds together.
@@ -86,69 +111,62 @@ class Comparison:
             The figure drawn in.
         """
         self._require_scores()
-        return _plot_precision_recall(self._curves, self._is_rarest, self._rarest_label, ax)
+        return _plot_precision_recall(
+            self._titled(self._curves), self._is_rarest, self._rarest_label, ax
+        )
 
     def _require_scores(self) -> dict[str, dict[str, NDArray[np.float64]]]:
         if not self.scores:
-            raise ValueError(f"There is nothing to plot, as every method failed:\n{self}")
+            raise ValueError(f"There is nothing to show, as every method failed:\n{self}")
         return self.scores
 
-    def _cells(self) -> dict[str, list[str]]:
-        """Return each metric's column as text, with its best mean marked."""
-        columns = {}
-        for metric in next(iter(self.scores.values()), {}):
-            found = [mean_and_std(scores[metric]) for scores in self.scores.values()]
-            means = [mean for mean, _ in found if not np.isnan(mean)]
-            best = (min if metric in self._lower_is_better else max)(means, default=None)
-            cell = "{0:.2f}{2}" if metric == FIT_TIME else "{0:.3f}±{1:.3f}{2}"
-            columns[metric] = [cell.format(m, std, "*" if m == best else "") for m, std in found]
-        return columns
+    def _titled(self, by_method: Mapping[str, Any]) -> dict[str, Any]:
+        return {self._titles.get(method, method): value for method, value in by_method.items()}
 
-    def _table(self, columns: dict[str, list[str]], style: str) -> str:
-        # The "html" style escapes every cell.
-        table = zip(self.scores, *columns.values(), strict=True)
-        return str(tabulate(table, ["method", *columns], style, disable_numparse=True))
+    def _difference(self, method: str, baseline: str, metric: str) -> tuple[float, float, float]:
+        gaps = self.scores[method][metric] - self.scores[baseline][metric]
+        mean, std = mean_and_std(gaps)
+        dof = max(1, np.count_nonzero(~np.isnan(gaps)) - 1)
+        variance = std**2 * (dof + 1) / dof * (1 / (dof + 1) + (self._overlap or 1 / dof))
+        reach = stats.t.ppf(0.975, dof) * np.sqrt(variance)
+        return mean, mean - reach, mean + reach
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [{"method": title, **scores} for title, scores in self._titled(self.scores).items()]
+
+    def _cell(self, key: str, value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        mean, std = mean_and_std(value)
+        if key == FIT_TIME:
+            return f"{mean:.2f}"
+        return f"{mean:.3f}" if np.isnan(std) else f"{mean:.3f}±{std:.3f}"
+
+    def _verdict(self, metric: str) -> str:
+        """Name the best method, and those that the folds cannot tell from it."""
+        means = {name: mean_and_std(scores[metric])[0] for name, scores in self.scores.items()}
+        means = {name: mean for name, mean in means.items() if not np.isnan(mean)}
+        lowest_first = metric in self._lower_is_better
+        if len(means) < 2:
+            return ""
+        best, *others = sorted(means, key=means.__getitem__, reverse=not lowest_first)
+        gaps = {name: self._difference(name, best, metric) for name in others}
+        level = self._titled(
+            {name: 0 for name, (_, low, high) in gaps.items() if not low * high > 0}
+        )
+        names = "all the others" if len(level) == len(others) else ", ".join(level)
+        rest = f"and cannot be told from {names}" if level else "by more than chance"
+        return f"{metric}: {self._titles.get(best, best)} leads, {rest}."
 
     def _notes(self) -> list[str]:
-        metrics = list(next(iter(self.scores.values()), {}))
-        highest = ", ".join(metric for metric in metrics if metric not in self._lower_is_better)
-        lowest = ", ".join(metric for metric in metrics if metric in self._lower_is_better)
-        notes = []
+        metrics = [metric for metric in next(iter(self.scores.values()), {}) if metric != FIT_TIME]
+        notes = [*filter(None, map(self._verdict, metrics))]
         if metrics:
-            notes.append(
-                "Mean ± standard deviation over the folds. Fit time is the mean, in seconds."
-            )
-            notes.append(f"* is the highest {highest}, or the lowest {lowest}.")
-        if self._has_resamplers:
-            notes.append("Each resampler feeds an MLP, scikit-learn's MLPClassifier.")
-        if self._same_inputs:
-            notes.append("The standard peers get their inputs from a TableEncoder.")
-        elif self._texts:
-            notes.append(f"Of the standard methods, only ours reads the words in {self._texts}.")
-        if self._n_incomplete:
-            notes.append(
-                f"{self._n_incomplete} test folds lack a class, so use fewer folds. The standard "
-                "metrics cover the classes present; but for log loss, they skip a fold with one."
-            )
-        if any("log loss" in scores for scores in self.scores.values()):
+            notes.append("Mean ± standard deviation over the folds, and seconds for a fit.")
+        notes += self._legend
+        if "log loss" in metrics:
             notes.append('Balancing raises log loss; prior="observed" undoes that for WBN models.')
         return notes + [f"{method} failed {reason}" for method, reason in self.failures.items()]
-
-    def __repr__(self) -> str:
-        tables: list[str] = []
-        columns: dict[str, list[str]] = {}
-        for metric, cells in self._cells().items():  # What does not fit goes into a further table.
-            latest = {textwrap.fill(metric, _CELL, break_long_words=False): cells}
-            if (
-                columns
-                and max(map(len, self._table(columns | latest, "simple").split("\n"))) > _WIDTH
-            ):
-                tables = [*tables, self._table(columns, "simple")]
-                columns = {}
-            columns |= latest
-        tables += [self._table(columns, "simple")] if columns else []
-        notes = "\n".join(textwrap.fill(note, _WIDTH) for note in self._notes())
-        return "\n\n".join([*tables, notes])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Old formats: their pickles lack some attributes, and the first has no flagged rows.
@@ -157,10 +175,6 @@ class Comparison:
         for name, score in state.pop("_rankings", {}).items():
             self._curves[name] = Ranking(score, np.zeros(len(score), bool), False)
         vars(self).update(state)
-
-    def _repr_html_(self) -> str:
-        table = self._table(self._cells(), "html") if self.scores else ""
-        return table + "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
 
 
 def _plot_scores(scores: Mapping[str, Mapping[str, Floats]]) -> Any:
@@ -210,6 +224,7 @@ def _plot_precision_recall(
 
 
 def mean_and_std(folds: Floats) -> tuple[float, float]:
-    """Summarize a metric over the folds in which it is defined."""
+    """Summarize a metric over the folds in which it is defined. One fold has no spread."""
     defined = folds[~np.isnan(folds)]
-    return (float(defined.mean()), float(defined.std())) if len(defined) else (np.nan, np.nan)
+    mean = float(defined.mean()) if len(defined) else np.nan
+    return mean, float(defined.std()) if len(defined) > 1 else np.nan

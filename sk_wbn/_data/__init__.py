@@ -28,4 +28,5 @@ from sk_wbn._data._labels import (
     portable_labels,
 )
 from sk_wbn._data._lazy_scoring import batches_of, on_workers, with_outputs
+from sk_wbn._data._resampling import Children, split_off_children
 from sk_wbn._data._time import examine_time, make_folds, unlearnable, with_time

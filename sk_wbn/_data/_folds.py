@@ -29,9 +29,9 @@ class Folds:
     grouped: bool = False
     """Whether a notable share of the rows are in groups of several, which share a fold."""
 
-    period: NDArray[np.int8] | None = None
-    """The fold of each row's time, where groups have overruled it. A member then uses a row only
-    if it uses both folds, whether to train or to validate."""
+    also: NDArray[np.int8] | None = None
+    """Of shape (rows, any): further folds that a member must use if it is to use a row. They are
+    that of its time, where groups have overruled it, and those of a made-up row's parents."""
 
     age: NDArray[np.int16] | None = None
     """If the rows have a time, how many periods ago each was. Target encodings then see only the
@@ -50,13 +50,13 @@ class Folds:
     def mask(self, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
         """Return (members, rows): whether each member uses each row."""
         mask = self.uses.take(self.fold[rows], axis=1)
-        return mask if self.period is None else mask & self.uses.take(self.period[rows], axis=1)
+        return mask if self.also is None else mask & self.uses[:, self.also[rows]].all(axis=2)
 
     def subset(self, rows: NDArray[np.intp]) -> "Folds":
         """Keep only these rows."""
-        period = None if self.period is None else self.period[rows]
+        also = None if self.also is None else self.also[rows]
         age = None if self.age is None else self.age[rows]
-        return replace(self, fold=self.fold[rows], period=period, age=age)
+        return replace(self, fold=self.fold[rows], also=also, age=age)
 
     def held_out(self) -> "Folds":
         """Return the folds to validate on: those left out, and that of the `singleton_rows`."""
@@ -76,7 +76,7 @@ class Folds:
         """Return the rows that some member uses, fold by fold."""
         used = np.flatnonzero(self.uses.any(axis=0))
         rows = np.concatenate([np.flatnonzero(self.fold == fold) for fold in used])
-        return rows if self.period is None else rows[self.mask(rows).any(axis=0)]
+        return rows if self.also is None else rows[self.mask(rows).any(axis=0)]
 
 
 def count_folds(n_members: int) -> int:
@@ -192,7 +192,7 @@ def encode_groups(groups: Any, n_rows: int) -> NDArray[np.intp]:
     if values.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
             f"groups has shape {values.shape}, expected ({n_rows},): one group for each row. "
-            "If a sampler has changed the rows, and the groups are meant for the splitter alone, "
+            "If a sampler has dropped rows, and the groups are meant for the splitter alone, "
             "call set_fit_request(groups=False) on this estimator."
         )
     values = values.ravel()

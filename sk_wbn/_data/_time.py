@@ -216,7 +216,7 @@ def folds_in_time(deal: Callable[..., Folds], data: LabelledData) -> Folds:
         agree = fold == period
         trained_on = agree.mean() + (1 - agree.mean()) * (n_folds - 2) / (n_folds - 1)
         if trained_on > 0.8 and _spread(fold[agree], data.y[agree], folds, data):
-            overruled = None if agree.all() else period
+            overruled = None if agree.all() else period[:, None]
             return Folds(fold, folds.uses, True, overruled, age.astype(np.int16))
     if not folds.uses.all():
         warn(

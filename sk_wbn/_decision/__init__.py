@@ -10,14 +10,15 @@ from sk_wbn._decision._held_out import (
     quantile_map_of,
 )
 from sk_wbn._decision._operating_point import (
-    ONE_SIDED_METRICS,
     DecisionRule,
     by_rarity,
     check_operating_point,
+    cost_matrix,
     doubt_of_rarer,
     is_one_sided,
     is_plainly_rarer,
     needs_rows,
     position_of,
 )
+from sk_wbn._decision._scorers import ONE_SIDED_METRICS, Renamed, scorer_for
 from sk_wbn._decision._tuning import TunedShift, tune

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import bdtr, expit
 
 from sk_wbn._decision._held_out import NEARLY_EVEN, is_nearly_even
+from sk_wbn._decision._scorers import ONE_SIDED_METRICS
 from sk_wbn._decision._tuning import label_scorer
 from sk_wbn._utils._arrays import Floats, softmax
 
@@ -17,11 +18,7 @@ _TARGETS = ("precision", "recall", "fpr", "flagged")
 
 _SIGNIFICANCE = 1e-3  # Tuned: of the test that one class is plainly the rarer.
 
-# The scorers of scikit-learn that give another value if the two classes trade places.
-ONE_SIDED_METRICS = (
-    "f1", "precision", "recall", "jaccard", "average_precision", "positive_likelihood_ratio",
-    "neg_negative_likelihood_ratio",
-)  # fmt: skip
+_NAMED_COSTS = ("false_positive", "false_negative")
 
 
 def needs_rows(point: Any) -> bool:
@@ -33,11 +30,14 @@ def is_one_sided(point: Any) -> bool:
     """Tell whether a valid operating point depends on which of two classes is the positive one."""
     if isinstance(point, str):
         return point in ONE_SIDED_METRICS
-    return isinstance(point, Real) or needs_rows(point)
+    if isinstance(point, Mapping):
+        return isinstance(point.get("cost", {}), Mapping)
+    return point is not None
 
 
-def check_operating_point(point: Any, n_classes: int) -> None:
-    """Refuse an operating point that makes no sense for this many classes."""
+def check_operating_point(point: Any, classes: NDArray[Any]) -> None:
+    """Refuse an operating point that makes no sense for these classes."""
+    n_classes = len(classes)
     if point is None:
         return
     if isinstance(point, str):
@@ -48,11 +48,11 @@ def check_operating_point(point: Any, n_classes: int) -> None:
     if isinstance(point, Mapping) and len(point) == 1:
         ((key, value),) = point.items()
     if key == "cost":
-        _cost_matrix(value, n_classes)
+        cost_matrix(value, classes, positive=1)
     elif key not in (None, *_TARGETS) or not _is_share(value):
         raise ValueError(
             "operating_point must be None, a threshold in [0, 1], the name of a label metric, "
-            f"{{'cost': matrix}}, or a dict that gives one of {_TARGETS} a share in [0, 1]. "
+            f"{{'cost': costs}}, or a dict that gives one of {_TARGETS} a share in [0, 1]. "
             f"Got {point!r}."
         )
     elif n_classes != 2:
@@ -66,17 +66,31 @@ def _is_share(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1
 
 
-def _cost_matrix(value: Any, n_classes: int) -> Floats:
+def cost_matrix(costs: Any, classes: NDArray[Any], positive: int) -> Floats:
+    """Return (true classes, predictions) from named costs, a labelled frame or a bare matrix."""
+    labels = classes.tolist()
     try:
-        cost = np.array(value, dtype=np.float64)
-    except (TypeError, ValueError):
+        if isinstance(costs, Mapping) and len(costs) == 2:
+            false_alarm, miss = (costs[name] for name in _NAMED_COSTS)
+            cost = np.array([[0, false_alarm], [miss, 0]], np.float64)
+            cost = cost if positive else np.flip(cost)
+        else:
+            cost = np.array(costs, np.float64)
+        if hasattr(costs, "columns") and cost.shape == (len(labels), len(labels)):
+            axes = getattr(costs, "index", costs.columns), costs.columns
+            # As text, because a CSV file's header turns the label 1 into "1".
+            cost = cost[
+                np.ix_(*([[*map(str, axis)].index(str(k)) for k in labels] for axis in axes))
+            ]
+    except (KeyError, TypeError, ValueError):
         cost = np.empty(0)
-    valid = cost.shape == (n_classes, n_classes) and np.isfinite(cost).all()
-    if not valid or (n_classes == 2 and (cost[:, ::-1].diagonal() < cost.diagonal()).any()):
+    valid = cost.shape == (len(labels), len(labels)) and np.isfinite(cost).all()
+    if not valid or (len(labels) == 2 and (cost[:, ::-1].diagonal() < cost.diagonal()).any()):
         raise ValueError(
-            f"The cost in operating_point must be a finite {n_classes} x {n_classes} matrix, with "
-            "a row for each true class and a column for each prediction, in the order of "
-            f"classes_. With two classes, no error may cost less than being right. Got {value!r}."
+            "The cost in operating_point must be like {'false_negative': 20, 'false_positive': 1} "
+            "for two classes, where no error may cost less than being right. Or give a finite "
+            "matrix with a row for each true class and a column for each prediction: a frame that "
+            f"has the labels {labels} on both axes, or an array in that order. Got {costs!r}."
         )
     return cost
 
@@ -98,9 +112,8 @@ class DecisionRule:
         return cls(positive, float(expit(shift[1 - positive] - shift[positive])))
 
     @classmethod
-    def cheapest(cls, cost: Any, calibration: Floats, positive: int) -> Self:
+    def cheapest(cls, cost: Floats, calibration: Floats, positive: int) -> Self:
         """Choose the lowest expected cost, under the logits shifted by ``calibration``."""
-        cost = _cost_matrix(cost, len(calibration))
         if len(cost) > 2:
             return cls(positive, shift=calibration, cost=cost)
         regret = cost[:, ::-1].diagonal() - cost.diagonal()
@@ -128,11 +141,13 @@ def doubt_of_rarer(rows: NDArray[Any], weights: Floats) -> str:
     """Return why the rarer of two classes in these rows may not be the rarer in production."""
     if len(rows) != 2 or not rows.all():
         return ""
+    if weights[by_rarity(rows, weights)[0]] < NEARLY_EVEN * weights.sum():
+        return ""
     if is_nearly_even(rows) and is_nearly_even(weights):
         return "the classes are nearly even, as after a sampler"
-    if (weights[by_rarity(rows, weights)[0]] / weights.sum()).round(9) > 0.5:
-        return "its rows have more weight than the other's"
-    return ""
+    return (
+        "sample_weight gives the class with fewer rows about as much weight as the other, or more"
+    )
 
 
 def is_plainly_rarer(rows: NDArray[Any], weights: Floats) -> bool:

@@ -11,11 +11,11 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.metrics import get_scorer
 
 from sk_wbn._data import undersample
 from sk_wbn._decision._calibration import fit_line
 from sk_wbn._decision._held_out import HeldOut, ThresholdSweep
+from sk_wbn._decision._scorers import scorer_for
 from sk_wbn._utils._arrays import Floats, softmax
 
 _Metric = Callable[[NDArray[Any]], float]
@@ -85,8 +85,8 @@ class _Echo(ClassifierMixin, BaseEstimator):
 
 
 @cache
-def label_scorer(name: str, n_classes: int) -> _Metric:
-    """Return scikit-learn's scorer as a function of a confusion matrix, with 1 as positive."""
+def label_scorer(name: str, n_classes: int, positive: int = 1) -> _Metric:
+    """Return scikit-learn's scorer as a function of a confusion matrix."""
     echo = _Echo()
     echo.classes_ = np.arange(n_classes)
 
@@ -100,7 +100,7 @@ def label_scorer(name: str, n_classes: int) -> _Metric:
             return float(scorer(echo, predicted, y, sample_weight=weight))
 
     try:
-        scorer = get_scorer(name)
+        scorer = scorer_for(name, positive if n_classes == 2 else None)
         score(np.ones((n_classes, n_classes)))
     except (AttributeError, TypeError, ValueError):
         raise ValueError(
@@ -114,7 +114,7 @@ def label_scorer(name: str, n_classes: int) -> _Metric:
 def _maximize(name: str, held_out: HeldOut, positive: int, starts: list[Floats]) -> TunedShift:
     logits, y, weight = held_out.scored()
     n_classes = len(logits)
-    scorer = label_scorer(name, len(logits))
+    scorer = label_scorer(name, n_classes, positive)
     sizes = np.bincount(y, minlength=n_classes)
     rows = undersample(
         y, max(_FEWEST_SEARCHED_ROWS, _SEARCHED_VALUES // n_classes), np.random.default_rng(0)
@@ -126,7 +126,7 @@ def _maximize(name: str, held_out: HeldOut, positive: int, starts: list[Floats])
 
     def score(predicted: NDArray[np.intp]) -> float:
         confusion = np.stack([np.bincount(predicted, of_class, n_classes) for of_class in truth])
-        return scorer(np.flip(confusion) if (n_classes, positive) == (2, 0) else confusion)
+        return scorer(confusion)
 
     logits[sizes == 0] = -np.inf  # Or a class with no row here would never be predicted again.
     start = max(starts, key=lambda start: score((logits + start[:, None]).argmax(axis=0)))
@@ -144,7 +144,7 @@ def _maximize(name: str, held_out: HeldOut, positive: int, starts: list[Floats])
     shift[sizes == 0] += (shift - start)[order[-1]]
     caution = (
         f"rests on a handful of held-out rows: {sizes.min()} are of the rarest class. It may be "
-        "far off on new rows. Add rows, or give {'cost': matrix}, which needs none."
+        "far off on new rows. Add rows, or give costs, which need none."
     )
     return TunedShift(shift, caution if sizes.min() < _HANDFUL else "")
 

@@ -24,7 +24,6 @@ _TESTED_ROWS = 50_000  # Budget.
 _TESTED_VALUES = 2**21  # Budget.
 _FEWEST_BINS = 3  # Tuned: of the piecewise-linear fit that a code must beat.
 _INT64_LIMIT = 2.0**63  # Fact.
-_RECURRING = 0.05  # Tuned: fractions may be codes if this share of their sampled values recurs.
 _SIGNIFICANCE = 1e-4  # Tuned.
 _LEAST_GAIN = 0.02  # Tuned: what codes must add to twice the log-likelihood, for each rare row.
 # Tuned: more values make a noisier encoding, and must add up to this more.
@@ -46,7 +45,7 @@ def with_codes(data: LabelledData) -> LabelledData:
     numbers = measures[[schema.kind(i).content == "number" for i in schema.sources[measures]]]
     numbers = numbers[~np.isin(schema.sources[numbers], list(schema.signs))]  # A code has no order.
     sampled = table.some_numbers(data.index[:: 1 + len(data) // _SAMPLED_ROWS], numbers)
-    numbers = numbers[[_may_be_code(values) for values in sampled.T]]
+    numbers = numbers[(is_whole(sampled) | np.isnan(sampled)).all(axis=0)]
     if not len(numbers):
         return data
     part = distinct.subset(
@@ -75,15 +74,8 @@ def with_codes(data: LabelledData) -> LabelledData:
 
 def _reading_as_codes(data: LabelledData, columns: list[int]) -> LabelledData:
     table = data.table
-    blanks = {column: Codes.blank(table.values_of(column, data.index)) for column in columns}
+    blanks = dict.fromkeys(columns, Codes())
     return replace(data, table=table.with_codes(blanks, data.index))
-
-
-def _may_be_code(values: Floats) -> bool:
-    """Tell whether some rows of a column are whole numbers, or else have values that recur."""
-    values = values[~np.isnan(values)]
-    counts = np.unique(values, return_counts=True)[1]
-    return bool(is_whole(values).all() or (counts > 1).sum() > _RECURRING * len(counts))
 
 
 def _gain_over_bins(

@@ -28,9 +28,7 @@ from sk_wbn._decision import (
     ThresholdSweep,
     Unavailable,
     check_operating_point,
-    is_one_sided,
     needs_rows,
-    position_of,
 )
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._estimators._parameters import check_parameters
@@ -43,7 +41,9 @@ from sk_wbn._model import (
     Observe,
     ReadingOptions,
     calibrate,
+    check_point,
     is_flagged_share,
+    positive_class,
     prepare,
     prepare_chunk,
     recalibrate,
@@ -128,7 +128,8 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
         )
         with fit_task(self, arguments) as observe, one_thread():
             prepared = prepare(arguments, val_arguments, self._options(), settings, previous)
-            self._check_decisions(prepared)
+            check_point(self.operating_point, prepared.info, self.pos_label)
+            prepared = self._with_decisions(prepared)
             X_held_out = arguments.X if prepared.validation is None else val_arguments.X
             fitted = self._train(prepared, settings, observe, X_held_out)
             fitted = calibrate(fitted, prepared, settings)
@@ -185,8 +186,7 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
             prepared, previous = prepare_chunk(
                 arguments, self._options(), settings, previous, labels, class_counts
             )
-            self._check_decisions(prepared)
-            return self._set_fitted(update(previous, prepared, settings))
+            return self._set_fitted(update(previous, self._with_decisions(prepared), settings))
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Predict by ``operating_point``: by default, the most probable class under ``prior``.
@@ -279,8 +279,6 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
         policy = self._binary_policy("operating_curve()")
         positive = policy.positive
         sweep = ThresholdSweep(policy.fitted.held_out("operating_curve()"), positive)
-        if not is_one_sided(self.operating_point):  # Or threshold_ warns.
-            policy.warn_if_in_doubt("operating_curve()")
         log_odds = policy.offset[positive] - policy.offset[1 - positive]
         return OperatingCurve(sweep, log_odds, self.threshold_, self.pos_label_)
 
@@ -362,7 +360,7 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
             The recalibrated estimator.
         """
         policy = self._policy()
-        check_operating_point(self.operating_point, len(self.classes_))
+        check_operating_point(self.operating_point, self.classes_)
         if y is None and not is_flagged_share(self.operating_point):
             raise ValueError(
                 "Without y, recalibrate can only move an operating_point such as "
@@ -448,19 +446,19 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
             raise ValueError(f"This model cannot go on training, as {PREDICT_ONLY}.")
         return self._fitted
 
-    def _check_decisions(self, prepared: PreparedFit) -> None:
-        """Refuse before training what would only fail after it."""
+    def _with_decisions(self, prepared: PreparedFit) -> PreparedFit:
+        """Name the positive class, and refuse before training what would only fail after it."""
         classes = prepared.info.classes
         if not isinstance(self.prior, str):
             by_class(self.prior, classes, "prior")
-        if self.pos_label is not None:
-            position_of(self.pos_label, classes)
-        check_operating_point(self.operating_point, len(classes))
+        positive = positive_class(prepared.info, self.pos_label)
+        check_operating_point(self.operating_point, classes)
         if needs_rows(self.operating_point) and not prepared.validates:
             raise ValueError(
                 f"operating_point={self.operating_point!r} needs held-out rows, and this fit "
                 "has none. Set early_stopping=True, pass X_val, or give a threshold or costs."
             )
+        return replace(prepared, positive=positive) if len(classes) == 2 else prepared
 
     def _policy(self, fitted: FittedModel | None = None) -> DecisionPolicy:
         fitted = fitted or self._model()
@@ -486,7 +484,7 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
         if self.operating_point is None and is_observed and isinstance(class_weight, Mapping):
             warn(
                 "prior='observed' undoes class_weight in predict. If the weights are costs, "
-                "keep the prior and give them as operating_point={'cost': matrix}.",
+                "keep the prior and give them as operating_point={'cost': ...}.",
             )
         return rule
 

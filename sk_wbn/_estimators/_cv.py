@@ -9,13 +9,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.metrics import check_scoring
 
 from sk_wbn._columns import take_rows
 from sk_wbn._data import LabelledData
-from sk_wbn._decision import ONE_SIDED_METRICS
+from sk_wbn._decision import ONE_SIDED_METRICS, scorer_for
 from sk_wbn._estimators._classifier import BaseWBNMLPClassifier
-from sk_wbn._model import DecisionPolicy, FittedModel, Observe, calibrate, train
+from sk_wbn._model import DecisionPolicy, FittedModel, Observe, calibrate, check_rare_class, train
 from sk_wbn._training import PreparedFit, Settings
 from sk_wbn._utils._arrays import Floats, decision_scores, log_probabilities, softmax
 from sk_wbn._utils._display import warn
@@ -40,9 +39,10 @@ class WBNMLPClassifierCV(BaseWBNMLPClassifier):
         0, 1, and values for which 1 / (1 - beta) lies evenly, on a log scale, between the
         smallest and the largest count.
     scoring : str, callable or None, default="balanced_accuracy"
-        Any scikit-learn scorer, applied under ``prior`` and ``operating_point``, and with
-        ``sample_weight`` if the weights differ. None is accuracy. With two classes, a name such
-        as ``"f1"`` scores ``pos_label``.
+        Any scikit-learn scorer, applied under ``operating_point``, and with ``sample_weight`` if
+        the weights differ. None is accuracy. With two classes, a name such as ``"f1"`` scores
+        ``pos_label``. A ``prior`` would undo beta, so labels are scored without it. `predict` then
+        keeps the cut of the best beta, and only the probabilities follow ``prior``.
 
     Attributes
     ----------
@@ -148,55 +148,60 @@ class WBNMLPClassifierCV(BaseWBNMLPClassifier):
     def _train(
         self, prepared: PreparedFit, settings: Settings, observe: Observe | None, X_held_out: Any
     ) -> FittedModel:
-        scorer = check_scoring(self, self.scoring)
+        if self.scoring in ONE_SIDED_METRICS:
+            check_rare_class(f"scoring={self.scoring!r}", prepared.info, self.pos_label)
+        label = None if prepared.positive is None else prepared.info.classes[prepared.positive]
+        scorer = scorer_for(self.scoring or "accuracy", label)
+        # Any other prior undoes beta, so all values would give the same labels.
+        is_undone = not (isinstance(self.prior, str) and self.prior == "weighted")
         betas = _beta_grid(self.betas, prepared.info.class_count)
         scores = np.full(len(betas), np.nan)
         best = None
         for position, beta in enumerate(betas):
             fitted = train(prepared, replace(settings, beta=beta), observe, f"beta={beta:.6g}: ")
-            policy = self._policy(calibrate(fitted, prepared, settings))
-            scores[position] = self._held_out_score(scorer, policy, prepared.held_out, X_held_out)
+            calibrated = replace(calibrate(fitted, prepared, settings), cuts_at_beta=is_undone)
+            scores[position], judged_labels = _held_out_score(
+                scorer, self._policy(calibrated), prepared.held_out, X_held_out
+            )
             if not np.isnan(scores[position]) and np.nanargmax(scores) == position:
-                best = fitted
+                best = replace(
+                    fitted,
+                    cuts_at_beta=is_undone and judged_labels and self.operating_point is None,
+                )
         if best is None:
             raise ValueError(f"scoring={self.scoring!r} gave NaN for every beta. Choose another.")
-        if self.scoring in ONE_SIDED_METRICS:
-            self._policy(best).warn_if_in_doubt(f"scoring={self.scoring!r}")
         if self.verbose:
             print(f"Chose beta={best.beta:.6g}, which scored {np.nanmax(scores):.4f}.")
         return replace(best, betas=betas, scores=scores)
 
-    def _held_out_score(
-        self, scorer: Callable[..., float], policy: DecisionPolicy, data: LabelledData, X: Any
-    ) -> float:
-        held_out = policy.fitted.ensemble.held_out
-        assert held_out is not None
-        scored = data.subset(np.flatnonzero(~np.isnan(held_out.logits[0, data.index])))
-        if not len(scored):
-            raise ValueError("No class has a second row to score beta on. Use WBNMLPClassifier.")
-        classes = policy.fitted.info.classes
-        order = np.arange(len(classes))
-        if isinstance(self.scoring, str) and len(classes) == 2:
-            # A named scorer takes the label 1 for positive.
-            classes = np.arange(2)
-            order = order if policy.positive else order[::-1]
-        rule = policy.rule()
-        logits = (held_out.logits[:, scored.index] + policy.offset[:, None])[order]
-        replay = _Replay(classes, logits, lambda logits: order[rule.decide(logits[order])])
-        X = take_rows(X, scored.index)
-        y = classes[order[scored.y]]
-        if np.ptp(scored.sample_weight):
-            try:
-                return scorer(replay, X, y, sample_weight=scored.sample_weight)
-            except TypeError as error:
-                if "sample_weight" not in str(error):
-                    raise
-                warn("scoring takes no sample_weight, so scores_ ignore it.")
-        return scorer(replay, X, y)
+
+def _held_out_score(
+    scorer: Callable[..., float], policy: DecisionPolicy, data: LabelledData, X: Any
+) -> tuple[float, bool]:
+    """Also tell whether the scorer asked for labels."""
+    held_out = policy.fitted.ensemble.held_out
+    assert held_out is not None
+    scored = data.subset(np.flatnonzero(~np.isnan(held_out.logits[0, data.index])))
+    if not len(scored):
+        raise ValueError("No class has a second row to score beta on. Use WBNMLPClassifier.")
+    classes = policy.fitted.info.classes
+    logits = held_out.logits[:, scored.index] + policy.offset[:, None]
+    replay = _Replay(classes, logits, policy.rule().decide)
+    rows = replay, take_rows(X, scored.index), classes[scored.y]
+    if np.ptp(scored.sample_weight):
+        try:
+            return scorer(*rows, sample_weight=scored.sample_weight), replay.has_decided
+        except TypeError as error:
+            if "sample_weight" not in str(error):
+                raise
+            warn("scoring takes no sample_weight, so scores_ ignore it.")
+    return scorer(*rows), replay.has_decided
 
 
 class _Replay(ClassifierMixin, BaseEstimator):
     """Replays held-out logits (classes, rows) to a scorer, which expects a classifier."""
+
+    has_decided = False
 
     def __init__(
         self, classes: NDArray[Any], logits: Floats, decide: Callable[[Floats], NDArray[np.intp]]
@@ -207,6 +212,7 @@ class _Replay(ClassifierMixin, BaseEstimator):
         self.decide = decide
 
     def predict(self, X: Any) -> NDArray[Any]:
+        self.has_decided = True
         return self.classes_[self.decide(self._logits(X))]
 
     def predict_proba(self, X: Any) -> Floats:

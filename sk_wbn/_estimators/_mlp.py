@@ -103,8 +103,10 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
         the most probable class. With two classes, a number is a threshold on the probability of
         ``pos_label``, and ``{"precision": 0.5}``, ``{"recall": 0.9}``, ``{"fpr": 0.01}`` or
         ``{"flagged": 0.02}`` is the best threshold that meets this on held-out rows. The name of
-        a label metric, such as ``"f1_macro"``, maximizes it there. ``{"cost": matrix}``, with
-        true classes as rows, gives the cheapest class under calibrated probabilities.
+        a label metric, such as ``"f1_macro"``, maximizes it there. Costs give the cheapest
+        class under calibrated probabilities: ``{"cost": {"false_negative": 20, "false_positive":
+        1}}``, or ``{"cost": frame}`` with the true labels as its index and the predicted ones as
+        its columns. A bare matrix is in the order of ``classes_``.
     preprocess : bool, default=True
         Scale, impute and encode the columns. If False, ``X`` must be finite numbers.
     callbacks : list of skorch callbacks, default=None
@@ -140,8 +142,9 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
         no effect on a table in memory.
     pos_label : label, default=None
         With two classes, the one that targets, thresholds, ``"f1"``, printed reasons and `drift`
-        refer to. None is the one with fewer rows, or in a tie with less weight. It needs no refit,
-        and changes neither the probabilities, `decision_function` nor ``monotonic_cst``.
+        refer to. None is the rarer one. If the classes are nearly even, a target needs it to be
+        named. It needs no refit, and changes neither the probabilities, `decision_function` nor
+        ``monotonic_cst``.
     inference_statistics : {"final", "last_epoch"}, default="final"
         Where ``fit`` takes the means and variances that normalize at prediction: from the final
         weights, which is steadier, or from the last epoch's own batches, as the paper does.

@@ -4,7 +4,7 @@ A fit is `prepare`, `train`, `calibrate` and `summarize`. Each returns a value a
 it was given, so a fit that fails leaves an estimator as it was.
 """
 
-from sk_wbn._model._policy import DecisionPolicy
+from sk_wbn._model._policy import DecisionPolicy, check_point, check_rare_class, positive_class
 from sk_wbn._model._prepare import (
     ReadingOptions,
     examine,

@@ -11,8 +11,8 @@ from scipy.special import logit, logsumexp
 from scipy.stats import kruskal
 from sklearn.metrics import roc_auc_score
 
-from sk_wbn._columns import DAY, FEW_LEVELS, is_whole, tidy
-from sk_wbn._data import Folds, LabelledData, undersample
+from sk_wbn._columns import DAY, FEW_LEVELS, far_more, is_whole, tidy
+from sk_wbn._data import Folds, LabelledData, fingerprints, undersample
 from sk_wbn._decision import is_nearly_even
 from sk_wbn._utils._arrays import Floats, dense
 from sk_wbn._utils._display import warn
@@ -36,6 +36,7 @@ _DENSE = 0.05  # Tuned: row numbers fill at least this share of their range, eve
 _SIGNIFICANCE = 1e-6  # Tuned: of a row number's link to the label.
 _EPOCH_RANGE = 946_684_800, 2_208_988_800  # Tuned: from the year 2000 to the year 2040.
 
+UNTRANSFORMED = "A Pipeline does not transform X_val unless its transform_input names it."
 _EPOCH_UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
@@ -140,10 +141,22 @@ def warn_of_other_shares(
         )
 
 
-def note_distance(data: LabelledData, validation: LabelledData) -> None:
-    """Note the columns of ``validation`` that lie far from those of ``data``.
+def check_no_overlap(data: LabelledData, validation: LabelledData) -> None:
+    """Refuse validation rows that recur among the training rows more than those do themselves."""
+    hashes, counts = np.unique(fingerprints(data), return_counts=True)
+    n_repeated = int(np.isin(fingerprints(validation), hashes).sum())
+    if far_more(n_repeated, len(validation), counts[counts > 1].sum() / len(data)):
+        raise ValueError(
+            f"{n_repeated:,} of the {len(validation):,} rows of X_val are in X too, so stopping, "
+            "risks and thresholds would be too hopeful. Take them out of X or, to train on all "
+            "rows, leave X_val out."
+        )
 
-    One column may move a little, as time does. Half of them moving is no accident.
+
+def check_distance(data: LabelledData, validation: LabelledData) -> None:
+    """Refuse validation rows if most of their columns lie far from those of ``data``.
+
+    One column may move, as time does, and is only noted if it is remote.
     """
     schema = data.table.schema
     sources = schema.sources[:_DECILE_COLUMNS]
@@ -154,17 +167,20 @@ def note_distance(data: LabelledData, validation: LabelledData) -> None:
         gap = np.maximum(low_val - high, low - high_val) / width
         ratio = (high_val - low_val) / width
     numeric = np.array([schema.kind(i).content == "number" for i in sources], dtype=bool)
+    numeric &= sources != schema.time
     judged = numeric & (width > 0)
     enough = len(validation) >= _FEWEST_JUDGED_ROWS
     narrow = (ratio > 0) & (ratio < 1 / _OTHER_SCALE)
     moved = judged & ((gap > 0) | (ratio > _OTHER_SCALE) | narrow) & enough
     remote = judged & ((gap > _REMOTE) | (enough & (ratio > _REMOTE)))
-    far = moved | remote if 2 * moved.sum() >= max(judged.sum(), 1) else remote
-    note = (
-        "its values in X_val lie far from those in X, which misleads stopping and the intercept. "
-        "A Pipeline does not transform X_val unless its transform_input names it."
-    )
-    validation.table.notes += [(data.table.names[i], note) for i in np.flatnonzero(far)]
+    names = [data.table.names[i] for i in np.flatnonzero(moved | remote)]
+    if 2 * len(names) > max(judged.sum(), 2) or (remote.any() and 2 * remote.sum() >= judged.sum()):
+        raise ValueError(
+            f"The columns {names[:10]} of X_val lie far from those of X. {UNTRANSFORMED} If they "
+            "really differ so much, fit without X_val and pass those rows to recalibrate."
+        )
+    note = f"its values lie far from those in X, which misleads the thresholds. {UNTRANSFORMED}"
+    validation.table.notes += [(data.table.names[i], note) for i in np.flatnonzero(remote)]
 
 
 def _middle(data: LabelledData) -> NDArray[Any]:

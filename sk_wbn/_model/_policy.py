@@ -17,6 +17,7 @@ from sk_wbn._decision import (
     TunedShift,
     by_rarity,
     check_operating_point,
+    cost_matrix,
     doubt_of_rarer,
     is_one_sided,
     is_plainly_rarer,
@@ -50,21 +51,23 @@ class DecisionPolicy:
     @property
     def positive(self) -> int:
         """The position of ``pos_label_``, or of the rarest of more than two classes."""
-        if self.pos_label is None:
-            return self._rarest
-        return position_of(self.pos_label, self.fitted.info.classes)
+        return positive_class(self.fitted.info, self.pos_label)
 
     @property
     def key(self) -> str:
         """The name of an operating point that is found on held-out rows."""
         point = self.operating_point
         key = point if isinstance(point, str) else repr({k: float(v) for k, v in point.items()})
-        return key if self.positive == self._rarest else f"{key} of the common class"
+        rarest = positive_class(self.fitted.info, None)
+        return key if self.positive == rarest else f"{key} of the common class"
 
     def rule(self) -> DecisionRule:
         """Resolve ``operating_point``."""
         point = self.operating_point
-        check_operating_point(point, len(self.fitted.info.classes))
+        classes = self.fitted.info.classes
+        check_point(point, self.fitted.info, self.pos_label)
+        if point is None and self.fitted.cuts_at_beta:
+            return DecisionRule.shifted(self.fitted.offset("weighted") - self.offset, self.positive)
         if point is None:
             return DecisionRule(self.positive)
         if needs_rows(point):
@@ -73,7 +76,8 @@ class DecisionPolicy:
             return DecisionRule(self.positive, float(point))
         # Costs need real probabilities. Shares that the user has given are taken for the real ones.
         real = self.fitted.offset("observed") if isinstance(self.prior, str) else self.offset
-        return DecisionRule.cheapest(point["cost"], real - self.offset, self.positive)
+        cost = cost_matrix(point["cost"], classes, self.positive)
+        return DecisionRule.cheapest(cost, real - self.offset, self.positive)
 
     def tuned(self) -> TunedShift:
         """Return the shift that meets a target or maximizes a metric on the held-out rows."""
@@ -88,7 +92,7 @@ class DecisionPolicy:
 
     def pinned(self, found: TunedShift | None = None) -> FittedModel:
         """Return the model with its operating point among those that are stored."""
-        check_operating_point(self.operating_point, len(self.fitted.info.classes))
+        check_point(self.operating_point, self.fitted.info, self.pos_label)
         if not needs_rows(self.operating_point):
             return self.fitted
         return replace(self.fitted, tuned=self.fitted.tuned | {self.key: found or self.tuned()})
@@ -101,38 +105,47 @@ class DecisionPolicy:
         return float(risk.mean()), float(flagged.mean())
 
     def warn_if_shaky(self) -> None:
-        """Warn of a valid operating point that may refer to the wrong class or rest on few rows."""
-        point = self.operating_point
-        if is_one_sided(point):
-            self.warn_if_in_doubt(f"operating_point={point!r}")
-        if needs_rows(point) and (caution := self.tuned().caution):
-            warn(f"operating_point={point!r} {caution}")
-
-    def warn_if_in_doubt(self, what: str) -> None:
-        """Warn if ``what`` depends on a guess of which class is the rare one."""
-        info = self.fitted.info
-        if self.pos_label is None and info.record.doubt:
-            warn(
-                f"{what} takes {info.classes.tolist()[self._rarest]!r} for the rare class, but "
-                f"{info.record.doubt}. Name the class that you mean in pos_label."
-            )
-
-    @property
-    def _rarest(self) -> int:
-        info = self.fitted.info
-        return int(by_rarity(info.class_rows)[0]) if info.record.rare is None else info.record.rare
+        """Warn of a valid operating point that cannot be met, or rests on few rows."""
+        if needs_rows(self.operating_point) and (caution := self.tuned().caution):
+            warn(f"operating_point={self.operating_point!r} {caution}")
 
 
-def with_rare_class(info: DataInfo) -> DataInfo:
+def positive_class(info: DataInfo, pos_label: Any) -> int:
+    """Return the position of the class that ``pos_label`` names, or else of the rarest."""
+    if pos_label is not None:
+        return position_of(pos_label, info.classes)
+    return int(by_rarity(info.class_rows)[0]) if info.record.rare is None else info.record.rare
+
+
+def check_point(point: Any, info: DataInfo, pos_label: Any) -> None:
+    """Refuse an invalid operating point, or one that rests on a guess of the rare class."""
+    check_operating_point(point, info.classes)
+    if is_one_sided(point):
+        check_rare_class(f"operating_point={point!r}", info, pos_label)
+
+
+def check_rare_class(what: str, info: DataInfo, pos_label: Any) -> None:
+    """Refuse ``what``, which depends on the positive class, if that is not known."""
+    if pos_label is None and info.record.doubt:
+        raise ValueError(
+            f"{what} refers to the rare class, but {info.record.doubt}. Set pos_label to one of "
+            f"{info.classes.tolist()}. If these are not the real class shares, also pass real rows "
+            "as X_val or to recalibrate, as a precision or a flagged share depends on the shares."
+        )
+
+
+def with_rare_class(info: DataInfo, weights: Floats) -> DataInfo:
     """Note the class that ``pos_label=None`` stands for, and any doubt about it."""
-    rare = int(by_rarity(info.class_rows, info.class_count)[0])
-    doubt = doubt_of_rarer(info.class_rows, info.class_count)
+    rare = int(by_rarity(info.class_rows, weights)[0])
+    doubt = doubt_of_rarer(info.class_rows, weights)
     return replace(info, record=replace(info.record, rare=rare, doubt=doubt))
 
 
 def with_doubt_settled(info: DataInfo, real: LabelledData) -> DataInfo:
     """Let rows that no sampler has touched end that doubt. If they cannot, return ``info``."""
     rows = real.class_rows()
-    if not (info.record.doubt and is_plainly_rarer(rows, real.class_counts())):
-        return info
-    return replace(info, record=replace(info.record, rare=int(rows.argmin()), doubt=""))
+    record = replace(info.record, rare=int(rows.argmin()), doubt="")
+    was_open = info.record.doubt or doubt_of_rarer(info.class_rows, info.class_count)
+    is_news = (record.rare, "") != (info.record.rare, info.record.doubt)
+    is_settled = was_open and is_news and is_plainly_rarer(rows, real.class_counts())
+    return replace(info, record=record) if is_settled else info

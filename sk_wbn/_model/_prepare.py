@@ -25,12 +25,15 @@ from sk_wbn._data import (
     find_classes,
     find_copies,
     make_folds,
+    split_off_children,
     with_time,
 )
 from sk_wbn._encoding import Encoder, full_encoder, raw_encoder, screen, with_codes
 from sk_wbn._model._cautions import (
+    UNTRANSFORMED,
+    check_distance,
+    check_no_overlap,
     has_classes,
-    note_distance,
     note_suspects,
     warn_of_odd_labels,
     warn_of_other_shares,
@@ -81,9 +84,13 @@ def prepare(
         info = previous.info
     else:
         info, data = read_first(arguments, options)
-    class_rows = arguments.source.class_rows if arguments.source else None
-    info = _counted_afresh(info, data, class_rows)
     warn_of_small_counts(data, settings.class_weight, settings.beta, options.classes_are)
+    class_rows = arguments.source.class_rows if arguments.source else None
+    everything = data
+    children = None
+    if arguments.source is None and options.classes_are == "classes":
+        data, children = split_off_children(data)
+    info = _counted_afresh(info, everything, data, class_rows)
 
     data = with_groups(data, arguments.groups, settings.n_estimators, info.record)
     if class_rows is not None:
@@ -113,7 +120,9 @@ def prepare(
     is_screened = options.preprocess and not previous
     inputs_used = screen(encoder, data, folds, cross_fit) if is_screened else None
     ensemble = previous.ensemble if previous else None
-    return PreparedFit(info, data, folds, encoder, cross_fit, ensemble, validation, inputs_used)
+    return PreparedFit(
+        info, data, folds, encoder, cross_fit, ensemble, validation, inputs_used, children
+    )
 
 
 def prepare_chunk(
@@ -138,7 +147,8 @@ def prepare_chunk(
         record = replace(record, counts_given=True, class_rows=None)
     elif not record.counts_given:
         counts = counts + data.class_counts()
-    info = with_rare_class(replace(info, class_count=counts, record=record))
+    observed = counts if previous is None or previous.shares is None else previous.shares
+    info = with_rare_class(replace(info, class_count=counts, record=record), observed)
     warn_of(data.table.notes)
 
     encoder, cross_fit = _encoder_for(data, options, previous, stream=True).learn(data, None)
@@ -176,7 +186,11 @@ def with_groups(
 ) -> LabelledData:
     """Mark the rows that must share a fold: those of one of the user's groups, or else copies."""
     if groups is not None:
-        return replace(data, group=encode_groups(groups, data.table.n_rows)[data.index])
+        # An over-sampler in a Pipeline adds rows after the real ones, but no groups for them.
+        n_rows = data.table.n_rows
+        if hasattr(groups, "__len__") and data.index[-1] < len(groups) < n_rows:
+            n_rows = len(groups)
+        return replace(data, group=encode_groups(groups, n_rows)[data.index])
     if record.folds_version < 3:  # Old formats: a warm start needs the folds that parted copies.
         return data
     return replace(data, group=find_copies(data, count_folds(n_members)))
@@ -229,17 +243,21 @@ def _read_further(
 
 
 def _counted_afresh(
-    info: DataInfo, data: LabelledData, class_rows: NDArray[np.intp] | None
+    info: DataInfo, data: LabelledData, real: LabelledData, class_rows: NDArray[np.intp] | None
 ) -> DataInfo:
-    """Count just these rows, or the ``class_rows`` of a lazy frame that they were drawn from."""
+    """Count just these rows, or the ``class_rows`` of a lazy frame that they were drawn from.
+
+    The class weights follow all rows, as a sampler meant them to. Rarity follows the ``real`` ones.
+    """
     counts = data.class_counts()
     if absent := info.classes[counts == 0].tolist():
         raise ValueError(
             f"warm_start needs every class of the first fit, but y lacks {absent}. "
             "Use partial_fit, or set warm_start=False."
         )
-    record = info.record.restarted(data.n_classes).with_rows(data, class_rows)
-    return with_rare_class(replace(info, class_count=counts, record=record, n_samples=len(data)))
+    record = info.record.restarted(data.n_classes).with_rows(real, class_rows)
+    info = replace(info, class_count=counts, record=record, n_samples=len(data))
+    return with_rare_class(info, real.class_counts())
 
 
 def _read_validation(
@@ -249,10 +267,14 @@ def _read_validation(
     if arguments.X is None:
         warn_of(data.table.notes)
         return None
-    table = Table(info.header.check(arguments.X, options.owner), data.table.schema)
+    try:
+        table = Table(info.header.check(arguments.X, options.owner), data.table.schema)
+    except ValueError as error:
+        raise ValueError(f"X_val cannot be read as X was. {UNTRANSFORMED}\n{error}") from None
     validation = LabelledData.of(table, arguments.y, arguments.sample_weight, info.classes, "_val")
     validation = replace(validation, typical=arguments.typical)
-    note_distance(data.unbiased, validation.unbiased)
+    check_no_overlap(data, validation)
+    check_distance(data.unbiased, validation.unbiased)
     warn_of([*data.table.notes, *((name, f"(X_val) {note}") for name, note in table.notes)])
     if not has_classes(validation, info.classes, options.classes_are):
         return None

@@ -30,13 +30,17 @@ class FittedModel:
     """The operating points that are stored with the model, by `DecisionPolicy.key`."""
 
     shares: Floats | None = None
+    """The observed class shares, if a sampler or a recalibration set them apart from the counts."""
+
     recent: HeldOut | None = None
-    """What recalibration has set: the observed class shares, and the rows that operating points
-    are found on in place of the held-out ones."""
+    """A recalibration's rows, on which operating points are found in place of the held-out ones."""
 
     betas: Floats | None = None
     scores: Floats | None = None
     """The betas that a search has tried, and how they scored."""
+
+    cuts_at_beta: bool = False
+    """Whether a search under another prior chose beta by its labels, which `predict` keeps."""
 
     amounts: Amounts | None = None
     """For a regressor, what the classes stand for."""

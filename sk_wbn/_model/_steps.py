@@ -23,7 +23,10 @@ def train(
 ) -> FittedModel:
     """Compute the class weights, and train the networks with them. ``title`` starts each report."""
     class_weight, beta = _class_weights(prepared.info, settings)
-    as_model = partial(FittedModel, prepared.info, prepared.data.table.schema, class_weight, beta)
+    data = prepared.data
+    shares = data.class_counts() / data.class_counts().sum() if prepared.children else None
+    known = prepared.info, data.table.schema, class_weight, beta
+    as_model = partial(FittedModel, *known, shares=shares)
     observers: list[Observer] = [Report(title)] if settings.verbose else []
     if observe:
         observers.append(observe(as_model))
@@ -69,8 +72,8 @@ def update(previous: FittedModel | None, prepared: PreparedFit, settings: Settin
     profile = DriftProfile.after_chunk(
         earlier.profile, ensemble, background, chunk, prepared.cross_fit
     )
-    fitted = replace(fitted, shares=earlier.shares, betas=earlier.betas, scores=earlier.scores)
-    return replace(fitted, background=background, profile=profile)
+    kept = {name: getattr(earlier, name) for name in ("shares", "betas", "scores", "cuts_at_beta")}
+    return replace(fitted, background=background, profile=profile, **kept)
 
 
 def _class_weights(info: DataInfo, settings: Settings) -> tuple[Floats, float | None]:

@@ -22,11 +22,12 @@ from sk_wbn._data import (
     encode_labels,
     find_classes,
 )
-from sk_wbn._decision import corrected_intercept, prior_shift
+from sk_wbn._decision import by_rarity, corrected_intercept, prior_shift
 from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._own_network._datasets import labels_of
 from sk_wbn._own_network._weighted_net import Run, WeightedNet
 from sk_wbn._persistence._pickling import PickledByPublicName
+from sk_wbn._training import point_scorers
 from sk_wbn._utils._arrays import Floats, draw_seed
 from sk_wbn._weighting import Scheme, check_scheme, weights_from_counts
 from sk_wbn.nn import convert_batchnorm
@@ -184,6 +185,10 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
                 to_numpy(weight) if isinstance(weight, Tensor) else weight, len(labels)
             )
         codes = self._weigh_classes(labels, weight, self.classes if classes is None else classes)
+        point_scorers(
+            self.callbacks_,
+            by_rarity(self.class_count_)[0] if len(self.class_count_) == 2 else None,
+        )
         self._undo_correction()
         run = Run(codes, weight)
         self._run_ = run

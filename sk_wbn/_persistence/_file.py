@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from sk_wbn._version import __version__
 
-FORMAT_VERSION = 3  # Frozen: it rises only with a migration.
+FORMAT_VERSION = 4  # Frozen: it rises only with a migration.
 
 
 _KEY = "sk_wbn"

@@ -22,6 +22,17 @@ def migrate(tree: Tree, version: int) -> Tree:
     return tree
 
 
+def migrate_parameters(parameters: Tree, version: int) -> Tree:
+    """Return parameters that mean today what these did in format ``version``."""
+    if version >= 4:
+        return parameters
+    changed: Tree = {}
+    point = parameters.get("operating_point")
+    if isinstance(point, dict) and hasattr(point.get("cost"), "columns"):  # It went by position.
+        changed["operating_point"] = {"cost": np.asarray(point["cost"])}
+    return parameters | changed
+
+
 def _from_version_1(tree: Tree) -> Tree:
     """Version 1 had no bins, evidence or weight power, and one input for each of its levels."""
     old = tree["encoder"]
@@ -135,4 +146,9 @@ def _with_bins_before_levels(tree: Tree) -> Tree:
     return tree | {"progress": progress | {"weights": weights, "moments": moments}}
 
 
-_STEPS = [_from_version_1, _from_version_2]
+def _from_version_3(tree: Tree) -> Tree:
+    """Version 3 went on where it doubted which class is the rare one."""
+    return tree | {"ledger": tree["ledger"] | {"doubt": ""}, "cuts_at_beta": False}
+
+
+_STEPS = [_from_version_1, _from_version_2, _from_version_3]

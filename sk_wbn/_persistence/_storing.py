@@ -5,8 +5,7 @@ import os
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import numpy as np
-
+from sk_wbn._decision import cost_matrix
 from sk_wbn._model import FittedModel
 from sk_wbn._persistence._file import (
     NewerFormat,
@@ -17,7 +16,7 @@ from sk_wbn._persistence._file import (
     stamp,
     write,
 )
-from sk_wbn._persistence._migrations import migrate
+from sk_wbn._persistence._migrations import migrate, migrate_parameters
 from sk_wbn._persistence._pickling import is_public, public
 from sk_wbn._persistence._tree import from_plain, to_plain
 from sk_wbn._training import torch_optimizer
@@ -37,7 +36,7 @@ def restore_parameters(estimator: Any, state: dict[str, Any]) -> None:
         for name, parameter in inspect.signature(cls).parameters.items():
             if parameter.default is not parameter.empty:
                 setattr(estimator, name, parameter.default)
-    vars(estimator).update(state["attributes"])
+    vars(estimator).update(migrate_parameters(state["attributes"], state["version"]))
 
 
 def restore_pickled(estimator: Any, state: dict[str, Any]) -> FittedModel | None:
@@ -58,8 +57,8 @@ def save(estimator: Any, path: str | os.PathLike[str], fitted: FittedModel) -> N
         if isinstance(features, Collection) and not is_storable(features):  # As a pandas Index.
             parameters[name] = list(features)
     point = parameters.get("operating_point")
-    if isinstance(point, Mapping) and not is_storable(point):  # Such as costs in a DataFrame.
-        parameters["operating_point"] = {key: np.asarray(value) for key, value in point.items()}
+    if isinstance(point, Mapping) and hasattr(point.get("cost"), "columns"):
+        parameters["operating_point"] = {"cost": cost_matrix(point["cost"], fitted.info.classes, 1)}
     optimizer = parameters["optimizer"]
     if isinstance(optimizer, type) and torch_optimizer(optimizer.__name__) is optimizer:
         parameters["optimizer"] = {"torch.optim": optimizer.__name__}
@@ -84,7 +83,7 @@ def load_kind_of(base: type, path: str | os.PathLike[str]) -> tuple[Any, FittedM
             raise TypeError(f"{tree['class']} is no estimator")
         if unknown := sorted(parameters.keys() - inspect.signature(cls).parameters.keys()):
             raise NewerFormat(f"The parameters {unknown} are of a newer sk_wbn. Upgrade sk_wbn.")
-        estimator = cls(**parameters)
+        estimator = cls(**migrate_parameters(parameters, version))
         return estimator, _restored(estimator, migrate(tree["fitted"], version))
 
 

@@ -64,6 +64,7 @@ def to_plain(fitted: FittedModel) -> dict[str, Any]:
         "background": fitted.background,
         "profile": fitted.profile,
         "predict_only": fitted.predict_only,
+        "cuts_at_beta": fitted.cuts_at_beta,
         "recalibration": {
             "slope": ensemble.slope,
             "shares": fitted.shares,
@@ -108,6 +109,7 @@ def from_plain(tree: dict[str, Any], optimizer: Any, device: Any) -> FittedModel
         scores=stored("scores_"),
         amounts=Amounts(**tree["amounts"]) if "amounts" in tree else None,
         predict_only=tree["predict_only"],
+        cuts_at_beta=tree["cuts_at_beta"],
     )
 
 

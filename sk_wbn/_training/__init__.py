@@ -1,7 +1,7 @@
 """Train networks through skorch: batches, the weighted step and stopping."""
 
 from sk_wbn._training._batches import OVERSAMPLING_POWER, Sampler
-from sk_wbn._training._callbacks import needing_validation
+from sk_wbn._training._callbacks import needing_validation, point_scorers
 from sk_wbn._training._continuing import progress_of, restore, with_new_levels
 from sk_wbn._training._net import InterruptibleNet, StopTraining, make_net
 from sk_wbn._training._report import Observer, Report

@@ -8,6 +8,8 @@ from typing import Any
 from skorch import callbacks as cb
 from skorch.history import History
 
+from sk_wbn._decision import scorer_for
+
 Named = tuple[str, cb.Callback]
 
 
@@ -86,6 +88,14 @@ def working_copies(items: Iterable[Any] | None, *, validates: bool, continues: b
     ):
         copies.insert(0, cb.EpochScoring("accuracy", name="valid_acc", lower_is_better=False))
     return copies
+
+
+def point_scorers(callbacks: Iterable[Named], positive: int | None) -> None:
+    """Let each initialized callback that names a scorer score the class ``positive``."""
+    for _, callback in callbacks:
+        is_scoring = isinstance(callback, cb.EpochScoring | cb.BatchScoring)
+        if is_scoring and isinstance(callback.scoring, str):
+            callback.scoring_ = scorer_for(callback.scoring, positive)
 
 
 def carry_state(earlier: Iterable[Named], later: Iterable[Named]) -> None:

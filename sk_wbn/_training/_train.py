@@ -12,12 +12,18 @@ from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 from skorch.history import History
 
-from sk_wbn._data import DataInfo, Folds, LabelledData, undersample
+from sk_wbn._data import Children, DataInfo, Folds, LabelledData, undersample
 from sk_wbn._decision import HeldOut, quantile_map_of
 from sk_wbn._encoding import CrossFit, Encoder
 from sk_wbn._ensemble import Architecture, EnsembleMLP, SignBounds, TrainedEnsemble
 from sk_wbn._training._batches import OVERSAMPLING_POWER, EncodedDataset, Sampler
-from sk_wbn._training._callbacks import schedule_of, scores_validation, unnamed, working_copies
+from sk_wbn._training._callbacks import (
+    point_scorers,
+    schedule_of,
+    scores_validation,
+    unnamed,
+    working_copies,
+)
 from sk_wbn._training._continuing import continue_from
 from sk_wbn._training._net import EnsembleNet, divergence_error, make_net
 from sk_wbn._training._report import Observer, Report
@@ -61,6 +67,12 @@ class PreparedFit:
     inputs_used: NDArray[np.bool_] | None = None
     """Of shape (members, inputs), if new networks are to leave some inputs out."""
 
+    children: Children | None = None
+    """Made-up rows, which are trained on beside ``data`` and used for nothing else."""
+
+    positive: int | None = None
+    """Of two classes, the one that a callback's named scorer is about."""
+
     @property
     def validates(self) -> bool:
         """Whether any rows are held out."""
@@ -85,14 +97,14 @@ def train_on_table(
     auto_shift = None if prepared.validates and settings.correct_intercept else zeros
     if prepared.previous:
         auto_shift = prepared.previous.shift
+    # Children add to the weight of their class's real rows.
+    class_weight = class_weight * (prepared.info.class_count / data.class_counts())
     shift = settings.shift(data, class_weight, auto_shift)
     class_sizes = class_weight * data.class_counts() / np.exp(shift)
 
     singleton = prepared.folds.singleton_rows()
     only_rows = singleton[data.class_rows()[data.y[singleton]] == 1]
-    dataset = EncodedDataset(
-        data, prepared.encoder, prepared.folds, prepared.cross_fit, class_sizes
-    )
+    dataset = _dataset(prepared, class_sizes)
     if len(only_rows) and settings.oversample:
         dataset.singleton = only_rows
     stopper = settings.stopper(class_sizes, data.n_rare)
@@ -151,9 +163,7 @@ def train_on_chunk(
     weight_per_row = counts / counts.sum() * (record.total_weight / record.n_rows)
     scale = float(class_sizes.sum() / len(data) / (weight @ weight_per_row))
 
-    dataset = EncodedDataset(
-        data, prepared.encoder, prepared.folds, prepared.cross_fit, class_sizes
-    )
+    dataset = _dataset(prepared, class_sizes)
     net = _prepare_net(prepared, settings, dataset, shift, record.n_rows, criterion__scale=scale)
     net.module_.min_batch_rows = settings.rows_per_batch(_MIN_STREAM_BATCH)
     fullness = min(1, len(data) / settings.rows_per_batch(_FULL_STREAM_BATCH))
@@ -170,6 +180,16 @@ def train_on_chunk(
     return ensemble
 
 
+def _dataset(prepared: PreparedFit, class_sizes: Floats) -> EncodedDataset:
+    data = prepared.data
+    folds = prepared.folds
+    cross_fit = prepared.cross_fit
+    if prepared.children:  # Each takes from its first parent what was learned from labels.
+        data, folds, parent = prepared.children.joined_to(data, folds)
+        cross_fit = cross_fit and cross_fit.take(parent)
+    return EncodedDataset(data, prepared.encoder, folds, cross_fit, class_sizes)
+
+
 def _run_with_validation(
     net: EnsembleNet, dataset: EncodedDataset, prepared: PreparedFit, settings: Settings
 ) -> HeldOut:
@@ -183,6 +203,7 @@ def _run_with_validation(
         sizes = dataset.class_sizes
         held_out = EncodedDataset(prepared.validation, prepared.encoder, folds, None, sizes)
     used = held_out.folds.used_rows()
+    used = used[used < len(prepared.held_out)]  # Children come after the real rows.
     limit = max(_MIN_VALIDATION_ROWS, settings.rows_per_epoch(data))
     if any(map(scores_validation, unnamed(net.callbacks))):  # A thinned class would skew a score.
         limit = len(used)
@@ -197,7 +218,7 @@ def _run_with_validation(
         return HeldOut.of(logits, prepared.validation, is_training=False)
     logits[:, data.index[prepared.folds.singleton_rows()]] = np.nan
     scored = HeldOut.of(logits, data, is_training=True)
-    return replace(scored, quantile_map=_quantile_map(net, dataset, seed))
+    return replace(scored, quantile_map=_quantile_map(net, dataset, len(data), seed))
 
 
 def _logits_by_row(
@@ -218,14 +239,14 @@ def _logits_by_row(
 
 
 def _quantile_map(
-    net: EnsembleNet, dataset: EncodedDataset, seed: int
+    net: EnsembleNet, dataset: EncodedDataset, n_real: int, seed: int
 ) -> NDArray[np.float64] | None:
     """Measure, on training rows, how much narrower the ensemble's scores are than a member's."""
     n_members = dataset.folds.n_members
     if dataset.data.n_classes > 2 or n_members == 1:
         return None
     limit = max(_MIN_VALIDATION_ROWS, min(len(dataset) // n_members, _MAPPED_ROWS))
-    chosen = undersample(dataset.data.y, limit, np.random.default_rng(seed))
+    chosen = undersample(dataset.data.y[:n_real], limit, np.random.default_rng(seed))
     part = dataset.subset(chosen[dataset.folds.mask(chosen).any(axis=0)])
     trained = part.folds.mask(np.arange(len(part)))
     part.folds = Folds.shared(len(part), n_members)
@@ -282,13 +303,15 @@ def _prepare_net(
     net.schedule_ = schedule_of(unnamed(net.callbacks))
     if previous:
         continue_from(net, previous.net)
+    point_scorers(net.callbacks_, prepared.positive)
     if (schema := dataset.data.table.schema).signs:
         net.bounds_ = SignBounds(module, encoder.origins(schema).signs(schema.signs))
         net.project()
     # The biases cancel a new shift, so that training starts undecided or from where it was.
     change = shift - previous.shift if previous else shift
     module.bias.detach().sub_(torch.tensor(change, device="cpu").to(module.bias)[:, None])
-    dataset.sampler = _sampler(dataset, settings, rng)
+    n_draws = settings.rows_per_epoch(prepared.data) if settings.early_stopping else len(dataset)
+    dataset.sampler = _sampler(dataset, settings, n_draws, rng)
     return net
 
 
@@ -301,13 +324,14 @@ def _check_unchanged(before: Architecture, now: Architecture) -> None:
         )
 
 
-def _sampler(dataset: EncodedDataset, settings: Settings, rng: np.random.Generator) -> Sampler:
+def _sampler(
+    dataset: EncodedDataset, settings: Settings, n_draws: int, rng: np.random.Generator
+) -> Sampler:
     data = dataset.data
     if (age := dataset.folds.age) is not None:
         recency = _WEIGHT_OF_OLDEST ** (age / max(1, age.max()))
         data = replace(data, sample_weight=data.sample_weight * recency)
     power = OVERSAMPLING_POWER if settings.oversample else 0.0
-    n_draws = settings.rows_per_epoch(dataset.data)
     return Sampler(data.row_weights(dataset.class_sizes), power, n_draws, rng)
 
 

@@ -11,7 +11,8 @@ from scipy.special import log_softmax
 Floats = NDArray[np.float64]
 
 Matrix: TypeAlias = NDArray[Any] | sparse.csr_array
-Index = NDArray[np.intp] | slice
+Rows = NDArray[np.intp]
+Index = Rows | slice
 
 Integers = NDArray[np.int64]
 

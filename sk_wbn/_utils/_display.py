@@ -2,6 +2,7 @@
 
 import html
 import inspect
+import textwrap
 import warnings
 from importlib import import_module
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 from tabulate import tabulate
 
 _PRINTED_ROWS = 60  # Budget: of a table.
+_LINE = 100  # Budget: the characters of a printed note's line.
+_HEADING = 7  # Budget: and of a heading's.
 _LONGEST_MESSAGE = 1500  # Budget: in characters.
 
 # The packages whose frames lie between a user's call and our warning.
@@ -50,13 +53,15 @@ class Tabular:
         if len(records) > _PRINTED_ROWS:
             notes = [f"{len(records) - _PRINTED_ROWS:,} more rows are in to_frame().", *notes]
         rows = [[self._cell(*item) for item in row.items()] for row in records[:_PRINTED_ROWS]]
-        # The "html" style escapes every cell.
-        table = tabulate(rows, list(records[0]), style, disable_numparse=True) if rows else ""
-        return str(table), notes
+        if not rows:
+            return "", notes
+        headers = [textwrap.fill(key, _HEADING, break_long_words=False) for key in records[0]]
+        return tabulate(rows, headers, style, disable_numparse=True), notes  # It escapes HTML.
 
     def __repr__(self) -> str:
         table, notes = self._render("simple")
-        return "\n".join([table, "", *notes]).strip("\n")
+        lines = (textwrap.fill(note, _LINE, subsequent_indent="  ") for note in notes)
+        return "\n".join([table, "", *lines]).strip("\n")
 
     def _repr_html_(self) -> str:
         table, notes = self._render("html")

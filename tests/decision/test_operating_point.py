@@ -5,6 +5,7 @@ from pathlib import Path
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import binomtest, norm
@@ -13,7 +14,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 
 import sk_wbn
-from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV
+from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV, load
 from sk_wbn._decision import HeldOut, fit_line, quantile_map_of, tune
 
 mpl.use("Agg")
@@ -158,9 +159,11 @@ def test_the_ensembles_narrower_scores_are_allowed_for(model):
     assert np.ptp(together) < np.ptp(single)
 
 
-def test_sample_weight_counts_but_does_not_choose_the_rare_class(table, quick):
+def test_sample_weight_counts_towards_a_precision(table, quick):
     X, y, X_test, y_test = table
-    model = quick(operating_point={"precision": 0.9}).fit(X, y, np.where(y == "fraud", 30, 1))
+    model = quick(operating_point={"precision": 0.9}, pos_label="fraud").fit(
+        X, y, np.where(y == "fraud", 30, 1)
+    )
     found = rates(y_test, model.predict(X_test) == "fraud", np.where(y_test == "fraud", 30, 1))
     assert found["precision"] == pytest.approx(0.9, abs=0.03)
 
@@ -278,3 +281,22 @@ def test_a_stored_model_decides_as_before(model, table, tmp_path, predict_only):
     assert_array_equal(
         loaded.set_params(prior="observed").predict(table[2]), model.predict(table[2])
     )
+
+
+@pytest.mark.parametrize("labels", [("ok", "fraud"), (0, 1)])
+def test_named_and_labelled_costs_mean_what_they_say(overlapping, quick, labels, tmp_path):
+    X, y, X_new, _ = overlapping
+    common, rare = labels
+    model = quick(prior="observed").fit(X, np.array(labels)[y])
+    wanted = model.predict_proba(X_new)[:, model.classes_.tolist().index(rare)] >= 1 / 21
+    frame = pd.DataFrame([[0, 20], [1, 0]], [rare, common], [rare, common])
+    named = {"false_negative": 20, "false_positive": 1}
+    for cost in (named, frame, frame[[common, rare]], frame.rename(columns=str)):
+        model.set_params(operating_point={"cost": cost}).save(tmp_path / "model.wbn")
+        for one in (model, load(tmp_path / "model.wbn")):
+            assert ((one.predict(X_new) == rare) == wanted).all()
+    model.set_params(operating_point={"cost": named}, pos_label=common)
+    assert model.threshold_ == pytest.approx(1 / 21)
+    for cost in (frame.rename({rare: "other"}), {"false_negative": 20}, named | {"other": 1}):
+        with pytest.raises(ValueError, match=r"false_negative.* labels \["):
+            model.set_params(operating_point={"cost": cost}).predict(X_new)

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from imblearn.over_sampling import SMOTE
 from imblearn.pipeline import make_pipeline
 from imblearn.under_sampling import RandomUnderSampler
 from numpy.testing import assert_allclose, assert_array_equal
@@ -59,34 +58,33 @@ def test_a_label_that_cannot_be_positive_is_refused(table, quick):
         quick(pos_label=1).fit(X, np.arange(300) % 3)
 
 
-def test_even_classes_warn_only_where_the_choice_matters(even, table, quick):
+def test_even_classes_are_refused_only_where_the_choice_matters(even, table, quick):
     model = quick().fit(*even)
     for point in (None, "f1_macro", {"cost": [[0, 5], [1, 0]]}):
         model.set_params(operating_point=point).predict(table[2][:5])
-    with pytest.warns(UserWarning, match="takes 'ok' for the rare class.*nearly even.*pos_label"):
-        model.operating_curve()
     for point in (0.3, "f1", {"recall": 0.8}):
-        with pytest.warns(UserWarning, match="nearly even.*pos_label"):
+        with pytest.raises(ValueError, match=r"nearly even.*pos_label"):
             model.set_params(operating_point=point).predict(table[2][:5])
     assert recall(model.set_params(pos_label="fraud"), table) == pytest.approx(0.8, abs=0.07)
 
 
-@pytest.mark.parametrize("pos_label", [None, "fraud"])
 @pytest.mark.parametrize("point", [{"flagged": 0.05}, {"precision": 0.6}])
-def test_real_rows_mend_a_target_behind_a_sampler(table, quick, point, pos_label):
+def test_real_rows_mend_a_target_behind_an_under_sampler(table, quick, point):
     X, y, X_test, y_test = table
-    model = quick(operating_point=point, pos_label=pos_label)
-    with pytest.warns(UserWarning, match="nearly even") as caught:
-        make_pipeline(SMOTE(random_state=0), model).fit(X[:1000], y[:1000])
-    assert "resampled, it cannot hold in production" in str(caught[-1].message)
-    model = pickle.loads(pickle.dumps(model.recalibrate(X[1000:], y[1000:])))
+    model = quick(operating_point=point, pos_label="fraud")
+    with pytest.warns(UserWarning, match="resampled, it cannot hold in production"):
+        make_pipeline(RandomUnderSampler(random_state=0), model).fit(X[:1000], y[:1000])
+    model = pickle.loads(pickle.dumps(model.recalibrate(X_test[:8000], y_test[:8000])))
+    X_test, y_test = X_test[8000:], y_test[8000:]
     flagged = model.predict(X_test) == "fraud"
     found = {"flagged": flagged.mean(), "precision": (y_test[flagged] == "fraud").mean()}
     assert [found[rate] for rate in point] == pytest.approx([*point.values()], rel=0.2)
 
 
 def test_real_validation_rows_mend_it_too(even, table, quick):
-    model = quick(operating_point={"flagged": 0.05}).fit(*even, X_val=table[0], y_val=table[1])
+    model = quick(operating_point={"flagged": 0.05}).fit(
+        *even, X_val=table[2][:4000], y_val=table[3][:4000]
+    )
     assert (model.predict(table[2]) == "fraud").mean() == pytest.approx(0.05, abs=0.01)
 
 
@@ -99,13 +97,16 @@ def test_a_tie_goes_by_weight_but_a_stored_model_keeps_its_class(even, table, qu
     assert model.pos_label_ == "ok"
 
 
-def test_rows_and_weights_that_disagree_warn(table, quick):
+def test_rows_and_weights_that_disagree_need_pos_label(table, quick):
     X, y = table[:2]
     kept = (y == "fraud") | (np.arange(len(y)) % 30 == 0)
     model = quick(operating_point={"recall": 0.8})
-    with pytest.warns(UserWarning, match="'ok'.*more weight.*pos_label"):
-        model.fit(X[kept], y[kept], np.where(y[kept] == "ok", 30, 1))
-    assert recall(model.set_params(pos_label="fraud"), table) == pytest.approx(0.8, abs=0.07)
+    rows = X[kept], y[kept], np.where(y[kept] == "ok", 30, 1)
+    with pytest.raises(ValueError, match=r"sample_weight.*pos_label"):
+        model.fit(*rows)
+    assert recall(model.set_params(pos_label="fraud").fit(*rows), table) == pytest.approx(
+        0.8, abs=0.07
+    )
 
 
 def test_the_search_scores_the_positive_class(table, even, quick):
@@ -113,5 +114,5 @@ def test_the_search_scores_the_positive_class(table, even, quick):
     search = quick(WBNMLPClassifierCV, betas=[0, 1], scoring="recall")
     assert search.fit(X, np.where(y == "fraud", 0, 1)).beta_ == 1
     assert search.set_params(pos_label=1).fit(X, np.where(y == "fraud", 0, 1)).beta_ == 0
-    with pytest.warns(UserWarning, match="scoring='recall' takes 'ok'"):
+    with pytest.raises(ValueError, match=r"scoring='recall' refers.*pos_label"):
         search.set_params(pos_label=None).fit(*even)

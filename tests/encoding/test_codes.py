@@ -3,12 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from scipy import sparse
 
-import sk_wbn
 from sk_wbn._encoding import with_codes
-from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels, sample_of
 
 N = 4000
@@ -85,14 +82,12 @@ def test_rows_without_weight_show_no_code(rng):
     ],
     ids=["an imputed mean", "scaled", "decimal"],
 )
-def test_codes_need_not_be_whole(quick, rng, write, tmp_path):
+def test_fractions_are_no_codes_unless_declared(quick, rng, write):
     code = rng.integers(80, size=N)
     X, y = pd.DataFrame({"c": write(code)}), labels(rng, 2 * rng.normal(size=80)[code])
-    quick().fit(X[:2000], y[:2000]).save(tmp_path / "model")
-    model, whole = sk_wbn.load(tmp_path / "model"), quick().fit(code[:2000, None], y[:2000])
-    assert auc(model, X[2000:], y[2000:]) > auc(whole, code[2000:, None], y[2000:]) - 0.01 > 0.8
-    assert_allclose(model.predict_proba(X.astype("f4")), model.predict_proba(X), atol=1e-3)
-    assert_exports(model, pd.concat([X[:200], X[:200] + 0.003, X[:9] * np.nan, X[:9] * np.inf]))
+    assert codes_in(X, y) == []
+    model = quick(categorical_features=["c"]).fit(X[:2000], y[:2000])
+    assert auc(model, X[2000:], y[2000:]) > 0.85
 
 
 def test_quantities_that_were_rounded_are_no_codes(rng):

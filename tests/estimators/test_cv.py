@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import polars as pl
 import pyarrow as pa
@@ -73,3 +75,18 @@ def test_the_scorer_gets_its_rows_from_any_frame(frame, quick, convert):
     model = quick(WBNMLPClassifierCV, betas=[1], scoring=lambda _, X, y: seen.append(len(X)) or 1)
     model.fit(convert(X), y, np.arange(200) >= 20)
     assert seen == [180]
+
+
+def test_a_prior_changes_the_probabilities_but_not_the_search(data, quick):
+    X, y = data
+    plain, observed = (
+        quick(WBNMLPClassifierCV, betas=3, prior=prior).fit(X, y)
+        for prior in ("weighted", "observed")
+    )
+    assert np.ptp(observed.scores_) > 0
+    assert observed.scores_.tolist() == plain.scores_.tolist()
+    assert (pickle.loads(pickle.dumps(observed)).predict(X) == plain.predict(X)).all()
+    assert observed.predict_proba(X)[:, 1].mean() == pytest.approx(0.1, abs=0.03)
+    assert observed.threshold_ < 0.5
+    ranked = quick(WBNMLPClassifierCV, betas=2, prior="observed", scoring="roc_auc").fit(X, y)
+    assert ranked.threshold_ == 0.5

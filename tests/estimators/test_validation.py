@@ -15,7 +15,7 @@ from sklearn.model_selection import GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sk_wbn import ColumnWarning, WBNMLPClassifierCV, compare_resamplers, compute_class_weights
+from sk_wbn import WBNMLPClassifierCV, compare_resamplers, compute_class_weights
 from sk_wbn._comparison._methods import make_methods
 from sk_wbn._data._folds import stratified_folds
 
@@ -63,7 +63,9 @@ def test_copies_raise_no_held_out_score(noise, quick, copy):
         noise[1],
     )
     model = quick().fit(X, y)
-    assert held_out_auc(model, y) < 0.65
+    scored = ~np.isnan(model.oob_decision_function_[:, 1])  # A sampler's copies are not.
+    assert scored[:399].all()
+    assert roc_auc_score(np.asarray(y)[scored], model.oob_decision_function_[scored, 1]) < 0.65
     risk = pd.Series(model.oob_decision_function_[:, 1]).groupby(X["id"].to_numpy())
     assert (risk.max() - risk.min()).max() < 1e-6
 
@@ -125,15 +127,15 @@ def test_groups_of_another_length_are_refused(data, quick):
 def test_validation_rows_of_one_class_give_way_to_folds(data, quick):
     X, y = data
     with pytest.warns(UserWarning, match=r"y_val lacks the classes \[1\].*X_val is ignored"):
-        model = quick().fit(X, y, X_val=X[y == 0], y_val=y[y == 0])
+        model = quick().fit(X, y, X_val=X[y == 0] + 0.01, y_val=y[y == 0])
     assert_array_equal(model.predict_proba(X), quick().fit(X, y).predict_proba(X))
 
 
 @pytest.mark.parametrize(("offset", "scale"), [(1000, 50), (5, 1), (0, 30), (0, 0.02)])
-def test_validation_rows_that_missed_a_transformation_warn(data, quick, offset, scale):
+def test_validation_rows_that_missed_a_transformation_are_refused(data, quick, offset, scale):
     X, y = offset + scale * data[0] / data[0].std(0), data[1]
     model = make_pipeline(StandardScaler(), quick(early_stopping=False))
-    with pytest.warns(ColumnWarning, match="far from those in X.*transform_input"):
+    with pytest.raises(ValueError, match=r"far from those of X.*transform_input"):
         model.fit(X, y, wbnmlpclassifier__X_val=X, wbnmlpclassifier__y_val=y)
 
 

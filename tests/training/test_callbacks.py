@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV
 from skorch import callbacks as cb
+from skorch.callbacks import EpochScoring
+
+from sk_wbn import WBNNetClassifier
 
 
 class Spy(cb.Callback):
@@ -132,3 +135,20 @@ def test_a_stall_shortens_the_steps_but_not_those_of_later_training(data, quick)
     assert model.net_.step_factor_ <= 0.25
     net = model.partial_fit(*data).net_
     assert (net.step_factor_, net.optimizer_.param_groups[0]["lr"]) == (1, model.learning_rate)
+
+
+@pytest.mark.filterwarnings("ignore:Training used all")
+@pytest.mark.parametrize("scoring", ["average_precision", "recall"])
+def test_a_named_scorer_scores_the_positive_class(overlapping, quick, scoring):
+    X, y, *_ = overlapping
+
+    def score(model, labels):
+        model.set_params(callbacks=[EpochScoring(scoring)], max_epochs=3)
+        model.fit(X.astype(np.float32), np.array(labels)[y])
+        return getattr(model, "net_", model).history[-1, scoring]
+
+    assert score(quick(), ["ok", "fraud"]) == pytest.approx(score(quick(), [0, 1]), abs=0.2)
+    assert score(quick(pos_label="ok"), ["ok", "fraud"]) > 0.9
+    if scoring == "average_precision":
+        net = WBNNetClassifier(torch.nn.Linear(4, 2), lr=0.3, verbose=0, random_state=0)
+        assert 0.3 < score(net, ["ok", "fraud"]) < 0.8
