@@ -236,10 +236,6 @@ class Report:
         table = pd.DataFrame(rows, ["in total", "median table", "worst table"]).T
         return table.map(_ratio).rename_axis("our time over")
 
-    def threads(self) -> pd.DataFrame:
-        runs = self._runs("threads").eval("ratio = default / `one thread`")
-        return _pivot(runs, "work", "machine", "ratio").map(_ratio)
-
     def serving(self) -> pd.DataFrame:
         took = self._runs("serving").set_index(["table", "rows"])
         ratios = took.drop(columns="CatBoost").div(took["CatBoost"], axis=0).map(_ratio)

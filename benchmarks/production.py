@@ -135,7 +135,7 @@ def draw_a_share(data: Data, table: str, share: float, seed: int) -> Row:
     options = {"shuffle": False} if table.startswith("time") else shuffled
     train, test = map(pl.from_pandas, train_test_split(frame, train_size=0.6, **options))
     model = WBNMLPClassifier(prior="observed", max_rows=int(share * len(train)), random_state=seed)
-    risk = model.fit(train.lazy(), "target").predict_proba(test.lazy())[:, 1]
+    risk = model.fit(train.lazy(), "target").predict_proba(test)[:, 1]
     return {
         "average precision": average_precision_score(test["target"], risk),
         "log loss": log_loss(test["target"], risk),

@@ -1,14 +1,9 @@
 """Times, each as a ratio to a peer in the same run. Run nothing else on the machine meanwhile."""
 
-import pickle
-import subprocess
-import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
 from functools import partial
 from typing import Any
-from unittest.mock import patch
 
 import pandas as pd
 import torch
@@ -22,7 +17,8 @@ from benchmarks._protocol import SEEDS, declared, splits
 from benchmarks._runner import Part, Row, grid, seconds
 from benchmarks.production import feed, session_of
 from sk_wbn import WBNMLPClassifier
-from sk_wbn._ensemble import Architecture, EnsembleMLP, MemberCrossEntropy
+from sk_wbn._network import Architecture, EnsembleMLP
+from sk_wbn._network._ensemble import MemberCrossEntropy
 from sk_wbn.nn import WeightedBatchNorm1d, WeightedBatchNorm2d
 from sk_wbn.nn._functional import batch_shares
 
@@ -65,34 +61,6 @@ def fit_and_predict(data: Data, table: str, contender: str) -> Row:
         return {"seconds": seconds(lambda: model.fit(split.X, split.y).predict_proba(split.X_test))}
 
 
-@contextmanager
-def _busy_process() -> Iterator[None]:
-    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as process:
-        try:
-            yield
-        finally:
-            process.kill()
-
-
-def share_the_cores(data: Data, work: str, machine: str) -> Row:
-    """Time the threads that the estimator chooses, and a single one."""
-    X, y = make_classification(
-        data.rows(200_000), 200, n_informative=20, weights=[0.95], random_state=0
-    )
-    n_train = len(y) // 4
-    model = WBNMLPClassifier(random_state=0)
-    call = partial(model.fit, X[:n_train], y[:n_train])
-    if work == "prediction":
-        call = partial(call().predict_proba, X)
-
-    def on_one_thread() -> None:
-        with threadpool_limits(1):
-            call()
-
-    with _busy_process() if machine == "busy" else nullcontext():
-        return _median_seconds({"default": call, "one thread": on_one_thread}, data.repeats(3))
-
-
 def serve(data: Data, table: str) -> list[Row]:
     """Time prediction on one thread, from a frame that holds its categories as text."""
     split = next(splits(data, table, _SEED, declared))
@@ -106,9 +74,6 @@ def serve(data: Data, table: str) -> list[Row]:
     peer = CatBoost(_SEED, split.y).model
     peer.fit(X[:n], split.y[:n], cat_features=levels, eval_set=(X[n:], split.y[n:]))
     session = session_of(model)
-    multiplying = pickle.loads(pickle.dumps(model))
-    with patch("sk_wbn._ensemble._trained.OneHot", type(None)):  # So it finds nothing to look up.
-        multiplying.predict_proba(X_test[:1])
 
     found = []
     for n_rows, loops in [(1, data.repeats(40)), (10_000, 1)]:
@@ -118,7 +83,6 @@ def serve(data: Data, table: str) -> list[Row]:
             "onnxruntime": partial(session.run, None, feed(session, rows)),
             "Python, a frame": partial(model.predict_proba, rows),
             "Python, a list of dicts": partial(model.predict_proba, rows.to_dict("records")),
-            "without lookups": partial(multiplying.predict_proba, rows),
         }
         with threadpool_limits(1):
             found.append({"rows": n_rows, **_median_seconds(calls, data.repeats(9), loops)})
@@ -173,12 +137,10 @@ def take_a_step(data: Data, module: str) -> Row:
 
 
 _SERVED = ("tables/bank_marketing", "tables/kick")
-_SHARED = grid(work=["fit", "prediction"], machine=["idle", "busy"])
 PARTS = [
     Part(
         "fits", fit_and_predict, grid(table=tables_in("tables"), contender=_CONTENDERS), timed=True
     ),
-    Part("threads", share_the_cores, _SHARED, timed=True),
     Part("serving", serve, grid(table=_SERVED), timed=True),
     Part("steps", take_a_step, grid(module=["ensemble", *_LAYERS]), timed=True),
     *_scale.PARTS,

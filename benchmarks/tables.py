@@ -23,20 +23,19 @@ WIDE = "synthetic/wide and short"
 _METHODS = (AVERAGE, "CatBoost", "LightGBM", "logistic regression")
 # A step that has no parameter is taken out through one of the package's constants.
 _WITHOUT: dict[str, dict[str, Any]] = {
-    "text": {"_columns._text._SHARE_OF_RARE": 2},
-    "finding codes among the numbers": {"_encoding._code_search._WIDEST": -1},
-    "target encoding": {"_encoding._levels.FEW_LEVELS": 10**9},
-    "target encoding of pairs": {"_encoding._levels._MOST_PAIR_INPUTS": 0},
-    "differences, products and ratios": {"_encoding._contrasts._WIDEST": 0},
+    "text": {"_table._levels._SHARE_OF_RARE": 2},
+    "finding codes among the numbers": {"_encoding._categories._WIDEST": -1},
+    "target encoding": {"_encoding._categories.FEW_LEVELS": 10**9},
+    "target encoding of pairs": {"_encoding._categories._MOST_PAIR_INPUTS": 0},
+    "differences, products and ratios": {"_encoding._numbers._WIDEST": 0},
     "bins, without which no differences, products or ratios are found": {
-        "_encoding._bins._MOST_PER_COLUMN": 0
+        "_encoding._scaling._MOST_PER_COLUMN": 0
     },
-    "relative numbers": {"_encoding._relatives._WIDEST": 0},
-    "screening": {"_encoding._screening._MOST_CLASSES": 0},
+    "screening": {"_encoding._encoder._MOST_CLASSES": 0},
     "milder class weights": {"weight_power": 1},
     "halving the steps on a plateau, and preferring a later epoch": {
-        "_training._stopping._STEP_CUT": 1,
-        "_training._settings._SLACK": 0,
+        "_network._net._STEP_CUT": 1,
+        "_network._train._SLACK": 0,
     },
     "WBN, with BN in its place": {"normalization": "batch"},
     "any normalization": {"normalization": None},
@@ -86,7 +85,6 @@ def _steps_used(model: WBNMLPClassifier) -> list[str]:
         "target encoding": sources,
         "target encoding of pairs": any(len(columns) == 2 for columns in sources),
         "differences, products and ratios": getattr(blocks.get("Numbers"), "contrasts", None),
-        "relative numbers": "RelativeNumbers" in blocks,
         "screening": (model.net_.module_.hidden[0].input_scale == 0).any(),
     }
     return [step for step in _WITHOUT if used.get(step, True)]

@@ -6,7 +6,7 @@ The method is that of Yasuda, Yeo and Ueno (2020), https://arxiv.org/abs/2001.01
 - 2.1, inverse class frequency: `_weighting.inverse_class_frequency`
 - 2.2, the class-balanced loss: `_weighting.class_balanced`
 - 3, batch normalization: the functions of section 4, with equal weights
-- 3.1, the statistics for inference: `_ensemble._module.EnsembleMLP.restart_statistics`
+- 3.1, the statistics for inference: `_network._ensemble.EnsembleMLP.restart_statistics`
 - 4.1, Z_r and G_r: `nn._functional.batch_shares`
 - 4.1, the weighted mean and variance: `nn._functional.normalize`
 - 4.1, back propagation: `nn._functional.normalize_backward`
@@ -16,21 +16,21 @@ The rest of the package is mapped in docs/contributing.md.
 """
 
 from sk_wbn import datasets as datasets
-from sk_wbn._columns import ColumnReport, ColumnWarning
-from sk_wbn._comparison._compare import compare_resamplers
-from sk_wbn._comparison._result import Comparison
 from sk_wbn._decision import OperatingCurve
 from sk_wbn._estimators._base import load
 from sk_wbn._estimators._cv import WBNMLPClassifierCV
 from sk_wbn._estimators._mlp import WBNMLPClassifier
-from sk_wbn._estimators._skl2onnx import register_skl2onnx
+from sk_wbn._estimators._net import WBNNetClassifier
+from sk_wbn._estimators._regressor import WBNMLPRegressor
 from sk_wbn._estimators._table_encoder import TableEncoder
+from sk_wbn._evaluation._compare import compare_resamplers
+from sk_wbn._evaluation._comparison import Comparison
+from sk_wbn._format import _blank as _blank
+from sk_wbn._format import alias_moved_modules as _alias_moved_modules
 from sk_wbn._history._transformer import EntityHistory
 from sk_wbn._inspection import Drift, Explanation
-from sk_wbn._own_network._net import WBNNetClassifier
-from sk_wbn._persistence._pickling import _blank as _blank
-from sk_wbn._persistence._pickling import alias_moved_modules as _alias_moved_modules
-from sk_wbn._regression._regressor import WBNMLPRegressor
+from sk_wbn._io._skl2onnx import register_skl2onnx
+from sk_wbn._table import ColumnReport, ColumnWarning
 from sk_wbn._version import __version__ as __version__
 from sk_wbn._weighting import compute_class_weights
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sk_wbn._data import check_labels, check_sample_weight, encode_labels, find_classes
+from sk_wbn._rows import check_labels, check_sample_weight, encode_labels, find_classes
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import warn
 

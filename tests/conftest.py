@@ -6,7 +6,7 @@ from sklearn.datasets import make_classification
 from threadpoolctl import threadpool_limits
 
 from sk_wbn import WBNMLPClassifier
-from tests.columns.reading import Reading
+from tests.table.reading import Reading
 
 settings.register_profile(
     "seeded",

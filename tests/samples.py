@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import roc_auc_score
 
-from sk_wbn._columns import Table, as_table
-from sk_wbn._data import LabelledData
+from sk_wbn._rows import LabelledData
+from sk_wbn._table import Table, as_table
 
 FILLER = [f"{a}{b}{c}" for a in ("br", "st", "pl", "gr", "sn") for b in "aeiou" for c in "mnt"]
 
@@ -37,22 +37,22 @@ def sentences(rng, n, planted=None):
 
 
 def orders(n, seed=0):
-    """Return a raw table, and a score in which every column but `noise` has a part."""
+    """Return a raw table, and a score in which every column but `product` and `noise` has a part."""
     rng = np.random.default_rng(seed)
     shop, product = rng.integers(40, size=n), rng.integers(60, size=n)
     markup, angry, age = rng.normal(size=n), rng.random(n) < 0.2, rng.exponential(300, n)
     paid = pd.Timestamp("2024") + pd.to_timedelta(rng.integers(6 * 10**7, size=n), "s")
-    fixed = np.random.default_rng(0)
+    of_shop = np.random.default_rng(0).normal(size=100)[60:]
     X = pd.DataFrame(
         {
             "shop": 1000 + 7 * shop,
             "product": [f"p{k}" for k in product],
-            "price": np.exp(2 * fixed.normal(size=60)[product] + 0.2 * markup),
+            "price": np.exp(markup),
             "review": sentences(rng, n, np.where(angry, "refund", rng.choice(FILLER, n))),
             "opened": paid - pd.to_timedelta(age.round(), "D"),
             "paid": paid,
             "noise": rng.normal(size=n),
         }
     )
-    score = 2 * fixed.normal(size=40)[shop] + 2 * markup + 5 * angry + 4 * (age < 60)
+    score = 2 * of_shop[shop] + 2 * markup + 5 * angry + 4 * (age < 60)
     return X, score

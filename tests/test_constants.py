@@ -1,4 +1,4 @@
-"""Each number that the package names says what kind it is, and the frozen ones never change."""
+"""The constants that stored models depend on never change."""
 
 import ast
 import re
@@ -13,64 +13,64 @@ KIND = re.compile(r"# (Budget|Tuned|Frozen|Fact)\b")
 
 # Stored models depend on these. To change one, keep the old value for them in a migration.
 FROZEN = {
-    "_columns._category.UNSEEN": -1,
-    "_columns._category._INT64_LIMIT": 9.223372036854776e18,
-    "_columns._spellings.LONGEST_VALUE": 1000,
-    "_columns._spellings.DAY": 86400,
-    "_columns._spellings.YEAR": 31556952.0,
-    "_columns._tokens.LONGEST_TEXT": 5000,
-    "_columns._tokens.PRIME": 2147483647,
-    "_columns._tokens._BASE": 48271,
-    "_columns._tokens._GRAM_BASE": 742938285,
-    "_columns._tokens._RUN": 4,
-    "_columns._tokens._SKIPPED": -1,
-    "_columns._tokens._SPACE": 0,
-    "_columns._tokens._ALONE": 2097152,
-    "_columns._tokens._START": "\x02",
-    "_columns._tokens._END": "\x03",
-    "_columns._tokens._KNOWN": (range(0, 55296), range(63744, 65536), range(126976, 129792)),
-    "_columns._tokens._ACCENTS": 1804190174,
-    "_columns._tokens._UNSPACED": ("THAI", "LAO", "KHMER", "MYANMAR", "TIBETAN"),
-    "_columns._vectors.VECTOR_CLIP": 10.0,
-    "_data._folds._MIN_FOLDS": 5,
-    "_data._folds._MAX_FOLDS": 10,
-    "_data._folds._PLACED_SINGLY": 100,
-    "_data._folds._SHUFFLED_ROWS": 20000,
-    "_data._folds._WIDEST_SHUFFLE": 1024,
-    "_data._info.SINCE_LAST": "_since_last_",
-    "_data._time._PERIODS_PER_FOLD": 2,
-    "_data._time._VALIDATED_ROWS": 200,
-    "_encoding._contrasts.MINUS": 0,
-    "_encoding._contrasts.TIMES": 1,
-    "_encoding._contrasts.OVER": 2,
+    "_table._levels.UNSEEN": -1,
+    "_table._levels._INT64_LIMIT": 9.223372036854776e18,
+    "_table._spellings.LONGEST_VALUE": 1000,
+    "_table._spellings.OFFSET": "an offset from UTC",
+    "_table._spellings.DAY": 86400,
+    "_table._spellings.YEAR": 31556952.0,
+    "_table._tokens.LONGEST_TEXT": 5000,
+    "_table._tokens.PRIME": 2147483647,
+    "_table._tokens._BASE": 48271,
+    "_table._tokens._GRAM_BASE": 742938285,
+    "_table._tokens._RUN": 4,
+    "_table._tokens._SKIPPED": -1,
+    "_table._tokens._SPACE": 0,
+    "_table._tokens._ALONE": 2097152,
+    "_table._tokens._START": "\x02",
+    "_table._tokens._END": "\x03",
+    "_table._tokens._KNOWN": (range(0, 55296), range(63744, 65536), range(126976, 129792)),
+    "_table._tokens._ACCENTS": 1804190174,
+    "_table._tokens._UNSPACED": ("THAI", "LAO", "KHMER", "MYANMAR", "TIBETAN"),
+    "_table._vectors.VECTOR_CLIP": 10.0,
+    "_rows._folds._MIN_FOLDS": 5,
+    "_rows._folds._MAX_FOLDS": 10,
+    "_rows._folds._PLACED_SINGLY": 100,
+    "_rows._folds._SHUFFLED_ROWS": 20000,
+    "_rows._folds._WIDEST_SHUFFLE": 1024,
+    "_history._features.SINCE_LAST": "_since_last_",
+    "_rows._folds._PERIODS_PER_FOLD": 2,
+    "_encoding._numbers.MINUS": 0,
+    "_encoding._numbers.TIMES": 1,
+    "_encoding._numbers.OVER": 2,
     "_encoding._encoder._N_HASH_FOLDS": 4,
-    "_encoding._linear_score._MOST_SCORES": 512,
-    "_encoding._linear_score._BASE": 256,
-    "_encoding._non_zeros._LARGEST_MULTIPLE": 3.0,
-    "_encoding._non_zeros._LARGEST_LOG_ODDS": 2.0,
-    "_encoding._one_hot.ENOUGH_ROWS": 50,
-    "_encoding._one_hot.ENOUGH_SHARE": 0.02,
-    "_encoding._relatives._FAR": 1e100,
+    "_encoding._scores._MOST_SCORES": 512,
+    "_encoding._scores._BASE": 256,
+    "_encoding._target._LARGEST_MULTIPLE": 3.0,
+    "_encoding._target._LARGEST_LOG_ODDS": 2.0,
+    "_encoding._categories.ENOUGH_ROWS": 50,
+    "_encoding._categories.ENOUGH_SHARE": 0.02,
+    "_encoding._retired._FAR": 1e100,
     "_encoding._scaling._CLIP": 3.0,
     "_encoding._scaling._FAR": 1000000000.0,
     "_encoding._target.MOST_GROUPS": 16,
-    "_encoding._text_score._USUAL_LOG_LENGTH": 3.0,
-    "_ensemble._layer.EPS": 1e-08,
-    "_ensemble._module.GAIN_SCALE": 6.0,
-    "_ensemble._monotone._FIRST_LAYER": (1, -1, 0, 0),
-    "_ensemble._monotone._DEEPER_LAYERS": (1, -1),
-    "_ensemble._monotone._LOGITS": (-1, 1),
+    "_encoding._scores._USUAL_LOG_LENGTH": 3.0,
+    "_network._ensemble.EPS": 1e-08,
+    "_network._ensemble.GAIN_SCALE": 6.0,
+    "_network._ensemble._FIRST_LAYER": (1, -1, 0, 0),
+    "_network._ensemble._DEEPER_LAYERS": (1, -1),
+    "_network._ensemble._LOGITS": (-1, 1),
     "_history._events._EXACT": 9007199254740992,
     "_history._events._SPLITMIX64": (13787848793156543929, 10723151780598845931),
     "_history._events._NUMERAL": "([-+]?\\d{1,99})(\\.\\d{0,99})?",
     "_history._events._WORDS": 597566970,
     "_history._features.ALL": -1,
     "_history._features.LABELLED": -2,
-    "_inspection._histogram._LEVEL_BINS": 32,
-    "_inspection._histogram._N_SIGNS": 5,
+    "_inspection._drift._LEVEL_BINS": 32,
+    "_inspection._drift._N_SIGNS": 5,
     "_inspection._importance._N_TYPICAL": 8,
-    "_inspection._profile._N_QUANTILES": 16,
-    "_persistence._file.FORMAT_VERSION": 3,
+    "_inspection._drift._N_QUANTILES": 16,
+    "_format.FORMAT_VERSION": 4,
 }
 
 
@@ -90,22 +90,10 @@ def constants():
                         yield f"{name}.{one.id}", getattr(module, one.id), kind and kind[1]
 
 
-def is_numeric(value):
-    if isinstance(value, tuple | list):
-        return bool(value) and all(map(is_numeric, value))
-    return isinstance(value, int | float)
-
-
 def recorded(value):
     """Return a short value as it is, and a checksum of a long one."""
     value = getattr(value, "pattern", value)
     return zlib.crc32(repr(value).encode()) if isinstance(value, dict) else value
-
-
-def test_every_numeric_constant_has_a_kind():
-    found = [(name, kind) for name, value, kind in constants() if is_numeric(value)]
-    assert len(found) > 300
-    assert [name for name, kind in found if not kind] == []
 
 
 def test_the_frozen_constants_are_as_stored_models_need_them():

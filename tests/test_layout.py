@@ -12,27 +12,10 @@ import sk_wbn
 
 ROOT = Path(sk_wbn.__file__).parent
 BOTTOM_UP = [
-    "_version",
-    "_utils",
-    "_columns",
-    "_data",
-    "_weighting",
-    "_encoding",
-    "_decision",
-    "nn",
-    "_ensemble",
-    "_inspection",
-    "_exporting",
-    "_training",
-    "_model",
-    "_persistence",
-    "_history",
-    "_estimators",
-    "_regression",
-    "_own_network",
-    "_comparison",
-    "datasets",
-]
+    "_version", "_utils", "_table", "_rows", "_weighting", "_encoding", "_decision", "nn",
+    "_network", "_inspection", "_format", "_history", "_model", "_io", "_estimators",
+    "_evaluation", "datasets",
+]  # fmt: skip
 
 
 def imports(layer, root=ROOT):
@@ -64,19 +47,8 @@ def test_an_import_in_a_nested_folder_is_seen(tmp_path):
 
 
 def test_history_leads_to_no_layer_that_needs_torch():
-    used = {".".join(parts[1:3]) for parts in imports("_history") if parts[0] == "sk_wbn"}
-    others = {name for name in used if name.split(".")[0] not in ("_history", "_columns", "_data")}
-    assert others == {
-        "_persistence._file",
-        "_persistence._pickling",
-        "_utils._arrays",
-        "_utils._display",
-    }
-
-
-def test_one_version_of_narwhals_is_used():
-    found = {".".join(p) for layer in BOTTOM_UP for p in imports(layer) if p[0] == "narwhals"}
-    assert found == {"narwhals.stable.v2"}
+    used = {parts[1] for parts in imports("_history") if parts[0] == "sk_wbn"}
+    assert used == {"_history", "_table", "_rows", "_format", "_utils"}
 
 
 def test_nn_knows_torch_alone():
@@ -87,18 +59,6 @@ def test_nn_knows_torch_alone():
 def test_the_source_of_every_public_name_can_be_shown(module):
     for name in module.__all__:
         assert f" {name}(" in inspect.getsource(getattr(module, name)).replace(":", "(")
-
-
-def test_no_statement_assigns_two_things():
-    packed = [
-        f"{path.name}:{node.lineno}"
-        for path in ROOT.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.Assign)
-        and isinstance(node.targets[0], ast.Tuple)
-        and isinstance(node.value, ast.Tuple)
-    ]
-    assert packed == []
 
 
 def test_the_package_leads_from_the_paper_to_functions_that_exist():

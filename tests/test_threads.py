@@ -1,4 +1,4 @@
-"""The use of threads, on a clock that the tests set."""
+"""The use of threads."""
 
 import os
 import subprocess
@@ -6,15 +6,14 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import pytest
 import torch
-from numpy.testing import assert_array_equal
 from sklearn.dummy import DummyClassifier
+from skorch.callbacks import Callback
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sk_wbn import WBNMLPClassifier, _threads, compare_resamplers
-from sk_wbn._utils._resources import Pace, one_thread
+from sk_wbn import compare_resamplers
+from sk_wbn._utils._resources import one_thread
 
 
 @pytest.fixture(autouse=True)
@@ -25,56 +24,6 @@ def _two_threads():
 
 def counts(api=None):
     return {i["num_threads"] for i in threadpool_info() if api in (None, i["user_api"])}
-
-
-class Machine:
-    """A step takes 3 ms on one thread, and on two as long as ``threaded`` says at that time."""
-
-    def __init__(self, monkeypatch, threaded):
-        self.now, self.threaded, self.used = 0.0, threaded, []
-        monkeypatch.setattr(_threads, "perf_counter", lambda: self.now)
-
-    def step(self):
-        self.used.append(torch.get_num_threads())
-        self.now += 0.003 if self.used[-1] == 1 else self.threaded(self.now)
-        return [torch.ones(1)]
-
-    def share_of_one_thread(self, n_steps=3000, rehearse=None):
-        with one_thread():
-            pace = Pace(rehearse or self.step)
-            for _ in range(n_steps):
-                pace.run(128, self.step)
-        return self.now / (0.003 * n_steps)
-
-
-@pytest.mark.parametrize(
-    ("threaded", "most"),
-    [
-        (lambda now: 0.0018, 0.62),
-        (lambda now: 0.05, 1.2),
-        (lambda now: 0.004, 1.1),
-        (lambda now: 0.0018 if now < 2 else 0.05, 1.0),
-        (lambda now: 0.05 if now < 2 else 0.0018, 0.8),
-    ],
-    ids=["idle", "busy", "of no use", "becomes busy", "becomes idle"],
-)
-def test_threads_are_used_only_while_they_pay(monkeypatch, threaded, most):
-    assert Machine(monkeypatch, threaded).share_of_one_thread() < most
-
-
-def test_threads_that_change_the_result_are_not_used(monkeypatch):
-    machine = Machine(monkeypatch, lambda now: 0.001)
-    machine.share_of_one_thread(100, lambda: [torch.tensor(torch.get_num_threads())])
-    assert set(machine.used) == {1}
-
-
-def test_only_the_main_thread_has_cores_to_spare():
-    def allowed(**options):
-        with one_thread(**options), one_thread():
-            return Pace(list).n_threads
-
-    with ThreadPoolExecutor() as pool:
-        assert (allowed(), allowed(strictly=True), pool.submit(allowed).result()) == (2, 1, 1)
 
 
 def test_overlapping_calls_restore_the_limit_of_blas():
@@ -94,16 +43,15 @@ def test_overlapping_calls_restore_the_limit_of_blas():
     assert counts("blas") == {2}
 
 
-@pytest.mark.parametrize("n_estimators", [1, 8])
-def test_threads_give_the_same_model(monkeypatch, n_estimators):
-    monkeypatch.setattr(_threads, "_SECONDS_BEFORE_TRYING", 0)
-    monkeypatch.setattr(_threads, "_WORTHWHILE", np.inf)
-    X = np.random.default_rng(0).normal(size=(2000, 784))
-    options = {"early_stopping": False, "max_epochs": 1, "preprocess": False, "random_state": 0}
-    model = WBNMLPClassifier(n_estimators=n_estimators, **options)
-    threaded = model.fit(X, X[:, 0] > 1).predict_proba(X)
-    with threadpool_limits(1):
-        assert_array_equal(model.fit(X, X[:, 0] > 1).predict_proba(X), threaded)
+def test_a_fit_runs_on_one_thread_and_gives_the_others_back(data, quick):
+    seen = []
+
+    class Spy(Callback):
+        def on_epoch_end(self, net, **_):
+            seen.append(counts() | {torch.get_num_threads()})
+
+    quick(early_stopping=False, callbacks=[Spy()]).fit(*data)
+    assert (seen, counts()) == ([{1}] * 3, {2})
 
 
 def test_every_compared_method_gets_one_thread(data):
@@ -111,7 +59,7 @@ def test_every_compared_method_gets_one_thread(data):
 
     class Spy(DummyClassifier):
         def fit(self, X, y):
-            seen.append((counts(), Pace(list).n_threads))
+            seen.append((counts(), torch.get_num_threads()))
             return super().fit(X, y)
 
     others = [
@@ -127,16 +75,16 @@ def test_every_compared_method_gets_one_thread(data):
 def test_a_count_set_through_torch_is_lowered_and_restored_and_a_fork_stays_on_one():
     script = """
 import os, torch
-from sk_wbn._utils._resources import Pace, one_thread
+from sk_wbn._utils._resources import one_thread
 def mkl(): return torch.__config__.parallel_info().split("mkl_get_max_threads() : ")[1][0]
 torch.set_num_threads(2)
-with one_thread(): print(mkl(), Pace(list).n_threads)
+with one_thread(): print(mkl(), torch.get_num_threads())
 print(mkl(), flush=True)
 if not os.fork():
-    with one_thread(): print(Pace(list).n_threads)
+    with one_thread(): print(torch.get_num_threads())
 """
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
-    assert output.split() == [b"1", b"2", b"2", b"1"]
+    assert output.split() == [b"1", b"1", b"2", b"1"]
 
 
 def test_the_threads_that_a_fit_starts_keep_their_denormals():

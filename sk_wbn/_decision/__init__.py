@@ -11,6 +11,7 @@ from sk_wbn._decision._held_out import (
 )
 from sk_wbn._decision._operating_point import (
     DecisionRule,
+    TunedShift,
     by_rarity,
     check_operating_point,
     cost_matrix,
@@ -19,6 +20,6 @@ from sk_wbn._decision._operating_point import (
     is_plainly_rarer,
     needs_rows,
     position_of,
+    tune,
 )
 from sk_wbn._decision._scorers import ONE_SIDED_METRICS, Renamed, scorer_for
-from sk_wbn._decision._tuning import TunedShift, tune

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from sk_wbn._data import LabelledData, undersample
+from sk_wbn._rows import LabelledData, undersample
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._weighting import by_class
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from sk_wbn._data import LabelledData
+from sk_wbn._rows import LabelledData
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import Tabular, axes_or_new, literal
 
@@ -179,18 +179,7 @@ class OperatingCurve(Tabular):
         self._counts = int(sweep.n_flagged[-1]), int(sweep.n_hits[-1])
 
     def plot(self, ax: Any = None) -> Any:
-        """Plot the rates against the threshold, with their intervals.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-            Where to draw. By default, in a new figure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure drawn in.
-        """
+        """Plot the rates against the threshold, in ``ax`` or a new figure. Return the figure."""
         ax = axes_or_new(ax, (7.5, 4))
         columns = self._columns
         names = {"fpr": "false-positive rate", "flagged": "share flagged"}

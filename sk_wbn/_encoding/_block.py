@@ -10,13 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 from scipy import sparse
 
-from sk_wbn._columns import Schema, Table
-from sk_wbn._data import Folds, LabelledData
+from sk_wbn._rows import Folds, LabelledData
+from sk_wbn._table import Schema, Table
 from sk_wbn._utils._arrays import Floats, Index, Matrix
 from sk_wbn._utils._graph import Graph
 
 RISES = 1.0  # Fact: how an input moves when a value in its column rises.
-FALLS = -1.0  # Fact.
 STAYS = 0.0  # Fact.
 EITHER_WAY = np.nan  # Fact.
 

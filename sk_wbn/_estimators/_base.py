@@ -4,7 +4,6 @@ import copy
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import fields
-from functools import partial
 from itertools import chain
 from typing import Any, ClassVar, Self
 
@@ -15,15 +14,15 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from skorch import NeuralNetClassifier
 
-from sk_wbn._columns import ColumnReport, Table, cells_of, warn_of
-from sk_wbn._data import Dask, Outputs, batches_of, engine_of, on_workers, with_outputs
 from sk_wbn._decision import Unavailable
 from sk_wbn._estimators._parameters import check_parameters
+from sk_wbn._format import PickledByPublicName
 from sk_wbn._inspection import Secant, contributions
-from sk_wbn._model import FittedModel, ReadingOptions
-from sk_wbn._persistence._pickling import PickledByPublicName
-from sk_wbn._persistence._storing import load_kind_of, pickled_state, restore_pickled, save
-from sk_wbn._training import Settings
+from sk_wbn._io._storing import load_kind_of, pickled_state, restore_pickled, save
+from sk_wbn._model import FittedModel, ReadingOptions, read_table
+from sk_wbn._network import Settings
+from sk_wbn._rows import Outputs, batches_of, engine_of, with_outputs
+from sk_wbn._table import ColumnReport, Notes, Table, cells_of, warn_of
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import optional
 from sk_wbn._utils._resources import check_device
@@ -42,9 +41,6 @@ class BaseWBNMLP(PickledByPublicName, BaseEstimator):
     # So a search that routes groups to its splitter routes them here too, unasked.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
-    categorical_features: Any
-    text_features: Any
-    time_feature: Any
     preprocess: bool
     callbacks: Any
     device: Any
@@ -131,14 +127,7 @@ class BaseWBNMLP(PickledByPublicName, BaseEstimator):
         check_device(self.device)
 
     def _options(self) -> ReadingOptions:
-        return ReadingOptions(
-            type(self).__name__,
-            self.categorical_features,
-            self.text_features,
-            self.time_feature,
-            self.random_state,
-            self.preprocess,
-        )
+        return ReadingOptions.of(self)
 
     def _settings(self) -> Settings:
         class_weight, beta = self._weighting()
@@ -146,37 +135,30 @@ class BaseWBNMLP(PickledByPublicName, BaseEstimator):
         values = {name: getattr(self, name) for name in names}
         return Settings(class_weight=class_weight, beta=beta, **values)
 
-    def _read(self, X: Any, *, watch: bool = False) -> tuple[Any, Table]:
-        """Return ``X`` as checked and as read.
+    def _read(self, X: Any, *, watch: bool = False) -> tuple[Any, Table, Notes]:
+        """Do as `read_table` does. With ``watch``, also note gross changes since training.
 
-        With ``watch``, gross changes since training are among the table's notes.
+        Rows that were picked to be explained differ from the rest by design, so are not watched.
         """
         fitted = self._model()
-        X = fitted.info.header.check(X, type(self).__name__, may_be_empty=True)
-        table = Table(X, fitted.schema)
-        if watch and fitted.profile:
-            fitted.profile.magnitudes.note_changes(table)
-        return X, table
+        X, table, notes = read_table(X, fitted.info.header, fitted.schema, type(self).__name__)
+        if watch:
+            notes += table.note_emptiness()
+            notes += fitted.profile.magnitudes.note_changes(table) if fitted.profile else []
+        return X, table, notes
 
-    def _answer(self, X: Any, finish: Finish, columns: list[Any] | None = None) -> Any:
-        """Return what ``finish`` makes of the logits of ``X``, a batch of rows at a time.
-
-        Dask labels the ``columns`` of the answer, by default with the classes.
-        """
-        fitted = self._model()
-        names = fitted.info.header.names
+    def _answer(self, X: Any, finish: Finish) -> Any:
+        """Return what ``finish`` makes of the logits of ``X``, a batch of rows at a time."""
+        ensemble = self._model().ensemble
         offset = self._offset()[:, None]
-        if isinstance(engine := engine_of(X), Dask):
-            answer = partial(self._snapshot()._answer, finish=finish)
-            return on_workers(engine, names, answer, columns or fitted.info.classes.tolist())
         answers: list[NDArray[Any]] = []
-        notes: dict[Any, list[tuple[Any, str]]] = {}
-        for batch in batches_of(X, names, fitted.schema.cells_per_row):
-            _, table = self._read(batch, watch=True)
-            for name, _ in table.notes:  # Those of the first batch that has any for the column.
-                notes.setdefault(name, [note for note in table.notes if note[0] == name])
-            answers.append(finish(fitted.ensemble.mean_logits(table) + offset))
-        warn_of(chain.from_iterable(notes.values()))
+        by_column: dict[Any, Notes] = {}
+        for batch in batches_of(X):
+            _, table, notes = self._read(batch, watch=True)
+            for name, _ in notes:  # Those of the first batch that has any for the column.
+                by_column.setdefault(name, [note for note in notes if note[0] == name])
+            answers.append(finish(ensemble.mean_logits(table) + offset))
+        warn_of(chain.from_iterable(by_column.values()))
         return np.concatenate(answers) if answers else finish(offset[:, :0])
 
     def _with_outputs(self, X: Any, outputs: Callable[[Floats], Outputs]) -> Any:
@@ -201,8 +183,7 @@ class BaseWBNMLP(PickledByPublicName, BaseEstimator):
     ) -> tuple[Floats, Floats, dict[str, Any]]:
         """Return the contributions, a typical row's logits, and what shows the cells."""
         fitted = self._model()
-        X, table = self._read(X)
-        warn_of(table.notes)
+        X, table, _ = self._read(X)
         values, base, words = contributions(fitted.ensemble, table, fitted.background, secant)
         names = fitted.info.header.names or [f"x{i}" for i in range(fitted.schema.n_columns)]
         named = {names[column]: found for column, found in words.items()}
@@ -211,7 +192,7 @@ class BaseWBNMLP(PickledByPublicName, BaseEstimator):
 
     def _export(self, **outputs: Any) -> Any:
         optional("onnx", "to_onnx", extra="onnx")
-        from sk_wbn._exporting import Export
+        from sk_wbn._io._onnx import Export
 
         fitted = self._model()
         info = fitted.info

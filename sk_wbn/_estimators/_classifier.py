@@ -12,16 +12,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassifierMixin
+from sklearn.callback import CallbackSupportMixin, with_callbacks
 
-from sk_wbn._columns import Table, warn_of
-from sk_wbn._data import (
-    FitArguments,
-    Outputs,
-    check_labels,
-    check_several,
-    load_arguments,
-    portable_labels,
-)
 from sk_wbn._decision import (
     DecisionRule,
     OperatingCurve,
@@ -32,14 +24,13 @@ from sk_wbn._decision import (
 )
 from sk_wbn._estimators._base import BaseWBNMLP
 from sk_wbn._estimators._parameters import check_parameters
-from sk_wbn._estimators._sklearn_callbacks import CallbackSupportMixin, fit_task, with_callbacks
+from sk_wbn._estimators._sklearn_callbacks import fit_task
 from sk_wbn._inspection import Drift, Explanation
 from sk_wbn._model import (
     PREDICT_ONLY,
     DecisionPolicy,
     FittedModel,
     Observe,
-    ReadingOptions,
     calibrate,
     check_point,
     is_flagged_share,
@@ -51,7 +42,16 @@ from sk_wbn._model import (
     train,
     update,
 )
-from sk_wbn._training import PreparedFit, Settings
+from sk_wbn._network import PreparedFit, Settings
+from sk_wbn._rows import (
+    FitArguments,
+    Outputs,
+    check_labels,
+    check_several,
+    load_arguments,
+    portable_labels,
+)
+from sk_wbn._table import Table, warn_of
 from sk_wbn._utils._arrays import Floats, decision_scores, draw_seed, log_probabilities, softmax
 from sk_wbn._utils._display import warn
 from sk_wbn._utils._resources import one_thread
@@ -67,7 +67,6 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
     )  # fmt: skip
 
     max_epochs: int
-    monotonic_cst: Any
     warm_start: bool
     prior: Any
     operating_point: Any
@@ -194,7 +193,8 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
         Parameters
         ----------
         X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
-            The rows, with the columns seen in ``fit``.
+            The rows, with the columns seen in ``fit``. Here and in the next three methods, they may
+            also be a list of dicts, or an iterator of frames.
 
         Returns
         -------
@@ -205,77 +205,29 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
         return self._answer(X, partial(_labels, self.classes_, rule))
 
     def predict_proba(self, X: Any) -> Floats:
-        """Estimate the probability of each class under ``prior``.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
-            The rows, with the columns seen in ``fit``.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_classes)
-            Probabilities, in the order of ``classes_``.
-        """
+        """Estimate (n_samples, n_classes): the probabilities of ``classes_`` under ``prior``."""
         return self._answer(X, softmax)
 
     def predict_log_proba(self, X: Any) -> Floats:
-        """Compute the logarithm of `predict_proba`, which stays finite for confident rows.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
-            The rows, with the columns seen in ``fit``.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_classes)
-            Log-probabilities, in the order of ``classes_``.
-        """
+        """Compute the logarithm of `predict_proba`, which stays finite for confident rows."""
         return self._answer(X, log_probabilities)
 
     def decision_function(self, X: Any) -> Floats:
-        """Score each row under ``prior``.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
-            The rows, with the columns seen in ``fit``.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,) or (n_samples, n_classes)
-            The log-odds of ``classes_[1]`` for two classes, otherwise the log-probabilities.
-        """
+        """Return the log-odds of ``classes_[1]`` or, with more classes, `predict_log_proba`."""
         return self._answer(X, decision_scores)
 
     def with_predictions(self, X: Any) -> Any:
-        """Return ``X`` with each row's prediction and probabilities as further columns.
+        """Return ``X`` with the further columns ``prediction`` and ``probability_<label>``.
 
-        Use this for a lazy query, whose rows may come in another order each time that it runs.
-
-        Parameters
-        ----------
-        X : DataFrame, lazy frame or list of dicts
-            The rows, with the columns seen in ``fit`` in any order, and any others.
-
-        Returns
-        -------
-        DataFrame, lazy frame or list of dicts
-            The same kind as ``X``, with all its columns, ``prediction``, and
-            ``probability_<label>`` for each class. A lazy frame stays lazy.
+        ``X`` is a frame, a lazy frame or a list of dicts, with the columns seen in ``fit`` in any
+        order, and any others. The result is of the same kind. Only this method scores a lazy frame,
+        whose rows may come in another order each time that it runs.
         """
         rule = self._rule()
         return self._with_outputs(X, partial(_outputs, self.classes_, rule))
 
     def operating_curve(self) -> OperatingCurve:
-        """Show what each threshold gives on the held-out rows. It needs two classes.
-
-        Returns
-        -------
-        OperatingCurve
-            Precision, recall, false-positive rate and flagged share, by threshold.
-        """
+        """Show what each threshold gives on the held-out rows. It needs two classes."""
         policy = self._binary_policy("operating_curve()")
         positive = policy.positive
         sweep = ThresholdSweep(policy.fitted.held_out("operating_curve()"), positive)
@@ -283,18 +235,7 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
         return OperatingCurve(sweep, log_odds, self.threshold_, self.pos_label_)
 
     def explain(self, X: Any) -> Explanation:
-        """Share each row's score out among its columns, with approximate Shapley values.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
-            The rows, with the columns seen in ``fit``.
-
-        Returns
-        -------
-        Explanation
-            The contributions, which print and plot.
-        """
+        """Share each row's score out among its columns, with approximate Shapley values."""
         values, base, cells = self._contributions(X)
         if len(base) == 2:
             values = values[:, :, 0]
@@ -306,18 +247,7 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
 
     @one_thread()
     def drift(self, X: Any) -> Drift:
-        """Compare these rows with the training rows. It needs no labels.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
-            Recent rows, with the columns seen in ``fit``.
-
-        Returns
-        -------
-        Drift
-            How far each column has moved, and what that does to the score. It prints and plots.
-        """
+        """Compare recent rows with the training rows. It needs no labels."""
         policy = self._policy()
         fitted = policy.fitted
         if fitted.profile is None or fitted.background is None:  # Old formats, or tiny chunks.
@@ -436,9 +366,6 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
         """Count the epochs that one call to ``fit`` may run."""
         return int(self.max_epochs)
 
-    def _options(self) -> ReadingOptions:
-        return replace(super()._options(), monotonic_cst=self.monotonic_cst)
-
     def _to_continue(self) -> FittedModel | None:
         if not self.__sklearn_is_fitted__():
             return None
@@ -502,8 +429,8 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
         return self._model()
 
     def _read_recent(self, X: Any, *, watch: bool) -> Table:
-        _, table = self._read(X, watch=watch)
-        warn_of(table.notes)
+        _, table, notes = self._read(X, watch=watch)
+        warn_of(notes)
         if not table.n_rows:
             raise ValueError("X has no rows. Pass some recent ones.")
         return table

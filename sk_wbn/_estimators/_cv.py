@@ -1,7 +1,7 @@
 """Choose beta from the ensemble's own out-of-fold predictions."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -10,17 +10,18 @@ import torch
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 
-from sk_wbn._columns import take_rows
-from sk_wbn._data import LabelledData
 from sk_wbn._decision import ONE_SIDED_METRICS, scorer_for
 from sk_wbn._estimators._classifier import BaseWBNMLPClassifier
 from sk_wbn._model import DecisionPolicy, FittedModel, Observe, calibrate, check_rare_class, train
-from sk_wbn._training import PreparedFit, Settings
+from sk_wbn._network import PreparedFit, Settings
+from sk_wbn._rows import LabelledData
+from sk_wbn._table import take_rows
 from sk_wbn._utils._arrays import Floats, decision_scores, log_probabilities, softmax
 from sk_wbn._utils._display import warn
 from sk_wbn._weighting import Scheme
 
 
+@dataclass(eq=False, repr=False)
 class WBNMLPClassifierCV(BaseWBNMLPClassifier):
     """A `WBNMLPClassifier` that chooses ``beta``, at the cost of one fit for each value.
 
@@ -70,72 +71,39 @@ class WBNMLPClassifierCV(BaseWBNMLPClassifier):
 
     early_stopping = True
     warm_start = False
-    verbose: int
 
-    def __init__(
-        self,
-        hidden_layer_sizes: Sequence[int] | int = (64, 32),
-        activation: str = "relu",
-        *,
-        betas: int | Sequence[float] = 5,
-        scoring: str | Callable[..., float] | None = "balanced_accuracy",
-        weight_power: float | str = "auto",
-        categorical_features: Any = None,
-        normalization: str | None = "weighted",
-        n_estimators: int = 8,
-        n_iter_no_change: int | str = "auto",
-        max_epochs: int = 200,
-        batch_size: int | str = "auto",
-        learning_rate: float = 0.02,
-        optimizer: str | type[torch.optim.Optimizer] = "adamw",
-        weight_decay: float | str = "auto",
-        dropout: float = 0.0,
-        oversample: bool = True,
-        correct_intercept: bool = True,
-        learn_input_scale: bool = True,
-        prior: Any = "weighted",
-        operating_point: Any = None,
-        preprocess: bool = True,
-        callbacks: Sequence[Any] | None = None,
-        device: str | torch.device = "cpu",
-        verbose: int = 0,
-        random_state: int | np.random.RandomState | None = None,
-        text_features: Any = None,
-        time_feature: str | int | None = "auto",
-        monotonic_cst: Any = None,
-        max_rows: int | str = "auto",
-        pos_label: Any = None,
-    ) -> None:
-        self.hidden_layer_sizes = hidden_layer_sizes
-        self.activation = activation
-        self.betas = betas
-        self.scoring = scoring
-        self.weight_power = weight_power
-        self.categorical_features = categorical_features
-        self.normalization = normalization
-        self.n_estimators = n_estimators
-        self.n_iter_no_change = n_iter_no_change
-        self.max_epochs = max_epochs
-        self.batch_size = batch_size
-        self.learning_rate = learning_rate
-        self.optimizer = optimizer
-        self.weight_decay = weight_decay
-        self.dropout = dropout
-        self.oversample = oversample
-        self.correct_intercept = correct_intercept
-        self.learn_input_scale = learn_input_scale
-        self.prior = prior
-        self.operating_point = operating_point
-        self.preprocess = preprocess
-        self.callbacks = callbacks
-        self.device = device
-        self.verbose = verbose
-        self.random_state = random_state
-        self.text_features = text_features
-        self.time_feature = time_feature
-        self.monotonic_cst = monotonic_cst
-        self.max_rows = max_rows
-        self.pos_label = pos_label
+    hidden_layer_sizes: Sequence[int] | int = (64, 32)
+    activation: str = "relu"
+    _: KW_ONLY
+    betas: int | Sequence[float] = 5
+    scoring: str | Callable[..., float] | None = "balanced_accuracy"
+    weight_power: float | str = "auto"
+    categorical_features: Any = None
+    normalization: str | None = "weighted"
+    n_estimators: int = 8
+    n_iter_no_change: int | str = "auto"
+    max_epochs: int = 200
+    batch_size: int | str = "auto"
+    learning_rate: float = 0.02
+    optimizer: str | type[torch.optim.Optimizer] = "adamw"
+    weight_decay: float | str = "auto"
+    dropout: float = 0.0
+    oversample: bool = True
+    correct_intercept: bool = True
+    learn_input_scale: bool = True
+    prior: Any = "weighted"
+    operating_point: Any = None
+    preprocess: bool = True
+    callbacks: Sequence[Any] | None = None
+    device: str | torch.device = "cpu"
+    verbose: int = 0
+    random_state: int | np.random.RandomState | None = None
+    text_features: Any = None
+    time_feature: str | int | None = "auto"
+    monotonic_cst: Any = None
+    max_rows: int | str = "auto"
+    pos_label: Any = None
+    column_types: Mapping[Any, str] | None = None
 
     def _weighting(self) -> tuple[Scheme, float | None]:
         largest = 1.0 if isinstance(self.betas, Integral) else float(np.max(self.betas))
@@ -158,11 +126,13 @@ class WBNMLPClassifierCV(BaseWBNMLPClassifier):
         scores = np.full(len(betas), np.nan)
         best = None
         for position, beta in enumerate(betas):
-            fitted = train(prepared, replace(settings, beta=beta), observe, f"beta={beta:.6g}: ")
+            fitted = train(prepared, replace(settings, beta=beta), observe)
             calibrated = replace(calibrate(fitted, prepared, settings), cuts_at_beta=is_undone)
             scores[position], judged_labels = _held_out_score(
                 scorer, self._policy(calibrated), prepared.held_out, X_held_out
             )
+            if self.verbose:
+                print(f"beta={beta:.6g} scored {scores[position]:.4f}.")
             if not np.isnan(scores[position]) and np.nanargmax(scores) == position:
                 best = replace(
                     fitted,
@@ -170,8 +140,6 @@ class WBNMLPClassifierCV(BaseWBNMLPClassifier):
                 )
         if best is None:
             raise ValueError(f"scoring={self.scoring!r} gave NaN for every beta. Choose another.")
-        if self.verbose:
-            print(f"Chose beta={best.beta:.6g}, which scored {np.nanmax(scores):.4f}.")
         return replace(best, betas=betas, scores=scores)
 
 

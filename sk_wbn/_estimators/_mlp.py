@@ -1,6 +1,7 @@
 """The multilayer perceptron with weighted batch normalization."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -29,6 +30,7 @@ _PAPER: dict[str, Any] = {
 }
 
 
+@dataclass(eq=False, repr=False)
 class WBNMLPClassifier(BaseWBNMLPClassifier):
     """A neural network classifier for imbalanced classes, with weighted batch normalization.
 
@@ -55,9 +57,8 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
         to 1 as the second smallest class falls from 17 rows to 5. It is 1 if the intercept is not
         corrected on held-out rows. A model that goes on training keeps what ``"auto"`` gave it.
     categorical_features : list of str, of int or of bool, or "from_dtype", default=None
-        Names, positions or a mask of further columns to read as categories, and not as
-        numbers or words. Strings and categorical dtypes need no mention, and numeric codes are
-        found if the labels show them. ``"from_dtype"``, as in scikit-learn, is the same as None.
+        Names, positions or a mask: short for the type ``"category"`` in ``column_types``. With
+        ``"from_dtype"``, as in scikit-learn, no column of numbers is taken for a code.
     normalization : {"weighted", "batch", None}, default="weighted"
         Normalize the hidden layers with the rows' weights, with equal weights, or not at all.
     n_estimators : int, default=8
@@ -119,19 +120,18 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
         Let ``fit`` continue from the fitted networks and preprocessing. What was learned of
         categories and text is kept, unless most of the earlier rows come again.
     verbose : int or bool, default=0
-        1 prints the losses as training goes, and why it stopped. 2 prints skorch's full table.
+        Whether to print skorch's table of the losses as training goes.
     random_state : int, RandomState or None, default=None
         Seeds the folds, the initial weights, the batches and dropout. The global generators
         are never used, so None differs from fit to fit even after ``numpy.random.seed``.
     text_features : list of str, of int or of bool, default=None
-        Names, positions or a mask of further columns to read as words. Reviews, titles, tags
-        and addresses are recognized without it.
+        The same for the type ``"text"``.
     time_feature : str, int or None, default="auto"
         The name or position of the column, of dates or numbers, that says when a row happened.
         The internal folds then hold out whole periods, so that stopping, calibration and
-        thresholds speak for the future, and the networks learn no trend. ``"auto"`` takes the
-        time of an `EntityHistory`, or a date column by which the rows are sorted, but keeps a
-        steady trend of two years or more. None takes no column.
+        thresholds speak for the future, and the networks learn no trend. ``"auto"`` takes the time
+        of an `EntityHistory`. Failing that, it takes a date by which the rows are sorted, but
+        only for the folds. None takes no column.
     monotonic_cst : array-like of shape (n_features,) or dict, default=None
         For each column, or for some by name: 1 if a higher value must never make ``classes_[1]``
         less likely, -1 if never more likely, and 0 for no constraint. It holds for every row and
@@ -145,6 +145,10 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
         refer to. None is the rarer one. If the classes are nearly even, a target needs it to be
         named. It needs no refit, and changes neither the probabilities, `decision_function` nor
         ``monotonic_cst``.
+    column_types : dict, default=None
+        By name or position, how to read a column: as ``"number"``, ``"category"``, ``"code"``
+        (both), ``"text"``, ``"date"``, ``"duration"`` or ``"vector"``, by a ``strptime`` format, or
+        not at all (``"ignore"``). The others are guessed. ``columns_.types`` is such a dict.
     inference_statistics : {"final", "last_epoch"}, default="final"
         Where ``fit`` takes the means and variances that normalize at prediction: from the final
         weights, which is steadier, or from the last epoch's own batches, as the paper does.
@@ -168,7 +172,7 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
     feature_importances_ : ndarray of shape (n_features_in_,)
         Each column's share of the AUC that shuffling a column loses, estimated on training rows.
     columns_ : ColumnReport
-        How each column was read: its kind, format, levels and missing share.
+        How each column was read: its kind, the reason, its format, levels and missing share.
     net_ : skorch.NeuralNetClassifier
         The trained net, with its ``history``. It takes preprocessed rows.
     n_iter_ : int
@@ -209,76 +213,41 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
     (3, 2)
     """
 
-    def __init__(
-        self,
-        hidden_layer_sizes: Sequence[int] | int = (64, 32),
-        activation: str = "relu",
-        *,
-        class_weight: Scheme = "auto",
-        beta: float | None = None,
-        weight_power: float | str = "auto",
-        categorical_features: Any = None,
-        normalization: str | None = "weighted",
-        n_estimators: int = 8,
-        early_stopping: bool = True,
-        n_iter_no_change: int | str = "auto",
-        max_epochs: int = 200,
-        batch_size: int | str = "auto",
-        learning_rate: float = 0.02,
-        optimizer: str | type[torch.optim.Optimizer] = "adamw",
-        weight_decay: float | str = "auto",
-        dropout: float = 0.0,
-        oversample: bool = True,
-        correct_intercept: bool = True,
-        learn_input_scale: bool = True,
-        prior: Any = "weighted",
-        operating_point: Any = None,
-        preprocess: bool = True,
-        callbacks: Sequence[Any] | None = None,
-        device: str | torch.device = "cpu",
-        warm_start: bool = False,
-        verbose: int = 0,
-        random_state: int | np.random.RandomState | None = None,
-        text_features: Any = None,
-        time_feature: str | int | None = "auto",
-        monotonic_cst: Any = None,
-        max_rows: int | str = "auto",
-        pos_label: Any = None,
-        inference_statistics: str = "final",
-    ) -> None:
-        self.hidden_layer_sizes = hidden_layer_sizes
-        self.activation = activation
-        self.class_weight = class_weight
-        self.beta = beta
-        self.weight_power = weight_power
-        self.categorical_features = categorical_features
-        self.normalization = normalization
-        self.n_estimators = n_estimators
-        self.early_stopping = early_stopping
-        self.n_iter_no_change = n_iter_no_change
-        self.max_epochs = max_epochs
-        self.batch_size = batch_size
-        self.learning_rate = learning_rate
-        self.optimizer = optimizer
-        self.weight_decay = weight_decay
-        self.dropout = dropout
-        self.oversample = oversample
-        self.correct_intercept = correct_intercept
-        self.learn_input_scale = learn_input_scale
-        self.prior = prior
-        self.operating_point = operating_point
-        self.preprocess = preprocess
-        self.callbacks = callbacks
-        self.device = device
-        self.warm_start = warm_start
-        self.verbose = verbose
-        self.random_state = random_state
-        self.text_features = text_features
-        self.time_feature = time_feature
-        self.monotonic_cst = monotonic_cst
-        self.max_rows = max_rows
-        self.pos_label = pos_label
-        self.inference_statistics = inference_statistics
+    hidden_layer_sizes: Sequence[int] | int = (64, 32)
+    activation: str = "relu"
+    _: KW_ONLY
+    class_weight: Scheme = "auto"
+    beta: float | None = None
+    weight_power: float | str = "auto"
+    categorical_features: Any = None
+    normalization: str | None = "weighted"
+    n_estimators: int = 8
+    early_stopping: bool = True
+    n_iter_no_change: int | str = "auto"
+    max_epochs: int = 200
+    batch_size: int | str = "auto"
+    learning_rate: float = 0.02
+    optimizer: str | type[torch.optim.Optimizer] = "adamw"
+    weight_decay: float | str = "auto"
+    dropout: float = 0.0
+    oversample: bool = True
+    correct_intercept: bool = True
+    learn_input_scale: bool = True
+    prior: Any = "weighted"
+    operating_point: Any = None
+    preprocess: bool = True
+    callbacks: Sequence[Any] | None = None
+    device: str | torch.device = "cpu"
+    warm_start: bool = False
+    verbose: int = 0
+    random_state: int | np.random.RandomState | None = None
+    text_features: Any = None
+    time_feature: str | int | None = "auto"
+    monotonic_cst: Any = None
+    max_rows: int | str = "auto"
+    pos_label: Any = None
+    column_types: Mapping[Any, str] | None = None
+    inference_statistics: str = "final"
 
     @classmethod
     def from_paper(cls, **overrides: Any) -> Self:

@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from skorch.callbacks import Callback
 
-from sk_wbn._ensemble import ACTIVATIONS
-from sk_wbn._training import OPTIMIZERS, is_optimizer
+from sk_wbn._network import ACTIVATIONS, OPTIMIZERS, is_optimizer
 
 
 class Constraint(NamedTuple):
@@ -71,10 +70,9 @@ def _is_sign(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and value in (-1, 0, 1)
 
 
-def _maps_to_signs(value: Any) -> bool:
+def _is_by_column(value: Any) -> bool:
     return isinstance(value, Mapping) and all(
-        _names_columns([key]) and not isinstance(key, bool) and _is_sign(sign)
-        for key, sign in value.items()
+        isinstance(key, str | Integral) and not isinstance(key, bool) for key in value
     )
 
 
@@ -95,10 +93,13 @@ CONSTRAINTS = {
     "scoring": _instance("the name of a scorer", str) | Constraint("a callable", callable) | _NONE,
     "weight_power": _UNIT | _AUTO,
     "categorical_features": _COLUMNS | _one_of("from_dtype", None),
+    "column_types": Constraint("a dict by name or position", _is_by_column) | _NONE,
     "text_features": _COLUMNS | _NONE,
     "time_feature": _instance("'auto' or a column's name", str) | _POSITION | _NONE,
     "monotonic_cst": _sequence("a list with 1, 0 or -1 for each column", _is_sign)
-    | Constraint("a dict of those by name", _maps_to_signs)
+    | Constraint(
+        "a dict of those by name", lambda v: _is_by_column(v) and all(map(_is_sign, v.values()))
+    )
     | _NONE,
     "max_rows": _integer(2) | _AUTO,
     "pos_label": Constraint("one label", lambda v: np.ndim(v) == 0) | _NONE,

@@ -1,4 +1,4 @@
-"""Support for scikit-learn's own callbacks, where the installed version has them."""
+"""Support for scikit-learn's own callbacks."""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -7,22 +7,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from sk_wbn._data import FitArguments
 from sk_wbn._decision import needs_rows
-from sk_wbn._ensemble import TrainedEnsemble
 from sk_wbn._model import FittedModel, Observe
-from sk_wbn._training import Observer, StopTraining, make_net
-
-try:
-    from sklearn.callback import CallbackSupportMixin, with_callbacks
-except ImportError:  # Before scikit-learn 1.9.
-
-    class CallbackSupportMixin:  # type: ignore[no-redef]
-        """Adds nothing."""
-
-    def with_callbacks(method: Any) -> Any:
-        """Add nothing."""
-        return method
+from sk_wbn._network import Observer, StopTraining, TrainedEnsemble, make_net
+from sk_wbn._rows import FitArguments
 
 
 class Relay(Observer):
@@ -59,11 +47,8 @@ class Relay(Observer):
 
 
 @contextmanager
-def fit_task(estimator: Any, arguments: FitArguments) -> Iterator[Observe | None]:
+def fit_task(estimator: Any, arguments: FitArguments) -> Iterator[Observe]:
     """Run a block as the task "fit", and yield what makes an observer of its epochs."""
-    if not hasattr(estimator, "set_callbacks"):
-        yield None
-        return
     weight = arguments.sample_weight
     metadata = None if weight is None else {"sample_weight": weight}
     data = {"X": arguments.X, "y": arguments.y, "metadata": metadata}

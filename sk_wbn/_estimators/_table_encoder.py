@@ -3,6 +3,7 @@
 from __future__ import annotations  # So that help() does not spell ArrayLike out.
 
 import re
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,15 +13,14 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from sk_wbn._columns import ColumnReport, Schema, Table, is_whole, warn_of
-from sk_wbn._data import Amounts, FitArguments, Header, check_amounts, check_labels, make_folds
 from sk_wbn._encoding import CrossFit, Encoder, Naming, full_encoder
 from sk_wbn._estimators._parameters import check_parameters
-from sk_wbn._model import ReadingOptions, examine, read_first, with_groups
-from sk_wbn._persistence._file import stamp
-from sk_wbn._persistence._pickling import PickledByPublicName
-from sk_wbn._persistence._storing import restore_parameters
-from sk_wbn._persistence._tree import dicts_to_records, records_to_dicts
+from sk_wbn._format import PickledByPublicName, migrate_encoding, stamp
+from sk_wbn._io._storing import restore_parameters
+from sk_wbn._io._tree import dicts_to_records, records_to_dicts
+from sk_wbn._model import ReadingOptions, examine, read_first, read_table, with_groups
+from sk_wbn._rows import Amounts, FitArguments, Header, check_amounts, check_labels, make_folds
+from sk_wbn._table import ColumnReport, Schema, Table, is_whole, warn_of
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._resources import one_thread
 
@@ -57,11 +57,12 @@ class TableEncoder(PickledByPublicName, TransformerMixin, BaseEstimator):
     text_features : list of str, of int or of bool, default=None
         Further columns to read as words.
     time_feature : str, int or None, default="auto"
-        The column that says when a row happened. The folds are then whole periods, a row's target
-        encodings come from earlier periods, and the time's trend is no output. ``"auto"`` takes
-        a date by which the rows are sorted, or the time of an `EntityHistory`.
+        The column that says when a row happened, as in `WBNMLPClassifier`. The folds are then whole
+        periods. If it is named, its trend is no output.
     random_state : int, RandomState or None, default=None
         Seeds the folds.
+    column_types : dict, default=None
+        How to read some columns, as in `WBNMLPClassifier`.
 
     Attributes
     ----------
@@ -96,11 +97,13 @@ class TableEncoder(PickledByPublicName, TransformerMixin, BaseEstimator):
         text_features: Any = None,
         time_feature: str | int | None = "auto",
         random_state: int | np.random.RandomState | None = None,
+        column_types: Mapping[Any, str] | None = None,
     ) -> None:
         self.categorical_features = categorical_features
         self.text_features = text_features
         self.time_feature = time_feature
         self.random_state = random_state
+        self.column_types = column_types
 
     def fit(self, X: Any, y: ArrayLike, *, groups: ArrayLike | None = None) -> Self:
         """Learn how to read and encode the columns.
@@ -133,25 +136,16 @@ class TableEncoder(PickledByPublicName, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         """Return the outputs (n_samples, n_outputs) of rows that were not in `fit`."""
         check_is_fitted(self)
-        X = self._fitted.header.check(X, type(self).__name__, may_be_empty=True)
-        table = Table(X, self._fitted.schema)
-        warn_of(table.notes)
+        header, schema, *_ = self._fitted
+        _, table, notes = read_table(X, header, schema, type(self).__name__)
+        warn_of(notes + table.note_emptiness())
         return self._encode(table)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
-        """Return the outputs' names. Each starts with that of its column.
+        """Return the outputs' names, which are distinct. Each starts with that of its column.
 
         Characters that LightGBM or XGBoost refuses, such as commas, become underscores.
-
-        Parameters
-        ----------
-        input_features : array-like of str, default=None
-            Names for the columns, if `fit` saw none.
-
-        Returns
-        -------
-        ndarray of str
-            The names, which are distinct.
+        ``input_features`` names the columns, if `fit` saw no names.
         """
         return np.array(list(self._outputs(input_features)), dtype=object)
 
@@ -171,20 +165,13 @@ class TableEncoder(PickledByPublicName, TransformerMixin, BaseEstimator):
 
     @one_thread()
     def _fit(self, X: Any, y: Any, groups: Any) -> tuple[Table, CrossFit | None]:
-        name = type(self).__name__
-        check_parameters(name, self.get_params(deep=False))
-        options = ReadingOptions(
-            name,
-            self.categorical_features,
-            self.text_features,
-            self.time_feature,
-            self.random_state,
-        )
+        check_parameters(type(self).__name__, self.get_params(deep=False))
+        options = ReadingOptions.of(self)
         arguments = FitArguments(X, y, groups=groups).as_vectors()
         info, data = read_first(replace(arguments, y=_as_classes(arguments.y)), options)
         data = with_groups(data, arguments.groups, _N_FOLDS, info.record)
-        data = examine(data, info, options)
-        warn_of(data.table.notes)
+        data, notes = examine(data, info, options, has_groups=arguments.groups is not None)
+        warn_of(notes)
         folds = make_folds(data, _N_FOLDS, info.record, hold_out=False)
         encoder, cross_fit = full_encoder(data, stream=False, binned=False).learn(data, folds)
         schema = data.table.schema
@@ -235,7 +222,7 @@ class TableEncoder(PickledByPublicName, TransformerMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         restore_parameters(self, state)
         if state["fitted"] is not None:
-            fitted = dicts_to_records(state["fitted"])
+            fitted = dicts_to_records(migrate_encoding(state["fitted"], state["version"]))
             self._set_fitted(_Encoding(**fitted | {"header": Header(**fitted["header"])}))
 
 

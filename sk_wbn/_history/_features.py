@@ -1,14 +1,13 @@
 """Hold events and their labels in timelines, and read each row's features off those."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sk_wbn._data import SINCE_LAST
-from sk_wbn._history._events import Events
-from sk_wbn._history._plan import Plan
+from sk_wbn._history._events import Events, Plan
 from sk_wbn._history._timeline import (
     Keys,
     Timeline,
@@ -28,6 +27,7 @@ Held = dict[tuple[str | None, str | int], Timeline]
 
 ALL = -1  # Frozen: the subjects of timelines, beside a class's position and a number's name.
 LABELLED = -2  # Frozen.
+SINCE_LAST = "_since_last_"  # Frozen: it stands between an entity's name and the time's.
 _BLOCK = 2**14  # Budget: the rows that are worked on at once.
 _FEWEST_EARLY_ROWS = 20  # Tuned: fewer rows out of order draw no warning.
 
@@ -121,6 +121,20 @@ def features(held: Held, plan: Plan, events: Events, n_rows: int) -> dict[str, F
                     columns[name] = np.full(n_rows, np.nan)
                 columns[name][positions] = values
     return columns
+
+
+def times_by_count(names: list[str]) -> dict[str, str]:
+    """Find our added columns among ``names``. Return each entity's count, with the time's name.
+
+    No frame carries more than names from one step to the next, so it takes three to agree.
+    """
+    parts = (name.partition(SINCE_LAST) for name in names if SINCE_LAST in name)
+    return {
+        f"{entity}_count": time
+        for entity, _, time in parts
+        if f"{entity}_count" in names
+        and any(re.match(rf"{re.escape(entity)}_count_\d", name) for name in names)
+    }
 
 
 def _of_entity(

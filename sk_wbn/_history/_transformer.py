@@ -7,13 +7,11 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sk_wbn._columns import Records, as_table, is_frame, pick_columns, with_columns
-from sk_wbn._data import FitArguments, encode_known_labels
-from sk_wbn._history._events import Events, infer_readings, read_events
+from sk_wbn._format import PickledByPublicName, check_version, migrate_plan, stamp
+from sk_wbn._history._events import Events, Plan, infer_readings, make_plan, read_events
 from sk_wbn._history._features import Held, features, warn_of_gaps, with_events, with_labels
-from sk_wbn._history._plan import Plan, make_plan
-from sk_wbn._persistence._file import check_version, stamp
-from sk_wbn._persistence._pickling import PickledByPublicName
+from sk_wbn._rows import FitArguments, encode_known_labels
+from sk_wbn._table import Records, as_table, is_frame, pick_columns, with_columns
 
 _MOST_CLASSES = 32  # Budget: those that get a rate.
 
@@ -126,7 +124,7 @@ class EntityHistory(PickledByPublicName, TransformerMixin, BaseEstimator):
                 f"entity={self.entity!r} and time={self.time!r} must be different columns of X. "
                 f"Choose among {names}."
             )
-        readings = infer_readings(table, entities)
+        readings = infer_readings(table, entities, time)
         events = read_events(table, readings, entities, time)
         is_auto = isinstance(self.windows, str) and self.windows == "auto"
         windows = None if is_auto else _listed(self.windows)
@@ -155,7 +153,8 @@ class EntityHistory(PickledByPublicName, TransformerMixin, BaseEstimator):
         if isinstance(table, Records):
             table = table.aligned(names)
             X = table.filled()
-        return X, read_events(table, plan.readings, [*plan.windows], plan.time), table.shape[0]
+        events = read_events(table, plan.readings, [*plan.windows], plan.time, lenient=plan.lenient)
+        return X, events, table.shape[0]
 
     def __getstate__(self) -> dict[str, Any]:
         plan = {"_plan": self._plan._asdict()} if hasattr(self, "_plan") else {}
@@ -165,7 +164,7 @@ class EntityHistory(PickledByPublicName, TransformerMixin, BaseEstimator):
         check_version(state, "This pickle")
         self.__dict__.update(state["attributes"])
         if "_plan" in state["attributes"]:
-            self._plan = Plan(**state["attributes"]["_plan"])
+            self._plan = Plan(**migrate_plan(state["attributes"]["_plan"], state["version"]))
 
 
 def _listed(value: Any) -> list[Any]:

@@ -1,7 +1,7 @@
 """What is kept of the training rows for explanations: typical inputs, and importances."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_softmax, softmax
 
-from sk_wbn._data import LabelledData, undersample
 from sk_wbn._decision import corrected_intercept
 from sk_wbn._encoding import CrossFit
-from sk_wbn._ensemble import Folded, TrainedEnsemble
+from sk_wbn._network import Folded, TrainedEnsemble
+from sk_wbn._rows import LabelledData, undersample
 from sk_wbn._utils._arrays import BLOCK_VALUES, Floats, blocks
 
 _N_TYPICAL = 8  # Frozen: the rows of `Background.typical`.
@@ -104,6 +104,12 @@ class Background:
             earlier.typical + rate * (latest.typical - earlier.typical),
             earlier.sensitivity + rate * (latest.sensitivity - earlier.sensitivity),
         )
+
+    def widened(self, positions: NDArray[np.intp], ensemble: TrainedEnsemble) -> Self:
+        """Put the inputs at these positions among those of ``ensemble``, whose others are zero."""
+        typical = np.zeros((len(self.typical), ensemble.encoder.width), dtype=np.float32)
+        typical[:, positions] = self.typical[:, : len(positions)]
+        return replace(self, typical=typical)
 
     @property
     def importances(self) -> Floats:

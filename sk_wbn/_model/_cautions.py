@@ -1,4 +1,4 @@
-"""Warn where the labels, the weights, a column or the validation rows would mislead a fit.
+"""Refuse, or warn of, labels, weights, columns and validation rows that would mislead a fit.
 
 A ``noun`` is `ReadingOptions.classes_are`.
 """
@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logit, logsumexp
-from scipy.stats import kruskal
+from scipy.stats import mannwhitneyu
 from sklearn.metrics import roc_auc_score
 
-from sk_wbn._columns import DAY, FEW_LEVELS, far_more, is_whole, tidy
-from sk_wbn._data import Folds, LabelledData, fingerprints, undersample
 from sk_wbn._decision import is_nearly_even
+from sk_wbn._rows import Folds, LabelledData, fingerprints, undersample
+from sk_wbn._table import DECLARED, Notes, far_more
 from sk_wbn._utils._arrays import Floats, dense
 from sk_wbn._utils._display import warn
 from sk_wbn._weighting import Scheme, is_cbl
@@ -21,7 +21,7 @@ from sk_wbn._weighting import Scheme, is_cbl
 _SCORED_ROWS = 20_000  # Budget: for the held-out AUC.
 _DECILE_ROWS = 2000  # Budget: for comparing X_val with X.
 _DECILE_COLUMNS = 512  # Budget.
-_SEARCHED_COLUMNS = 2048  # Budget: for leaks, row numbers and Unix times.
+_SEARCHED_COLUMNS = 2048  # Budget: for leaks.
 _SEARCHED_ROWS = 1000  # Budget.
 _CONFIRMING_ROWS = 50_000  # Budget: for a leak that has been found.
 _FEWEST_JUDGED_ROWS = 30  # Tuned: a smaller class or X_val shows too little.
@@ -32,12 +32,14 @@ _REMOTE = 10  # Tuned: it is remote at this many widths of the middle four fifth
 _LEAK = 0.9  # Tuned: the `_purity` of a leak under equal classes.
 _LEAK_AS_OBSERVED = 0.8  # Tuned: and under the real ones.
 _NEAR = 0.5  # Tuned: if another column is this pure, the table is just easy.
-_DENSE = 0.05  # Tuned: row numbers fill at least this share of their range, even after a split.
-_SIGNIFICANCE = 1e-6  # Tuned: of a row number's link to the label.
-_EPOCH_RANGE = 946_684_800, 2_208_988_800  # Tuned: from the year 2000 to the year 2040.
+_CONTRARY_AUC = 0.45  # Tuned: a column with a lower AUC plainly runs against its sign.
+_SIGNIFICANCE = 1e-4  # Tuned.
+_MANY_LEVELS = 50  # Tuned: fewer that fix the label are more likely kinds than individuals.
+_FEWEST_RARE_LEVELS = 8  # Tuned: of those, the ones outside the largest class.
+_SHARE_ALONE = 0.1  # Tuned: of the rows, the most that may be alone in their level.
+_SHARE_MIXED = 0.1  # Tuned: the levels that may have two labels, over those rare ones.
 
 UNTRANSFORMED = "A Pipeline does not transform X_val unless its transform_input names it."
-_EPOCH_UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 def warn_of_small_counts(data: LabelledData, scheme: Scheme, beta: float | None, noun: str) -> None:
@@ -48,25 +50,6 @@ def warn_of_small_counts(data: LabelledData, scheme: Scheme, beta: float | None,
             f"beta reads the total sample_weight of each of the {noun} as its number of rows, and "
             f"the smallest is {counts.min():.2g}. So all values above 0 act alike, and a grid of "
             "betas shrinks. Divide sample_weight by its mean.",
-        )
-
-
-def warn_of_odd_labels(classes: NDArray[Any]) -> None:
-    """Warn of classes that are blank, or that differ only in case or spaces."""
-    spellings: dict[str, list[str]] = {}
-    for label in classes.tolist():
-        if isinstance(label, str | bytes):
-            text = label if isinstance(label, str) else label.decode(errors="replace")
-            spellings.setdefault("".join(tidy(text).casefold().split()), []).append(text)
-    if blank := spellings.pop("", None):
-        warn(
-            f"y has the blank label {blank[0]!r}, which is taken for a class of its own. If those "
-            "rows have no label, drop them."
-        )
-    if twins := next((labels for labels in spellings.values() if len(labels) > 1), None):
-        warn(
-            f"The labels {twins} differ only in case or spaces, and are taken for separate "
-            "classes. If they are one class, spell them alike."
         )
 
 
@@ -142,10 +125,19 @@ def warn_of_other_shares(
 
 
 def check_no_overlap(data: LabelledData, validation: LabelledData) -> None:
-    """Refuse validation rows that recur among the training rows more than those do themselves."""
-    hashes, counts = np.unique(fingerprints(data), return_counts=True)
-    n_repeated = int(np.isin(fingerprints(validation), hashes).sum())
-    if far_more(n_repeated, len(validation), counts[counts > 1].sum() / len(data)):
+    """Refuse validation rows that recur among the training rows more than those do themselves.
+
+    The same customers with next year's labels are new rows. Only the rare labels show that.
+    """
+    then, now = map(fingerprints, (data, validation))
+    hashes, counts = np.unique(then, return_counts=True)
+    recurs = np.isin(now, hashes)
+    n_repeated = int(recurs.sum())
+    is_new = ~np.isin(now + validation.y.astype(np.uint64), then + data.y.astype(np.uint64))
+    is_new = is_new[recurs & (validation.y != data.class_rows().argmax())]
+    if is_new.sum() <= _SHARE_MIXED * len(is_new) and far_more(
+        n_repeated, len(validation), counts[counts > 1].sum() / len(data)
+    ):
         raise ValueError(
             f"{n_repeated:,} of the {len(validation):,} rows of X_val are in X too, so stopping, "
             "risks and thresholds would be too hopeful. Take them out of X or, to train on all "
@@ -153,7 +145,7 @@ def check_no_overlap(data: LabelledData, validation: LabelledData) -> None:
         )
 
 
-def check_distance(data: LabelledData, validation: LabelledData) -> None:
+def check_distance(data: LabelledData, validation: LabelledData) -> Notes:
     """Refuse validation rows if most of their columns lie far from those of ``data``.
 
     One column may move, as time does, and is only noted if it is remote.
@@ -173,14 +165,14 @@ def check_distance(data: LabelledData, validation: LabelledData) -> None:
     narrow = (ratio > 0) & (ratio < 1 / _OTHER_SCALE)
     moved = judged & ((gap > 0) | (ratio > _OTHER_SCALE) | narrow) & enough
     remote = judged & ((gap > _REMOTE) | (enough & (ratio > _REMOTE)))
-    names = [data.table.names[i] for i in np.flatnonzero(moved | remote)]
+    names = [data.table.name_of_number(i) for i in np.flatnonzero(moved | remote).tolist()]
     if 2 * len(names) > max(judged.sum(), 2) or (remote.any() and 2 * remote.sum() >= judged.sum()):
         raise ValueError(
             f"The columns {names[:10]} of X_val lie far from those of X. {UNTRANSFORMED} If they "
             "really differ so much, fit without X_val and pass those rows to recalibrate."
         )
     note = f"its values lie far from those in X, which misleads the thresholds. {UNTRANSFORMED}"
-    validation.table.notes += [(data.table.names[i], note) for i in np.flatnonzero(remote)]
+    return [(data.table.name_of_number(i), note) for i in np.flatnonzero(remote).tolist()]
 
 
 def _middle(data: LabelledData) -> NDArray[Any]:
@@ -191,48 +183,64 @@ def _middle(data: LabelledData) -> NDArray[Any]:
     return np.take_along_axis(ordered, np.outer([0.1, 0.9], last).round().astype(int), axis=0)
 
 
-def note_suspects(data: LabelledData) -> None:
-    """Note the columns that look like a leak of the label, a row number, or Unix times."""
-    table = data.table
-    distinct = data.distinct
-    rng = np.random.default_rng(0)
-    schema = table.schema
-    is_too_wide = table.is_sparse and table.n_numbers > _SEARCHED_COLUMNS
-    numbers = schema.measures[: 0 if is_too_wide else _SEARCHED_COLUMNS]
-    part = distinct.subset(rng.permutation(undersample(distinct.y, _SEARCHED_ROWS, rng)))
-    x = table.some_numbers(part.index, numbers)
-    notes = {}
-    for column in _leaks(data, part, numbers, x):
-        notes[column] = (
-            "it tells the label almost without error, as no other column nearly does. Drop it "
-            "if it is known only after the outcome. If it names a customer or the like whose "
-            "rows share a label, pass it as groups."
-        )
-    whole = np.atleast_1d(is_whole(x).all(axis=0))
-    size = np.fmax.reduce(x, initial=0)
-    for i in np.flatnonzero(whole | (size > _EPOCH_RANGE[0])):
-        column = int(schema.sources[numbers[i]])
-        if schema.kind(column).content != "number":
+def check_no_entity(data: LabelledData) -> None:
+    """Refuse a column whose many levels each fix the label, unless its type was declared.
+
+    It may name people, of whom new ones will come, or be a table of rules to be learned by heart.
+    """
+    schema = data.table.schema
+    rows = data.distinct
+    for column, codes in data.table.codes.items() if schema.named_time is None else ():
+        is_declared = (schema.reasons or {}).get(column) == DECLARED
+        if is_declared or getattr(schema.kind(column), "has_sentences", False):
             continue
-        if unit := _epoch_unit(x[:, i]):
-            notes[column] = (
-                "it looks like Unix times, and as plain numbers it shows no hour or weekday. If "
-                f"so, convert it to dates, as with pandas.to_datetime(column, unit={unit!r})."
+        level = codes[rows.index] + 1
+        size = np.bincount(level)
+        is_rare = np.bincount(level, rows.y != rows.class_rows().argmax()) > 0
+        is_mixed = np.bincount(level, rows.y**2.0) * size > np.bincount(level, rows.y) ** 2
+        # Where many levels have one row, the networks meet new levels in training already.
+        repeats = (size == 1).sum() < _SHARE_ALONE * len(rows) and (size > 1).sum() >= _MANY_LEVELS
+        n_rare = (is_rare & (size > 1)).sum()
+        if repeats and n_rare >= _FEWEST_RARE_LEVELS and is_mixed.sum() <= _SHARE_MIXED * n_rare:
+            name = data.table.column_names[column]
+            raise ValueError(
+                f"Each level of the column {name!r} has just one label. If it names people or "
+                "machines, of which new ones will come, pass it to fit as groups. If its levels "
+                f"are to be learned by heart, declare it: column_types={{{name!r}: 'category'}}."
             )
-        elif whole[i] and _is_row_number(x[:, i], part, data, numbers[i]):
-            notes[column] = (
-                "it looks like a row number or a serial identifier, and it follows the label, as "
-                "when the rows were sorted. New rows will not do so. Drop it."
-            )
-    table.notes += [(table.column_name(column), note) for column, note in notes.items()]
 
 
-def _leaks(
-    data: LabelledData, part: LabelledData, numbers: NDArray[np.intp], x: Floats
-) -> list[int]:
-    """Return the columns that each give the label away. If most do, the table is just easy."""
+def note_contrary_signs(data: LabelledData, classes: NDArray[Any]) -> Notes:
+    """Name the columns that plainly run against their signs in ``monotonic_cst``."""
+    table = data.table
+    notes = []
+    for column in table.schema.medians:
+        part = data.distinct.subset(
+            undersample(data.distinct.y, _SCORED_ROWS, np.random.default_rng(0))
+        )
+        sign = table.schema.signs[column]
+        values = sign * table.values_of(column, part.index)
+        second, first = (values[(part.y == k) & ~np.isnan(values)] for k in (1, 0))
+        if not (len(first) and len(second)):
+            continue
+        pairs, p_value = mannwhitneyu(second, first, alternative="less", method="asymptotic")
+        if pairs < _CONTRARY_AUC * len(first) * len(second) and p_value < _SIGNIFICANCE:
+            said, seen = ("more", "less") if sign > 0 else ("less", "more")
+            note = (
+                f"monotonic_cst says that higher values make {classes.tolist()[1]!r} {said} "
+                f"likely, but in the data they make it {seen} likely. The sign is that of the "
+                f"effect on classes_[1], so you may want {-sign}."
+            )
+            notes.append((table.column_names[column], note))
+    return notes
+
+
+def note_leaks(data: LabelledData) -> Notes:
+    """Name the columns that each give the label away. If most do, the table is just easy."""
     table = data.table
     rng = np.random.default_rng(0)
+    is_too_wide = table.is_sparse and table.n_numbers > _SEARCHED_COLUMNS
+    numbers = table.schema.measures[: 0 if is_too_wide else _SEARCHED_COLUMNS]
     if data.n_rare < _FEWEST_RARE_ROWS or not (len(numbers) or table.codes or table.texts):
         return []
     # Of text, only whether there is any is examined.
@@ -247,6 +255,8 @@ def _leaks(
             return table.some_numbers(index, numbers[[position]])
         return levels[position - len(numbers)][index, None].astype(np.float64)
 
+    part = data.distinct.subset(rng.permutation(undersample(data.distinct.y, _SEARCHED_ROWS, rng)))
+    x = table.some_numbers(part.index, numbers)
     codes = [codes[part.index] for codes in levels]
     purity = _purity(np.column_stack([x, *codes]), part.y)
     pure = np.flatnonzero(purity >= _LEAK).tolist()
@@ -258,7 +268,11 @@ def _leaks(
     observed = data.unbiased.distinct
     rows = observed.subset(rng.permutation(len(observed))[:_CONFIRMING_ROWS])
     pure = [i for i in pure if _purity(cells(rows.index, i), rows.y) >= _LEAK_AS_OBSERVED]
-    return columns[pure].tolist()
+    note = (
+        "it tells the label almost without error, as no other column nearly does. Drop it if it "
+        "is known only after the outcome, or numbers rows that were sorted by it."
+    )
+    return [(table.column_names[column], note) for column in columns[pure]]
 
 
 def _purity(x: Floats, y: NDArray[np.int16]) -> Floats:
@@ -269,24 +283,3 @@ def _purity(x: Floats, y: NDArray[np.int16]) -> Floats:
     ordered = y[np.argsort(x, axis=0, kind="stable")]
     by_chance = len(y) * (1 - ((np.bincount(y) / len(y)) ** 2).sum())
     return 1 - (ordered[1:] != ordered[:-1]).sum(axis=0) / max(by_chance, 1)
-
-
-def _epoch_unit(values: Floats) -> str | None:
-    """Return the unit in which nearly all values are recent Unix times. Zero is a missing one."""
-    values = values[values > 0]
-    for unit, size in _EPOCH_UNITS.items():
-        recent = values[(values > size * _EPOCH_RANGE[0]) & (values < size * _EPOCH_RANGE[1])]
-        nearly_all = len(recent) > 0.98 * len(values)
-        if nearly_all and len(np.unique(recent)) > FEW_LEVELS and np.ptp(recent) > size * DAY:
-            return unit
-    return None
-
-
-def _is_row_number(values: Floats, part: LabelledData, data: LabelledData, number: int) -> bool:
-    """Tell whether a column has close but distinct values, whose ranks differ by class."""
-    if len(np.unique(values)) < len(values) or np.ptp(values) * _DENSE > len(data):
-        return False
-    everywhere = data.table.some_numbers(data.index, np.array([number]))
-    if len(np.unique(everywhere)) < len(data) or np.count_nonzero(part.class_rows()) < 2:
-        return False
-    return bool(kruskal(*(values[part.y == k] for k in np.unique(part.y))).pvalue < _SIGNIFICANCE)

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
-from sk_wbn._columns import Table
-from sk_wbn._data import LabelledData, check_sample_weight, undersample
 from sk_wbn._decision import HeldOut, TunedShift, Unavailable, fit_line, needs_rows, tune
-from sk_wbn._model._policy import DecisionPolicy, with_doubt_settled
-from sk_wbn._model._state import FittedModel
+from sk_wbn._model._state import DecisionPolicy, FittedModel, with_doubt_settled
+from sk_wbn._rows import LabelledData, check_sample_weight, undersample
+from sk_wbn._table import Table
 from sk_wbn._utils._arrays import Floats, softmax
 from sk_wbn._utils._display import warn
 

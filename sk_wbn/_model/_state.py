@@ -1,16 +1,42 @@
-"""The one value that holds all that a fit has learned."""
+"""The one value that holds all that a fit has learned, and the decisions that follow from it.
 
+A threshold comes about in this order. `DecisionPolicy.positive` is the class that it refers to.
+`FittedModel.held_out` has the rows that it is found on. `tune` finds it there, as a shift of the
+logits. `DecisionPolicy.rule` then expresses that on the probabilities under ``prior``.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sk_wbn._columns import Schema
-from sk_wbn._data import Amounts, DataInfo
-from sk_wbn._decision import HeldOut, TunedShift, Unavailable, prior_shift
-from sk_wbn._ensemble import TrainedEnsemble
+import numpy as np
+
+from sk_wbn._decision import (
+    DecisionRule,
+    HeldOut,
+    TunedShift,
+    Unavailable,
+    by_rarity,
+    check_operating_point,
+    cost_matrix,
+    doubt_of_rarer,
+    is_one_sided,
+    is_plainly_rarer,
+    needs_rows,
+    position_of,
+    prior_shift,
+    tune,
+)
 from sk_wbn._inspection import Background, DriftProfile
-from sk_wbn._utils._arrays import Floats
+from sk_wbn._network import TrainedEnsemble
+from sk_wbn._rows import Amounts, DataInfo, LabelledData
+from sk_wbn._table import Schema
+from sk_wbn._utils._arrays import Floats, softmax
+from sk_wbn._utils._display import warn
 
 PREDICT_ONLY = "it was saved with predict_only=True. Use a full copy of the model, or fit it again"
+
+_N_STARTS = 9  # Tuned: the priors, from weighted to observed, that a search for a metric tries.
 
 
 @dataclass(frozen=True)
@@ -101,3 +127,120 @@ class FittedModel:
         """Leave out what only further training and tuning need."""
         ensemble = self.ensemble.for_prediction()
         return replace(self, ensemble=ensemble, recent=None, predict_only=True)
+
+
+@dataclass(frozen=True)
+class DecisionPolicy:
+    """A fitted classifier under the parameters of these names."""
+
+    fitted: FittedModel
+    prior: Any
+    operating_point: Any
+    pos_label: Any
+
+    @property
+    def offset(self) -> Floats:
+        """What is added to the mean logits to give the probabilities under ``prior``."""
+        return self.fitted.offset(self.prior)
+
+    @property
+    def positive(self) -> int:
+        """The position of ``pos_label_``, or of the rarest of more than two classes."""
+        return positive_class(self.fitted.info, self.pos_label)
+
+    @property
+    def key(self) -> str:
+        """The name of an operating point that is found on held-out rows."""
+        point = self.operating_point
+        key = point if isinstance(point, str) else repr({k: float(v) for k, v in point.items()})
+        rarest = positive_class(self.fitted.info, None)
+        return key if self.positive == rarest else f"{key} of the common class"
+
+    def rule(self) -> DecisionRule:
+        """Resolve ``operating_point``."""
+        point = self.operating_point
+        classes = self.fitted.info.classes
+        check_point(point, self.fitted.info, self.pos_label)
+        if point is None and self.fitted.cuts_at_beta:
+            return DecisionRule.shifted(self.fitted.offset("weighted") - self.offset, self.positive)
+        if point is None:
+            return DecisionRule(self.positive)
+        if needs_rows(point):
+            return DecisionRule.shifted(self.tuned().shift - self.offset, self.positive)
+        if not isinstance(point, Mapping):
+            return DecisionRule(self.positive, float(point))
+        # Costs need real probabilities. Shares that the user has given are taken for the real ones.
+        real = self.fitted.offset("observed") if isinstance(self.prior, str) else self.offset
+        cost = cost_matrix(point["cost"], classes, self.positive)
+        return DecisionRule.cheapest(cost, real - self.offset, self.positive)
+
+    def tuned(self) -> TunedShift:
+        """Return the shift that meets a target or maximizes a metric on the held-out rows."""
+        fitted = self.fitted
+        if found := fitted.tuned.get(self.key) or fitted.tuning_cache.get(self.key):
+            return found
+        held_out = fitted.held_out(f"operating_point={self.operating_point!r}")
+        starts = np.linspace(fitted.offset("weighted"), fitted.offset("observed"), _N_STARTS)
+        found = tune(self.operating_point, held_out, self.positive, list(starts))
+        fitted.tuning_cache[self.key] = found
+        return found
+
+    def pinned(self, found: TunedShift | None = None) -> FittedModel:
+        """Return the model with its operating point among those that are stored."""
+        check_point(self.operating_point, self.fitted.info, self.pos_label)
+        if not needs_rows(self.operating_point):
+            return self.fitted
+        return replace(self.fitted, tuned=self.fitted.tuned | {self.key: found or self.tuned()})
+
+    def rates(self, mean_logits: Floats) -> tuple[float, float]:
+        """Return the positive class's mean probability in these rows, and the share flagged."""
+        logits = mean_logits + self.offset[:, None]
+        risk = softmax(logits)[:, self.positive]
+        flagged = self.rule().decide(logits) == self.positive
+        return float(risk.mean()), float(flagged.mean())
+
+    def warn_if_shaky(self) -> None:
+        """Warn of a valid operating point that cannot be met, or rests on few rows."""
+        if needs_rows(self.operating_point) and (caution := self.tuned().caution):
+            warn(f"operating_point={self.operating_point!r} {caution}")
+
+
+def positive_class(info: DataInfo, pos_label: Any) -> int:
+    """Return the position of the class that ``pos_label`` names, or else of the rarest."""
+    if pos_label is not None:
+        return position_of(pos_label, info.classes)
+    return int(by_rarity(info.class_rows)[0]) if info.record.rare is None else info.record.rare
+
+
+def check_point(point: Any, info: DataInfo, pos_label: Any) -> None:
+    """Refuse an invalid operating point, or one that rests on a guess of the rare class."""
+    check_operating_point(point, info.classes)
+    if is_one_sided(point):
+        check_rare_class(f"operating_point={point!r}", info, pos_label)
+
+
+def check_rare_class(what: str, info: DataInfo, pos_label: Any) -> None:
+    """Refuse ``what``, which depends on the positive class, if that is not known."""
+    if pos_label is None and info.record.doubt:
+        raise ValueError(
+            f"{what} refers to the rare class, but {info.record.doubt}. Set pos_label to one of "
+            f"{info.classes.tolist()}. If these are not the real class shares, also pass real rows "
+            "as X_val or to recalibrate, as a precision or a flagged share depends on the shares."
+        )
+
+
+def with_rare_class(info: DataInfo, weights: Floats) -> DataInfo:
+    """Note the class that ``pos_label=None`` stands for, and any doubt about it."""
+    rare = int(by_rarity(info.class_rows, weights)[0])
+    doubt = doubt_of_rarer(info.class_rows, weights)
+    return replace(info, record=replace(info.record, rare=rare, doubt=doubt))
+
+
+def with_doubt_settled(info: DataInfo, real: LabelledData) -> DataInfo:
+    """Let rows that no sampler has touched end that doubt. If they cannot, return ``info``."""
+    rows = real.class_rows()
+    record = replace(info.record, rare=int(rows.argmin()), doubt="")
+    was_open = info.record.doubt or doubt_of_rarer(info.class_rows, info.class_count)
+    is_news = (record.rare, "") != (info.record.rare, info.record.doubt)
+    is_settled = was_open and is_news and is_plainly_rarer(rows, real.class_counts())
+    return replace(info, record=record) if is_settled else info

@@ -4,6 +4,7 @@ import html
 import inspect
 import textwrap
 import warnings
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -11,7 +12,7 @@ from tabulate import tabulate
 
 _PRINTED_ROWS = 60  # Budget: of a table.
 _LINE = 100  # Budget: the characters of a printed note's line.
-_HEADING = 7  # Budget: and of a heading's.
+_HEADING = 7  # Budget: and of a heading's in a wide table, unless its cells are wider.
 _LONGEST_MESSAGE = 1500  # Budget: in characters.
 
 # The packages whose frames lie between a user's call and our warning.
@@ -55,7 +56,10 @@ class Tabular:
         rows = [[self._cell(*item) for item in row.items()] for row in records[:_PRINTED_ROWS]]
         if not rows:
             return "", notes
-        headers = [textwrap.fill(key, _HEADING, break_long_words=False) for key in records[0]]
+        headers = list(records[0])
+        if len(tabulate(rows, headers, disable_numparse=True).splitlines()[1]) > _LINE:
+            widths = (max(_HEADING, *map(len, cells)) for cells in zip(*rows, strict=True))
+            headers = [*map(partial(textwrap.fill, break_long_words=False), headers, widths)]
         return tabulate(rows, headers, style, disable_numparse=True), notes  # It escapes HTML.
 
     def __repr__(self) -> str:

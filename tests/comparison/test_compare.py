@@ -29,8 +29,8 @@ from sklearn.pipeline import make_pipeline
 from torch import nn
 
 from sk_wbn import TableEncoder, WBNNetClassifier, compare_resamplers
-from sk_wbn._comparison import _compare
-from sk_wbn._comparison._methods import make_methods
+from sk_wbn._evaluation import _compare
+from sk_wbn._evaluation._methods import make_methods
 
 mpl.use("Agg")
 
@@ -239,12 +239,13 @@ def test_ctrl_c_stops_a_run_whose_method_would_swallow_it():
 
 @pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
 def test_any_backend_gives_each_warning_once(frame, quick, backend):
+    X = frame[0].assign(fee=[f"{i}.5" if i > 2 else "pending" for i in range(200)])
     methods = only(ours=quick(max_epochs=1), again=quick(max_epochs=1))
     with (
         joblib.parallel_config(backend),
         warnings.catch_warnings(record=True, action="always") as caught,
     ):
-        result = compare_resamplers(*frame, estimators=methods, cv=2, n_jobs=2)
+        result = compare_resamplers(X, frame[1], estimators=methods, cv=2, n_jobs=2)
     assert list(result.scores) == ["ours", "again"]
     found = [w.category.__name__ for w in caught if issubclass(w.category, UserWarning)]
     assert found == ["ColumnWarning", "ConvergenceWarning"]

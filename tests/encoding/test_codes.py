@@ -59,13 +59,6 @@ def test_a_column_can_be_a_code_and_a_quantity(quick, rng):
     assert high > low + 0.5  # No odd value has been seen.
 
 
-def test_a_code_that_only_places_another_column_is_found(rng):
-    product, markup = rng.integers(100, size=N), rng.normal(size=N)
-    X = np.c_[product, np.exp(2 * rng.normal(size=100)[product] + 0.2 * markup)]
-    assert codes_in(X, labels(rng, 2 * markup)) == [0]
-    assert codes_in(X, labels(rng, np.zeros(N))) == []
-
-
 def test_rows_without_weight_show_no_code(rng):
     code, first = rng.integers(80, size=(N, 1)), np.arange(N) < N // 2
     y = labels(rng, 2 * rng.normal(size=80)[code[:, 0]] * first)

@@ -4,7 +4,7 @@ from numpy.testing import assert_array_equal
 from sklearn.metrics import average_precision_score
 
 import sk_wbn
-from sk_wbn._encoding._contrasts import OVER, TIMES, informative_products
+from sk_wbn._encoding._numbers import OVER, TIMES, informative_products
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels, sample_of
 

@@ -11,10 +11,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import LinearSVC
 
 import sk_wbn
-from sk_wbn._data._folds import stratified_folds
-from sk_wbn._data._labels import MAX_CLASSES
 from sk_wbn._encoding import full_encoder, scores_of_classes
-from sk_wbn._encoding._linear_score import count_scores
+from sk_wbn._encoding._scores import count_scores
+from sk_wbn._rows._folds import stratified_folds
+from sk_wbn._rows._labels import MAX_CLASSES
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import sample_of, sentences
 

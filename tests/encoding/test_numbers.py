@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sk_wbn._columns import Table
-from sk_wbn._data import LabelledData
 from sk_wbn._encoding import Bins, Scaler, full_encoder
+from sk_wbn._rows import LabelledData
+from sk_wbn._table import Table
 
 RNG = np.random.default_rng(0)
 NORMAL, CHANCE = RNG.normal(size=5000), RNG.random(5000)

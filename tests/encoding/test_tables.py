@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from sk_wbn._columns import Schema, Table, as_table
-from sk_wbn._data import Folds, LabelledData
 from sk_wbn._encoding import full_encoder, plain_encoder, raw_encoder
+from sk_wbn._rows import Folds, LabelledData
+from sk_wbn._table import Schema, Table, as_table
 
 
 def fit(X, preprocess=True):
@@ -75,9 +75,6 @@ CONVERSIONS = {
     "nullable": lambda X: X.convert_dtypes(),
     "arrow": lambda X: X.astype({"plan": str}).convert_dtypes(dtype_backend="pyarrow"),
     "polars": pl.from_pandas,
-    "time zone": lambda X: X.assign(
-        since=X["since"].dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")
-    ),
     "seconds": lambda X: X.astype({"since": "datetime64[s]", "wait": "timedelta64[s]"}),
 }
 

@@ -6,11 +6,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from sk_wbn._columns import Table, as_table
-from sk_wbn._data import LabelledData, fingerprints, hash_folds
-from sk_wbn._data._folds import stratified_folds
 from sk_wbn._encoding import full_encoder
 from sk_wbn._encoding._target import class_groups
+from sk_wbn._rows import LabelledData, fingerprints, hash_folds
+from sk_wbn._rows._folds import stratified_folds
+from sk_wbn._table import Table, as_table
 from tests.samples import sample_of
 
 N = 600

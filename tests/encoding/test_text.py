@@ -11,10 +11,11 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
-from sk_wbn._columns import LONGEST_TEXT, Table, Words, as_table
-from sk_wbn._data._folds import stratified_folds
-from sk_wbn._encoding import _text_score, full_encoder
-from sk_wbn._encoding._text_score import distinct_tokens
+from sk_wbn._encoding import _scores as _text_score
+from sk_wbn._encoding import full_encoder
+from sk_wbn._encoding._scores import distinct_tokens
+from sk_wbn._rows._folds import stratified_folds
+from sk_wbn._table import LONGEST_TEXT, Table, Words, as_table
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import FILLER, auc, labels, sample_of, sentences
 
@@ -49,7 +50,7 @@ def rng():
 
 
 def learned(cells, y, weight=None, folds=None):
-    sample = sample_of(pd.DataFrame({"c": cells}), y, weight, texts=[0])
+    sample = sample_of(pd.DataFrame({"c": cells}), y, weight, types={0: "text"})
     folds = folds or stratified_folds(sample.y, 5, np.random.default_rng(0), hold_out=True)
     encoder, fitted = full_encoder(sample, stream=False).learn(sample, folds)
 
@@ -102,7 +103,7 @@ def test_text_features_names_further_columns(quick, rng, features):
 def test_text_features_is_checked(quick, frame):
     with pytest.raises(ValueError, match="text_features names 'note'"):
         quick(text_features=["note"]).fit(*frame)
-    with pytest.raises(ValueError, match="text_features needs preprocess=True"):
+    with pytest.raises(ValueError, match="text_features need preprocess=True"):
         quick(text_features=["city"], preprocess=False).fit(*frame)
 
 
@@ -117,7 +118,7 @@ def test_tokens_are_those_of_a_count_vectorizer(rng):
 
 def test_the_features_are_those_of_a_tfidf_vectorizer_also_in_a_stream(rng):
     cells = [f"{cell} {cell[:9]}" for cell in sentences(rng, 200)]
-    sample = sample_of(pd.DataFrame({"c": cells}), np.arange(200) % 2, texts=[0])
+    sample = sample_of(pd.DataFrame({"c": cells}), np.arange(200) % 2, types={0: "text"})
     encoder = full_encoder(sample, stream=True)
     encoder = replace(encoder, blocks=[replace(encoder.blocks[-1], fine=False)])
     for rows in np.split(np.arange(200), 2):

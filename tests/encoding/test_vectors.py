@@ -1,9 +1,9 @@
 """A column of vectors: its forms, its faults, and what is learned from it."""
 
 import io
-import json
 
 import duckdb
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -14,8 +14,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import r2_score, roc_auc_score
 
 from sk_wbn import ColumnWarning, EntityHistory, WBNMLPRegressor
-from sk_wbn._columns import Table, as_table
-from sk_wbn._comparison._methods import make_methods
+from sk_wbn._evaluation._methods import make_methods
+from sk_wbn._table import Table, as_table
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels, sentences
 
@@ -208,7 +208,8 @@ def test_a_stream_learns_from_a_short_first_chunk_on(quick, n_first):
 def test_lazy_frames(quick, lazy):
     table = as_arrow(X).append_column("label", pa.array(Y))
     model = quick(max_rows=1000).fit(lazy(table[:N]), "label")
-    proba = model.predict_proba(lazy(table[N:]))
+    scored = nw.from_native(model.with_predictions(lazy(table[N:]))).collect()
+    proba = scored.select("probability_0", "probability_1").to_numpy()
     assert_allclose(proba, model.predict_proba(X[N:]), atol=1e-6)
     assert roc_auc_score(Y[N:], proba[:, 1]) > 0.88
 
@@ -231,10 +232,3 @@ def test_history_passes_vectors_on():
     found = history.fit_transform(events)
     assert found["v"][7] is events["v"][7]
     assert history.transform(through_csv(events))["card_count"].equals(found["card_count"])
-
-
-def test_numbers_inside_json_draw_a_warning_unless_the_column_is_declared(quick):
-    rows = X[:300].assign(v=[json.dumps({"os": "x", "score": round(a, 3)}) for a in SCORE[:300]])
-    with pytest.warns(ColumnWarning, match="'v': it holds JSON.*json_normalize"):
-        quick().fit(rows, Y[:300])
-    assert quick(text_features=["v"]).fit(rows, Y[:300]).columns_["v"]["kind"] == "text"

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from torch import nn
 from torch.testing import assert_close
 
-from sk_wbn._ensemble import Architecture, EnsembleMLP, MemberCrossEntropy
-from sk_wbn._ensemble._module import GAIN_SCALE
+from sk_wbn._network import Architecture, EnsembleMLP
+from sk_wbn._network._ensemble import GAIN_SCALE, MemberCrossEntropy
 from tests import reference
 
 FUNCTIONS = {

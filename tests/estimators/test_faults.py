@@ -74,7 +74,7 @@ def test_bad_fit_arguments(data, untrainable, arguments, message):
         ({"categorical_features": ["x"]}, "names 'x'.*give positions"),
         ({"categorical_features": [6]}, "position 6.*from 0 to 5"),
         ({"categorical_features": [True]}, "mask of length 1.*6 columns"),
-        ({"categorical_features": [0], "preprocess": False}, "needs preprocess=True"),
+        ({"categorical_features": [0], "preprocess": False}, "need preprocess=True"),
         ({"dropout": 1}, "'dropout'"),
         ({"optimizer": "lion"}, "'optimizer'.*torch optimizer class"),
         ({"callbacks": [print]}, "'callbacks'"),

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score, balanced_accuracy_score, roc_auc_score
 
 from sk_wbn import WBNMLPClassifier, WBNMLPClassifierCV
-from sk_wbn._columns import Table
+from sk_wbn._table import Table
 from tests.samples import auc
 
 N = 6000

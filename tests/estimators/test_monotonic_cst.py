@@ -15,7 +15,7 @@ from skorch.callbacks import Callback
 
 import sk_wbn
 from sk_wbn import ColumnWarning, WBNMLPClassifier, WBNMLPClassifierCV
-from sk_wbn._encoding._block import EITHER_WAY, FALLS, RISES, STAYS, Origins
+from sk_wbn._encoding._block import EITHER_WAY, RISES, STAYS, Origins
 from tests.exporting.test_onnx import feed_of, run
 from tests.samples import auc, labels, orders
 
@@ -26,7 +26,7 @@ EXTREMES = [-np.inf, -1e300, -1e9, -1.0, 0.0, 1e9, 1e300, np.inf]
 
 
 def table(n=1500):
-    """Return columns that give a code, contrasts, a product, a relative number and indicators."""
+    """Return columns that give a code, contrasts, a product and indicators."""
     (X, score), rng = orders(n), np.random.default_rng(1)
     gap, (torque, speed) = rng.normal(size=n), rng.lognormal(0, 0.5, (2, n))
     X = X.assign(estimate=X["noise"] + 0.1 * gap, torque=torque, speed=speed)
@@ -65,7 +65,6 @@ def test_the_table_gives_every_kind_of_input_and_a_free_model_falls(quick):
     model, other = (quick(random_state=seed).fit(X, Y) for seed in range(2))
     blocks = {type(block).__name__: block for block in model._fitted.ensemble.encoder.blocks}
     assert "code" in model.columns_["shop"]["format"]
-    assert "RelativeNumbers" in blocks
     assert len(set(blocks["Numbers"].contrasts.operation)) > 1
     for name in ORDERED:  # One model may be monotone in a column by chance.
         scores = np.append(*(free.decision_function(sweep(name)) for free in (model, other)))
@@ -208,7 +207,7 @@ def test_zeros_are_no_constraint(quick, data):
 
 def test_the_signs_of_inputs():
     columns = [[0, 0], [1, 1], [0, 1], [0, 1], [2, 1], [0, 2], [0, 2], [0, 0], [2, 2]]
-    moves = [[RISES] * 2] * 3 + [[RISES, FALLS]] * 2 + [[RISES, EITHER_WAY], [EITHER_WAY] * 2]
+    moves = [[RISES] * 2] * 3 + [[RISES, -RISES]] * 2 + [[RISES, EITHER_WAY], [EITHER_WAY] * 2]
     signs = Origins.of(columns, [*moves, [STAYS] * 2, [EITHER_WAY] * 2]).signs({0: 1, 1: -1})
     assert_array_equal(signs, [1, -1, np.nan, 1, 1, 1, np.nan, 0, 0])
 
@@ -225,8 +224,8 @@ def test_a_backward_sign_is_pointed_out(quick):
 @pytest.mark.parametrize(
     ("signs", "message"),
     [
-        ({"product": 1}, "'product', which is read as category and so has no order"),
-        ({"review": -1}, "'review', which is read as text"),
+        ({"product": 1}, "'product', which has levels or words and so no order"),
+        ({"review": -1}, "'review', which has levels or words"),
         ({"nope": 1}, "'nope', which is not a column"),
         ([1, 0], "2 entries, but X has 10 columns"),
         ({"price": 2}, "1, 0 or -1"),

@@ -1,4 +1,4 @@
-"""Codes, text, relative numbers and dates together, through every way to fit and use a model."""
+"""Codes, text, numbers and dates together, through every way to fit and use a model."""
 
 import numpy as np
 import pytest

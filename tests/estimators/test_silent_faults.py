@@ -1,4 +1,4 @@
-"""What `fit` can see and must say: rows out of step, no signal, late labels and special codes."""
+"""What `fit` can see and must say: rows out of step, and no signal."""
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from sklearn import config_context
 from sklearn.model_selection import GroupKFold, cross_validate
 
 import sk_wbn
-from sk_wbn import ColumnWarning, WBNMLPRegressor
+from sk_wbn import WBNMLPRegressor
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels
 
@@ -36,7 +36,7 @@ def test_indexes_in_another_order_are_named(brief, quick):
     for call, name in [
         (lambda: brief.fit(rows, Y), "y"),
         (lambda: brief.fit(rows, Y[rows.index], weight), "sample_weight"),
-        (lambda: brief.fit(X, Y, X_val=rows, y_val=Y), "y_val"),
+        (lambda: brief.fit(X + 0.01, Y, X_val=rows, y_val=Y), "y_val"),
         (lambda: brief.partial_fit(rows, Y), "y"),
         (lambda: brief.recalibrate(rows, Y), "y"),
         (lambda: quick(WBNMLPRegressor).fit(rows, X["a"]), "y"),
@@ -55,15 +55,6 @@ def test_scores_that_are_no_better_than_chance(quick, n_classes):
     quick().fit(X.assign(a=X["a"] + 0.5 * (y == 0)), y)
 
 
-def test_labels_that_have_not_come_in(brief):
-    rows = X.assign(time=dates(200))
-    known = Y * (200 * SHARE + RNG.uniform(20, 80, N) < 200)
-    with pytest.warns(ColumnWarning, match=r"'time': the latest \d+% .* not come in yet") as caught:
-        brief.fit(rows, known)
-    assert "time_feature" not in str(caught[0].message)
-    brief.fit(rows, Y).fit(rows, Y * (SHARE % 0.25 < 0.1))  # Quiet spells have come before.
-
-
 def test_the_order_of_customers_does_not_cost_their_trend(quick, tmp_path):
     rows, y = X.assign(signup=dates(2500)), labels(RNG, X["a"] + 6 * SHARE)
     shuffled = RNG.permutation(N)
@@ -72,24 +63,6 @@ def test_the_order_of_customers_does_not_cost_their_trend(quick, tmp_path):
     assert auc(model, rows, y) > auc(quick().fit(rows.iloc[shuffled], y[shuffled]), rows, y) - 0.01
     assert_exports(model, rows[::50])
     assert auc(quick(time_feature="signup").fit(rows, y), rows, y) < auc(model, rows, y) - 0.08
-    with pytest.warns(ColumnWarning, match="trend is not learned.*time_feature=None"):
-        quick().fit(X.assign(signup=dates(300)), y)  # It may be a season.
-
-
-@pytest.mark.parametrize(
-    ("codes", "usual", "sign"),
-    [([-9], (300, 850), -1), ([-9, -8, -7], (0, 50), 1), ([-1], (0, 30), 1), ([999], (0, 90), 1)],
-)
-def test_a_special_code_that_runs_against_its_sign(brief, codes, usual, sign):
-    rng = np.random.default_rng(0)
-    value, special = rng.integers(*usual, N), rng.random(N) < 0.12
-    rows = X.assign(v=np.where(special, rng.choice(codes, N), value))
-    odds = 4 * sign * ((value - usual[0]) / np.ptp(usual) - 0.5)
-    at_its_end = 2 * sign * np.sign(codes[0])
-    brief.set_params(monotonic_cst={"v": sign})
-    with pytest.warns(ColumnWarning, match=f"rows with {codes[0]}.*make it a missing value"):
-        brief.fit(rows, labels(rng, np.where(special, -at_its_end, odds)))
-    brief.fit(rows, labels(rng, np.where(special, at_its_end, odds)))
 
 
 def test_groups_past_a_sampler_get_their_remedy(brief):

@@ -82,8 +82,7 @@ def test_value_counts_are_read_by_label(data, quick):
     assert model.class_count_.tolist() == [30, 270]
 
 
-@pytest.mark.parametrize("later", [2.5, "text"])
-def test_a_column_empty_in_the_first_chunk_may_hold_anything_later(frame, quick, later):
+def test_a_column_empty_in_the_first_chunk_may_hold_numbers_later(frame, quick):
     X, y = frame
     model = quick().partial_fit(X.assign(blank=None), y, ["churn", "stay"])
-    assert model.partial_fit(X.assign(blank=later), y).n_iter_ == 2
+    assert model.partial_fit(X.assign(blank=2.5), y).n_iter_ == 2

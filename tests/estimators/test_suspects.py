@@ -12,7 +12,6 @@ N = 1500
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.normal(size=(N, 4)), columns=list("abcd"))
 Y = labels(RNG, 1.5 * X["a"])
-SECONDS = 1_700_000_000 + RNG.integers(10**7, size=N)
 SORTED = np.argsort(np.argsort(Y, kind="stable"))
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -32,11 +31,7 @@ def model(quick):
         (np.where(Y, RNG.choice(["chargeback", "stolen"], N), "none yet"), "tells the label"),
         (Y ^ (np.arange(N) % 200 == 0), "tells the label"),
         (np.where(Y, sentences(RNG, N), None), "tells the label"),
-        (SORTED, "row number"),
-        (10**6 + 3 * np.argsort(np.argsort(Y + RNG.normal(size=N))), "row number"),
-        (SECONDS, "unit='s'"),
-        (np.where(Y, 0, 1000.0 * SECONDS)[RNG.permutation(N)], "unit='ms'"),
-        (SECONDS.astype(str), "unit='s'"),
+        (SORTED, "tells the label"),
     ],
 )
 def test_a_suspect_column_is_named(model, cells, words):
@@ -64,13 +59,3 @@ def test_a_column_of_an_array_is_named_by_its_position(model):
 )
 def test_an_easy_or_honest_table_draws_no_warning(model, X, y):
     assert model.fit(X, y).n_iter_ == 1
-
-
-@pytest.mark.parametrize(
-    ("odd", "words"),
-    [("", "blank label"), ("  ", "blank label"), ("Yes", "case"), ("yes ", "spaces")],
-)
-def test_odd_labels_are_named(model, odd, words):
-    y = np.where(np.arange(N) % 20, np.where(Y, "yes", "no"), odd)
-    with pytest.warns(UserWarning, match=words):
-        model.fit(X, y)

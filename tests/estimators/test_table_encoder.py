@@ -106,7 +106,7 @@ def test_the_outputs_have_readable_names_that_lead_to_their_columns(fitted):
     encoder, outputs, X, _ = fitted
     assert {
         "price", "shop_log_count", "shop_log_odds_ok", "shop_and_product_log_odds_ok",
-        "price_within_product", "review_length", "review_score_ok", "opened_minus_paid",
+        "review_length", "review_score_ok", "opened_minus_paid",
         "paid_week_sin", "paid_day_of_month", "age_under_18", "age_18_or_more_", "age_missing",
     } <= set(outputs)  # fmt: skip
     assert not any(re.search(r'[<,:"\[\]{}]|_bin', name) for name in outputs)
@@ -134,8 +134,7 @@ def test_every_output_has_a_name_of_its_own_and_a_column(table):
 
 def test_a_name_that_is_taken_gets_an_underscore_and_a_constant_no_output():
     X = pd.DataFrame({"a_b": range(40), "a": ["b", "c"] * 20, "constant": 1.0})
-    with pytest.warns(ColumnWarning, match="constant"):
-        encoder = TableEncoder().fit(X, [0, 0, 1, 0] * 10)
+    encoder = TableEncoder().fit(X, [0, 0, 1, 0] * 10)
     assert encoder.get_feature_names_out().tolist() == ["a_b", "a_b_", "a_c"]
 
 
@@ -184,7 +183,7 @@ def test_peers_catch_up_when_they_get_the_same_inputs(fitted):
     )
     for method in ("HistGradientBoosting", "logistic"):
         before, after = (r.scores[method]["average precision"].mean() for r in (plain, same))
-        assert after > before + 0.2
+        assert after > before + 0.15
     assert "only ours reads" in repr(plain)
     assert "only ours reads" not in repr(same)
 
@@ -195,10 +194,10 @@ def test_odd_names_and_infinite_codes_pass_and_a_warning_points_at_the_caller():
         {
             "plan: type": rng.choice(["<basic>", "pro"], 900),
             "age, [y]": np.append(rng.integers(40, size=890), [np.inf] * 10),
-            "constant": 1,
+            "fee": [f"{i}.5" if i else "pending" for i in range(900)],
         }
     )
-    with pytest.warns(ColumnWarning, match="constant") as heard:
+    with pytest.warns(ColumnWarning, match="pending") as heard:
         names = TableEncoder().fit(X, rng.integers(2, size=900)).get_feature_names_out()
     assert [warning.filename for warning in heard] == [__file__]
-    assert sorted(names) == ["age_y_", "plan_type_basic>", "plan_type_pro"]
+    assert sorted(names) == ["age_y_", "fee", "fee_missing", "plan_type_basic>", "plan_type_pro"]

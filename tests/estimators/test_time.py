@@ -11,11 +11,10 @@ from sklearn.metrics import roc_auc_score
 
 import sk_wbn
 from sk_wbn import ColumnWarning
-from sk_wbn._data import with_time
-from sk_wbn._data._folds import stratified_folds
-from sk_wbn._data._time import folds_in_time
 from sk_wbn._encoding import Encoder
-from sk_wbn._encoding._levels import CategoryTargetEncoding
+from sk_wbn._encoding._categories import CategoryTargetEncoding
+from sk_wbn._rows import with_time
+from sk_wbn._rows._folds import folds_in_time, stratified_folds
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels, sample_of
 
@@ -27,8 +26,6 @@ SIGNAL, OF_THE_DAY = RNG.normal(size=N), 2 * RNG.normal(size=180)[DAY]
 # The batch tells how bad its day was, which says nothing of a later day.
 X = pd.DataFrame({"x": SIGNAL, "batch": [f"b{day}" for day in DAY], "when": WHEN})
 Y = labels(RNG, SIGNAL + OF_THE_DAY)
-
-pytestmark = pytest.mark.filterwarnings("ignore:Column 'batch'")
 
 
 def time_of(model):
@@ -147,7 +144,9 @@ def test_a_device_is_not_trusted_for_the_labels_of_its_next_days(quick):
     rng = np.random.default_rng(0)
     device = (DAY + rng.uniform(0, 12, N)) // 12 * 100 + rng.integers(100, size=N)
     y = labels(rng, SIGNAL + 3 * rng.normal(size=2000)[device.astype(int)])
-    model = quick(n_estimators=8).fit(X[["x", "when"]].assign(device=pd.Categorical(device)), y)
+    model = quick(n_estimators=8, time_feature="when").fit(
+        X[["x", "when"]].assign(device=pd.Categorical(device)), y
+    )
     assert out_of_fold_auc(model, y) < roc_auc_score(y, SIGNAL) + 0.02
 
 
@@ -157,7 +156,7 @@ def test_a_level_of_many_rows_is_encoded_without_later_labels():
     found = []
     for y in (Y, np.append(Y[:half], rng.permutation(Y[half:]))):
         sample = sample_of(frame, y)
-        with_time(sample.table, sample.index, 1)
+        sample = replace(sample, table=with_time(sample.table, sample.index, 1))
         _, inputs = Encoder(0, [CategoryTargetEncoding.choose(sample, False)]).learn(
             sample, folds_of(DAY, Y)
         )
@@ -180,7 +179,7 @@ def test_no_trend_and_no_cycle_seen_less_than_twice(quick, tmp_path):
         np.random.default_rng(0), DAY / 30 + 3 * (WHEN.hour < 6) + 2 * (WHEN.day_of_week > 4)
     )
     rows = X[["x", "when"]].assign(shipped=WHEN + pd.Timedelta(days=7))
-    quick().fit(rows, y).save(tmp_path / "model")
+    quick(time_feature="when").fit(rows, y).save(tmp_path / "model")
     model, first = sk_wbn.load(tmp_path / "model"), rows[:200]
     # 26 weeks on, the weekday and the day of the month are the same, and the season is not.
     later = first.assign(
@@ -209,25 +208,23 @@ ZONED = [
 
 
 @pytest.mark.parametrize("zoned", ZONED)
-@pytest.mark.parametrize("naive", [NAIVE, NAIVE.dt.strftime("%d-%b-%Y")])
-def test_a_zone_on_one_side_only_is_noted(read, zoned, naive):
-    assert "had no zone at fit" in read(naive).later(zoned).notes
-    assert "had a zone at fit" in read(zoned).later(naive).notes
-    assert (
-        not read(zoned).notes + read(zoned).later(ZONED[0]).notes + read(naive).later(NAIVE).notes
+@pytest.mark.parametrize("naive", [NAIVE, NAIVE.dt.strftime("%d-%b-%Y %H:%M")])
+def test_a_zone_on_one_side_only_is_refused(read, zoned, naive):
+    with pytest.raises(ValueError, match="had no zone at fit"):
+        read(naive).later(zoned)
+    with pytest.raises(ValueError, match="have no zone, and had an offset"):
+        read(zoned).later(naive)
+    assert_array_equal(read(zoned).later(ZONED[0]).values, read(ZONED[0]).values)
+
+
+def test_mixed_zones_are_refused_but_summer_time_and_offsets_are_not(read):
+    def ending_in(*ends):
+        return read(NAIVE.astype(str) + np.resize(ends, 300))
+
+    for ends in [("", "Z"), (" EST", " PST")]:
+        with pytest.raises(ValueError, match="its times have the zones"):
+            ending_in(*ends)
+    assert_array_equal(ending_in(" EST", " EDT").values, read(NAIVE).values)
+    assert_array_equal(
+        (read(NAIVE).values - ending_in("-08:00", "+09:00").values)[:2], [-8 * 3600, 9 * 3600]
     )
-
-
-@pytest.mark.parametrize(
-    ("ends", "note"),
-    [
-        (["-08:00", "+09:00"], "different offsets"),
-        (["", "Z"], "only some"),
-        (["+01:00", "+02:00"], ""),
-    ],
-)
-def test_mixed_zones_warn_at_fit_but_summer_time_does_not(quick, recwarn, ends, note):
-    rows = pd.DataFrame({"t": NAIVE.astype(str) + np.random.default_rng(0).choice(ends, 300)})
-    quick(early_stopping=False).fit(rows, Y[::20])
-    heard = [str(w.message) for w in recwarn if w.category is ColumnWarning]
-    assert [note in message for message in heard] == [True] * bool(note)

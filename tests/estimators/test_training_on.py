@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.metrics import roc_auc_score
 
 import sk_wbn
-from sk_wbn._training import with_new_levels
+from sk_wbn._network import with_new_levels
 from tests.exporting.test_onnx import assert_exports
 from tests.samples import auc, labels, orders, sample_of
 
@@ -68,8 +68,9 @@ def test_new_inputs_leave_the_old_predictions_as_they_are(quick, channels):
     X, y = channels
     model = quick().fit(X[:1000], y[:1000])
     old, sample = model._fitted.ensemble, sample_of(X, y)
-    table = sample.table.extend(sk_wbn._columns.as_table(X), sample.index, model._fitted.schema)
-    grown, background = with_new_levels(old, model._fitted.background, replace(sample, table=table))
+    table = sample.table.extend(sk_wbn._table.as_table(X), sample.index, model._fitted.schema)
+    grown, positions = with_new_levels(old, replace(sample, table=table))
+    background = model._fitted.background.widened(positions, grown)
     assert background.typical.sum() == pytest.approx(
         model._fitted.background.typical.sum(), abs=1e-4
     )

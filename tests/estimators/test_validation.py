@@ -16,8 +16,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sk_wbn import WBNMLPClassifierCV, compare_resamplers, compute_class_weights
-from sk_wbn._comparison._methods import make_methods
-from sk_wbn._data._folds import stratified_folds
+from sk_wbn._evaluation._methods import make_methods
+from sk_wbn._rows._folds import stratified_folds
 
 
 @pytest.fixture
@@ -81,7 +81,7 @@ def test_a_row_that_is_a_third_of_the_table_is_shared_out(overlapping, quick):
 def test_rows_that_agree_by_chance_may_part(quick, n_levels):
     level = np.random.default_rng(0).integers(n_levels, size=1500)
     X, y = pd.DataFrame({"c": pd.Categorical(level)}), level % 4 == 0
-    assert held_out_auc(quick().fit(X, y), y) > 0.99
+    assert held_out_auc(quick(categorical_features=["c"]).fit(X, y), y) > 0.99
 
 
 def test_groups_keep_near_copies_together(noise, quick):
@@ -98,7 +98,7 @@ def test_groups_keep_near_copies_together(noise, quick):
 def test_groups_reach_the_fit(data, quick, wrap, monkeypatch):
     seen, groups = [], np.arange(300) // 10
     monkeypatch.setattr(
-        "sk_wbn._model._prepare.encode_groups", lambda groups, _: seen.append(groups) or groups
+        "sk_wbn._model._reading.encode_groups", lambda groups, _: seen.append(groups) or groups
     )
     model = wrap(quick(early_stopping=False))
     with config_context(enable_metadata_routing=True):

@@ -197,7 +197,7 @@ def test_contributions_of_pairs_add_up_before_any_residual_is_spread(quick, monk
     model = quick().fit(X, labels(np.random.default_rng(0), score))
     sides = model._fitted.ensemble.encoder.origins(model._fitted.schema).columns
     assert (sides[:, 0] != sides[:, 1]).sum() > 2
-    monkeypatch.setattr("sk_wbn._inspection._attribution._ROUNDING", 0)
+    monkeypatch.setattr("sk_wbn._inspection._explanation._ROUNDING", 0)
     found = model.explain(X[:200])
     total = found.values.sum(axis=1) + found.base_values
     assert_allclose(total, model.decision_function(X[:200]), atol=1e-4)

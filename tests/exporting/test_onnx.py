@@ -165,8 +165,7 @@ def test_without_onnx_the_extra_is_named(data, quick, monkeypatch):
 
 def test_an_ignored_column_may_be_fed_or_left_out(data, quick):
     X = pd.DataFrame({"id": [f"n{i}" for i in range(300)], "x": data[0][:, 0]})
-    with pytest.warns(ColumnWarning, match="ignored"):
-        model = quick(early_stopping=False).fit(X, data[1])
+    model = quick(early_stopping=False).fit(X, data[1])
     proto, feed = model.to_onnx(), {"x": X[["x"]].to_numpy()}
     assert [(i.name, i.type.tensor_type.elem_type) for i in proto.graph.input] == [
         (name, onnx.TensorProto.DOUBLE) for name in X

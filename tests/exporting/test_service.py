@@ -42,7 +42,7 @@ COLUMNS = {
     "numbers among words": (some("a", 1, 2.5), [1.0, True, "1", "2.5"]),
     "integer levels": (lambda r: pd.Categorical(r.integers(30, size=N)), [3.0, 3.5, "4", 99, None]),
     "long integers": (lambda r: pd.Categorical(2**60 + r.integers(5, size=N)), [2**60 + 9, None]),
-    "dates": (lambda r: MOMENTS, ["2024-02-29", "2024-01-31T23:30:00Z", None]),
+    "dates": (lambda r: MOMENTS, ["2024-02-29", "2024-01-31T23:30:00", None]),
     "dates with a zone": (lambda r: MOMENTS.tz_localize("+05:30"), ["2024-01-31T23:30:00-08:00"]),
     "text": (lambda r: sentences(r, N), ["Bram, STIN!", "a\x00b", "😀 退款", 12, 1.0, *MARKERS]),
     "repeated text": (lambda r: r.choice(["", *sentences(r, 70)], N), MARKERS),

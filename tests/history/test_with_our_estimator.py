@@ -7,8 +7,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
 from sk_wbn import ColumnWarning, EntityHistory
-from sk_wbn._encoding._relatives import RelativeNumbers
-from tests.samples import labels, sample_of
+from tests.samples import labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
 
@@ -35,22 +34,8 @@ def test_an_event_that_has_skipped_the_history_draws_a_warning(quick):
     model = make_pipeline(EntityHistory("shop", "day"), quick()).fit(events[:999], Y[:999])
     event = events[999:1000].to_dict("records")
     model.predict(event)
-    message = "shop_since_last_day.*Pass the rows through it"
+    message = "shop_count.*Pass the rows through it"
     for rows in (event, events[999:1099].to_dict("records")):  # A batch has empty columns too.
         with pytest.warns(ColumnWarning, match=message) as heard:
             model[-1].predict(rows)
         assert len(heard) == 1
-
-
-@pytest.mark.parametrize("has_date", [False, True], ids=["in order", "shuffled"])
-def test_a_users_own_lag_feature_gives_no_relative_number(has_date):
-    by_shop = pd.Series(Y).groupby(SHOP)
-    frame = X[["shop"]].assign(rate=(by_shop.cumsum() - Y + 0.15) / (by_shop.cumcount() + 1))
-    shuffled = sample_of(frame.iloc[SHUFFLED], Y[SHUFFLED])
-    assert RelativeNumbers.choose(
-        shuffled, [0]
-    )  # The leak is there, for whoever cannot tell the order.
-    rows = SHUFFLED if has_date else np.arange(N_PAST)
-    if has_date:
-        frame["date"] = pd.to_datetime(X["day"], unit="h")
-    assert RelativeNumbers.choose(sample_of(frame.iloc[rows], Y[rows]), [0]) is None

@@ -11,12 +11,11 @@ import pyarrow.dataset
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.metrics import roc_auc_score
 
 import sk_wbn
 from sk_wbn import ColumnWarning, WBNMLPClassifierCV
-from sk_wbn._data import FitArguments, _lazy_scoring
-from sk_wbn._data._drawing import _quotas, draw
+from sk_wbn._rows import FitArguments
+from sk_wbn._rows._lazy import _quotas, draw
 from tests.samples import labels
 
 LAZY = {
@@ -135,52 +134,10 @@ def test_time_groups_validation_rows_and_the_search_over_beta(plain, lazy, quick
     assert model.operating_curve().precision[-1] == pytest.approx(0.03, abs=0.005)
 
 
-@pytest.fixture(scope="module")
-def merchants():
-    rng, n = np.random.default_rng(0), 220_000
-    level, noise = rng.integers(1000, size=(2, n))
-    frame = pd.DataFrame({"merchant": level, "noise": [f"n{k}" for k in noise], "x": rng.random(n)})
-    return frame.assign(label=labels(rng, rng.normal(size=1000)[level], 0.1))
-
-
-def test_the_engine_counts_the_levels_that_a_sample_would_blur(merchants, lazy, quick):
-    train, test = merchants[:200_000], merchants[200_000:]
-    model = quick(max_rows=4000, categorical_features=["merchant"]).fit(lazy(train), "label")
-    best = roc_auc_score(
-        test["label"], test["merchant"].map(train.groupby("merchant")["label"].mean())
-    )
-    found = roc_auc_score(test["label"], model.decision_function(test.drop(columns="label")))
-    assert found > best - 0.015
-    # Counts that showed a row its own label would make the held-out rows look easier than new ones.
-    y = drawn(lazy(train), 4000, model._fitted.info.record.seed).y
-    assert roc_auc_score(y, model.oob_decision_function_[:, 1]) == pytest.approx(found, abs=0.025)
-
-
-def test_other_rows_of_a_group_are_not_counted(merchants, quick):
-    frame = merchants.assign(label=merchants["merchant"] % 7 == 0, group=merchants["merchant"])
-    model = quick(max_rows=2000, categorical_features=["merchant"])
-    frame["merchant"] = frame["merchant"] * 7919 % 1009
-    model.fit(LAZY["polars"](frame), "label", groups="group")
-    y = drawn(LAZY["polars"](frame), 2000, model._fitted.info.record.seed).y
-    assert roc_auc_score(y, model.oob_decision_function_[:, 1]) < 0.7
-
-
 @pytest.mark.parametrize("method", ["predict", "predict_proba", "decision_function"])
-def test_predictions_come_in_order_from_batches(model, payments, lazy, method, monkeypatch):
-    monkeypatch.setattr(_lazy_scoring, "_BATCH_CELLS", 5000)
-    sizes, score = [], type(model._fitted.ensemble).mean_logits
-    monkeypatch.setattr(
-        type(model._fitted.ensemble),
-        "mean_logits",
-        lambda m, t: sizes.append(t.n_rows) or score(m, t),
-    )
-    found = np.asarray(getattr(model, method)(lazy(payments)))
-    assert max(sizes) <= 7500
-    wanted = getattr(model, method)(payments[["amount", "channel"]])
-    assert_array_equal(found, wanted) if method == "predict" else assert_allclose(
-        found, wanted, atol=1e-6
-    )
-    assert np.asarray(getattr(model, method)(lazy(payments[:0]))).shape == (0, *wanted.shape[1:])
+def test_bare_scores_are_refused(model, payments, lazy, method):
+    with pytest.raises(TypeError, match=r"another order.*with_predictions"):
+        getattr(model, method)(lazy(payments))
 
 
 def test_readers_are_scored_with_one_warning_and_refused_for_training(model, plain, quick):
@@ -216,9 +173,9 @@ def test_mistakes_are_named(payments, plain, lazy, quick, model):
         with pytest.raises(error, match=words):
             quick().fit(lazy(frame), *arguments)
     with pytest.raises(ValueError, match=r"lacks the columns \['channel'\]"):
-        model.predict(lazy(small[["amount"]]))
+        model.with_predictions(lazy(small[["amount"]]))
     for method in (model.explain, model.drift):
-        with pytest.raises(TypeError, match="Only fit and the predict methods"):
+        with pytest.raises(TypeError, match="Only fit and with_predictions"):
             method(lazy(small))
 
 
@@ -230,13 +187,11 @@ def test_a_cluster_draws_from_parquet_and_scores_on_its_workers(plain, quick, tm
     with LocalCluster(n_workers=2, processes=True, **options) as cluster, Client(cluster):
         model = quick(max_rows=2000).fit(frame, "label")
         before = cluster.scheduler.n_tasks
-        proba = model.predict_proba(frame)
-        assert isinstance(proba, dd.DataFrame)
+        scored = model.with_predictions(frame)
+        assert isinstance(scored, dd.DataFrame)
         assert cluster.scheduler.n_tasks == before
         model.set_params(prior="observed")  # Too late to matter.
-        assert_allclose(
-            frame.assign(risk=proba["fraud"]).compute()["risk"], wanted[:, 0], atol=1e-6
-        )
+        assert_allclose(scored.compute()["probability_fraud"], wanted[:, 0], atol=1e-6)
         assert cluster.scheduler.n_tasks > before
 
 
@@ -244,13 +199,14 @@ def test_intervals_are_durations(quick):
     rows = duckdb.sql("SELECT to_hours(nullif(i % 90, 7)) wait, i % 90 > 80 y FROM range(900) t(i)")
     model = quick().fit(rows, "y")
     assert model.columns_["wait"]["kind"] == "duration"
-    assert_allclose(model.predict_proba(rows), model.predict_proba(rows.df()[["wait"]]), atol=1e-6)
+    scored = model.with_predictions(rows).df()
+    assert_allclose(scored["probability_True"], model.predict_proba(scored)[:, 1], atol=1e-6)
 
 
 def test_columns_that_are_numbered(data, quick):
     X = pd.DataFrame(data[0])
     model = quick().fit(X.assign(label=data[1]), "label")
-    found = model.predict(dd.from_pandas(X, 2)).compute(scheduler="sync")
+    found = model.with_predictions(dd.from_pandas(X, 2)).compute(scheduler="sync")["prediction"]
     assert_array_equal(found, model.predict(X))
 
 

@@ -2,7 +2,6 @@
 
 import pickle
 
-import dask
 import dask.dataframe as dd
 import duckdb
 import numpy as np
@@ -14,9 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sk_wbn
 from sk_wbn import WBNMLPRegressor, compare_resamplers
-from sk_wbn._comparison._methods import make_methods
-from sk_wbn._data import FitArguments
-from sk_wbn._data._drawing import draw
+from sk_wbn._evaluation._methods import make_methods
+from sk_wbn._rows import FitArguments
+from sk_wbn._rows._lazy import draw
 from tests.lazy.test_lazy import LAZY
 from tests.samples import labels
 
@@ -129,32 +128,19 @@ def test_duckdb_keeps_its_connection_and_every_type_and_cell(model):
 def queries():
     shops = pd.DataFrame({"shop": X["shop"].unique(), "size": 1})
     rows, sizes = (pl.from_pandas(frame).lazy() for frame in (X, shops))
-    yield from [(rows.join(sizes, on="shop"), True), (rows.unique(), True)]
-    yield from [(rows.group_by("shop").mean(), True), (rows.unique(maintain_order=True), False)]
-    yield from [(rows.join(sizes, on="shop").sort("amount"), False)]
-    yield from [(rows.sort("amount").unique(), True), (rows.filter(pl.col("amount") > 0), False)]
+    yield from [rows.join(sizes, on="shop"), rows.unique(), rows.group_by("shop").mean()]
     connection = duckdb.connect()
     connection.from_df(X).create("rows")
     connection.from_df(shops).create("shops")
-    for query, reorders in {
-        "FROM rows JOIN shops USING (shop)": True,
-        "SELECT shop, avg(amount) amount FROM rows GROUP BY shop": True,
-        "SELECT DISTINCT * FROM rows": True,
-        "SELECT *, rank() OVER (PARTITION BY shop ORDER BY amount) FROM rows": True,
-        "FROM rows JOIN shops USING (shop) ORDER BY amount": False,
-        "FROM rows WHERE shop IN ('s1', 's2', 's3', 's4', 's5', 's6', 's7', 's9')": False,
-    }.items():
-        yield connection.sql(query), reorders
-    parts = dd.from_pandas(X, 3)
-    yield from [(parts.merge(dd.from_pandas(shops, 3)), True), (parts[parts["amount"] > 0], False)]
+    yield connection.sql("FROM rows JOIN shops USING (shop)")
+    yield connection.sql("SELECT shop, avg(amount) amount FROM rows GROUP BY shop")
+    yield connection.sql("SELECT DISTINCT * FROM rows")
+    yield dd.from_pandas(X, 3).merge(dd.from_pandas(shops, 3))
 
 
-def test_a_bare_array_warns_if_the_order_is_not_assured(model, recwarn):
-    for query, reorders in queries():
-        recwarn.clear()
+def test_each_score_stays_on_its_row_in_a_query_that_reorders(model):
+    for query in queries():
         assert_scored(model, collected(model.with_predictions(query)))
-        model.predict_proba(query)
-        assert ["with_predictions" in str(w.message) for w in recwarn] == [True] * reorders, query
 
 
 @pytest.mark.parametrize("engine", [*LAZY, "eager polars"])
@@ -168,13 +154,16 @@ def test_no_name_is_read_as_syntax(quick, engine):
     plain = frame.set_axis([*"abcde"], axis=1).rename_axis(None)
     wanted = quick(max_rows=1500).fit(FRAMES[engine](plain), "c", "d").predict_proba(plain)
     assert list(model.columns_) == ["*", "shop.id", "cat"]
-    assert_allclose(np.asarray(model.predict_proba(FRAMES[engine](frame))), wanted, atol=1e-6)
+    scored = model.with_predictions(FRAMES[engine](frame))
+    assert_allclose(collected(scored).iloc[:, -2:], wanted, atol=1e-6)
 
 
 def test_dask_takes_numbered_columns(quick):
     frame = X.set_axis([0, 1], axis=1).assign(label=Y)
     model = quick(max_rows=1500).fit(LAZY["dask"](frame), "label")
-    assert_array_equal(model.predict(LAZY["dask"](frame)).compute(), model.predict(frame))
+    assert_array_equal(
+        model.with_predictions(LAZY["dask"](frame))["prediction"].compute(), model.predict(frame)
+    )
 
 
 @pytest.mark.parametrize("engine", LAZY)
@@ -190,7 +179,8 @@ def test_an_infinite_date_is_an_extreme_one(quick):
         "if(i % 7 = 0, '-infinity', ends::TIMESTAMPTZ) zoned, i % 5 = 0 y FROM range(900) t(i)"
     )
     model = quick().fit(rows, "y")
-    assert_array_equal(model.predict(rows), np.arange(900) % 5 == 0)
+    scored = model.with_predictions(rows).select("prediction, y").df()
+    assert_array_equal(scored["prediction"], scored["y"])
 
 
 @pytest.mark.parametrize("scan", [pl.scan_parquet, duckdb.read_parquet, pl.read_parquet])
@@ -203,27 +193,10 @@ def test_the_index_in_a_parquet_file(quick, scan, tmp_path):
     assert_array_equal(model.predict_proba(indexed), model.predict_proba(X))
 
 
-@pytest.mark.parametrize(
-    ("engine", "old", "to_predict", "to_add"),
-    [
-        (pl, "1.31.0", "1.34", "1.34"),
-        (duckdb, "1.4.1", "1.5", "2.0"),
-        (dask, "2025.4.1", "2025.5", "2025.5"),
-    ],
-)
-def test_an_old_engine_is_named(model, monkeypatch, engine, old, to_predict, to_add):
-    frame = LAZY[engine.__name__](X)
-    monkeypatch.setattr(engine, "__version__", old)
-    for method, needed in [(model.predict, to_predict), (model.with_predictions, to_add)]:
-        with pytest.raises(ImportError, match=f"{engine.__name__} {needed} or newer"):
-            method(frame)
-
-
 def test_a_duckdb_that_would_garble_the_added_columns_is_refused(model, monkeypatch):
     frame = LAZY["duckdb"](X)
     monkeypatch.setattr(duckdb, "__version__", "1.5.6")
-    assert len(model.predict(frame)) == len(X)
-    with pytest.raises(ImportError, match=r"duckdb 2\.0 or newer"):
+    with pytest.raises(ImportError, match=r"needs duckdb 2\.0"):
         model.with_predictions(frame)
 
 

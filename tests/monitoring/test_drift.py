@@ -11,7 +11,7 @@ from scipy.stats import chi2_contingency
 import sk_wbn
 from sk_wbn import ColumnWarning
 from sk_wbn._inspection import Histogram
-from sk_wbn._inspection._histogram import ColumnSample
+from sk_wbn._inspection._drift import ColumnSample
 from tests.persistence.tables import payments
 from tests.samples import labels, orders, sample_of
 
@@ -152,7 +152,7 @@ def test_an_older_file_says_that_it_lacks_it():
 
 @pytest.mark.parametrize(
     ("factor", "words"),
-    [(100, "about 100 times"), (1e-3, "about 0.001 times"), (0, "zero in all rows")],
+    [(100, "about 100 times"), (1e-3, "about 0.001 times"), (0, "about 0 times")],
 )
 def test_a_gross_change_warns_at_prediction(model, factor, words):
     with pytest.warns(ColumnWarning, match=f"^Column 'amount': .*{words}"):

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import sk_wbn
-from sk_wbn._persistence._file import read
-from sk_wbn._persistence._tree import _RECORDS
+from sk_wbn._io._file import read
+from sk_wbn._io._tree import _RECORDS
 from tests.persistence import tables
 
 VERSION_1 = Path(__file__).parent / "version_1"

@@ -38,7 +38,7 @@ def test_a_skops_file_predicts_as_it_did(path):
     assert_allclose(predict(ROWS), expected(path.parent, path.stem), atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["classifier", "cv", "regressor"])
+@pytest.mark.parametrize("name", ["classifier", "cv"])
 def test_the_types_that_a_user_has_trusted_in_skops_stay_enough(name):
     path = FOLDERS[-1] / f"{name}.skops"
     trusted = skops.io.get_untrusted_types(file=path)

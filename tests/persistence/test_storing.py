@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from skorch.callbacks import EarlyStopping
 
 import sk_wbn
-from sk_wbn._persistence import _file
+from sk_wbn._io import _file
 
 
 def through_file(model, path):
@@ -163,8 +163,8 @@ def test_a_foreign_file(path, content):
 
 def test_a_newer_file_or_pickle(model, path, monkeypatch):
     with monkeypatch.context() as future:
-        future.setattr(_file, "FORMAT_VERSION", 99)
-        future.setattr(_file, "__version__", "7.1.0")
+        future.setattr(sk_wbn._format, "FORMAT_VERSION", 99)
+        future.setattr(sk_wbn._format, "__version__", "7.1.0")
         model.save(path)
         pickled = pickle.dumps(model)
     with pytest.raises(ValueError, match=r"newer sk_wbn, 7.1.0.*version 99.*Upgrade"):
@@ -224,7 +224,7 @@ def test_a_private_file_has_a_private_draft(data, quick, tmp_path, monkeypatch):
 
 
 def test_a_streams_history_is_bounded_and_its_count_goes_on(data, quick, tmp_path, monkeypatch):
-    monkeypatch.setattr("sk_wbn._training._train._KEPT_EPOCHS", 3)
+    monkeypatch.setattr("sk_wbn._network._train._KEPT_EPOCHS", 3)
     model = quick()
     for _ in range(5):
         model.partial_fit(*data, classes=[0, 1])

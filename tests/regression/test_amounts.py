@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sk_wbn._data import Amounts
+from sk_wbn._rows import Amounts
 from tests.samples import sample_of
 
 TARGETS = {

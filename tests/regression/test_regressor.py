@@ -1,6 +1,5 @@
 import pickle
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -181,10 +180,7 @@ def test_lazy_frames(quick, model):
     frame = pl.from_pandas(X.drop(columns="prediction").assign(claim=Y)).lazy()
     drawn = quick(WBNMLPRegressor, max_rows=4000).fit(frame, "claim")
     assert 3990 < drawn.n_samples_fit_ <= 4000
-    assert_allclose(drawn.predict(frame).sum(), Y.sum(), rtol=0.07)
-    lazy = model.predict_quantiles(dd.from_pandas(NEW, 2), [0.9, 0.99])
-    assert list(lazy.columns) == [0.9, 0.99]
-    assert_array_equal(lazy.compute(scheduler="sync"), model.predict_quantiles(NEW, [0.9, 0.99]))
+    assert_allclose(drawn.with_predictions(frame).collect()["prediction"].sum(), Y.sum(), rtol=0.07)
 
 
 @pytest.mark.parametrize("lazy", LAZY.values(), ids=LAZY)
@@ -259,7 +255,7 @@ def test_its_messages_speak_of_itself_and_of_no_class():
     y = np.exp(X[:, 0])
     model = WBNMLPRegressor((4,), n_estimators=2, n_iter_no_change=1, beta=0.9, random_state=0)
     with pytest.warns(UserWarning, match="ranges of y") as heard:
-        model.fit(X, y, np.full(400, 1e-3), X_val=X[y < 1], y_val=y[y < 1])
+        model.fit(X, y, np.full(400, 1e-3), X_val=X[y < 1] + 0.01, y_val=y[y < 1])
     messages = [str(warning.message) for warning in heard]
     assert len(messages) == 3
     assert not any("class" in message.lower() for message in messages)

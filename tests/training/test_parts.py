@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
-from sk_wbn._data import undersample
-from sk_wbn._data._folds import stratified_folds
 from sk_wbn._decision import corrected_intercept
-from sk_wbn._training import Sampler
+from sk_wbn._network import Sampler
+from sk_wbn._rows import undersample
+from sk_wbn._rows._folds import stratified_folds
 
 Y = np.repeat([0, 1, 2, 3], [800, 16, 2, 1])
 

@@ -1,36 +1,17 @@
-import sys
-
 import pytest
 from rich.progress import Progress
+from sklearn.callback import ProgressBar, ScoringMonitor
 from sklearn.metrics import f1_score, roc_auc_score
 from sklearn.utils import estimator_html_repr
-from skorch.callbacks import EarlyStopping
 
 from sk_wbn import WBNMLPClassifierCV
 
 
-@pytest.mark.parametrize(
-    ("params", "reason"),
-    [
-        ({}, "most networks had not improved for 2 epochs."),
-        ({"early_stopping": False}, "max_epochs was reached."),
-        ({"callbacks": [EarlyStopping(patience=1, threshold=9)]}, "a callback ended training."),
-    ],
-)
-def test_a_log_is_plain_lines_that_end_with_the_reason(data, quick, capsys, params, reason):
-    quick(verbose=1, **params).fit(*data)
-    out = capsys.readouterr().out
-    assert out.startswith("epoch   1  train_loss 0.")
-    assert out.endswith(f"{reason}\n")
-    assert out.replace("\n", "").isprintable()
-
-
-def test_a_terminal_gets_one_line_that_names_beta(data, quick, capsys, monkeypatch):
-    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
-    quick(WBNMLPClassifierCV, betas=[0.9], verbose=1).fit(*data)
-    progress, _, choice, _ = capsys.readouterr().out.split("\n")
-    assert progress.count("\rbeta=0.9: epoch") > 2
-    assert choice.startswith("Chose beta=0.9")
+def test_verbose_prints_a_line_for_each_epoch(data, quick, capsys):
+    model = quick(verbose=1).fit(*data)
+    heading, _, *epochs = capsys.readouterr().out.splitlines()
+    assert heading.split()[:3] == ["epoch", "train_loss", "valid_loss"]
+    assert len(epochs) == model.n_iter_
 
 
 def test_the_notebook_view_shows_the_net_in_one_line(data, quick):
@@ -40,7 +21,6 @@ def test_the_notebook_view_shows_the_net_in_one_line(data, quick):
 
 
 def test_scikit_learns_callbacks_see_each_epoch_and_may_stop(data, quick):
-    pytest.importorskip("sklearn.callback")
     seen = []
 
     class Watch:
@@ -64,7 +44,7 @@ def test_scikit_learns_callbacks_see_each_epoch_and_may_stop(data, quick):
 
 @pytest.mark.parametrize("point", ["f1", {"recall": 0.5}])
 def test_scoring_monitor_beside_a_tuned_operating_point(data, quick, point):
-    monitor = pytest.importorskip("sklearn.callback").ScoringMonitor(scoring="f1")
+    monitor = ScoringMonitor(scoring="f1")
     model = quick(operating_point=point).set_callbacks(monitor).fit(*data)
     scores = [row["f1"] for row in monitor.get_logs().data]
     assert len(scores) == model.n_iter_ + 1
@@ -75,7 +55,7 @@ def test_scoring_monitor_beside_a_tuned_operating_point(data, quick, point):
     ("options", "total"), [({}, 50), ({"cls": WBNMLPClassifierCV, "betas": 2}, 100)]
 )
 def test_the_progress_bar_moves(data, quick, monkeypatch, options, total):
-    bar, done = pytest.importorskip("sklearn.callback").ProgressBar(), []
+    bar, done = ProgressBar(), []
     monkeypatch.setattr(Progress, "update", lambda self, task, **state: done.append(state))
     quick(max_epochs=50, **options).set_callbacks(bar).fit(*data)
     assert [state["completed"] for state in done[:3]] == pytest.approx([1, 2, 3])

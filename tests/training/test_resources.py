@@ -1,7 +1,6 @@
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 import pytest
@@ -11,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from sk_wbn._ensemble import Architecture, EnsembleMLP, MemberCrossEntropy
-from sk_wbn._utils import _resources
+from sk_wbn._network import Architecture, EnsembleMLP
+from sk_wbn._network._ensemble import MemberCrossEntropy
 from tests.samples import orders
 
 
@@ -116,24 +115,3 @@ def test_a_sparse_matrix_is_never_made_dense(data, quick):
     model = quick(n_estimators=1, early_stopping=False).fit(*data)
     assert numpy_peak(lambda: model.fit(X, y).predict(X)) < n * 20_000 / 10
     assert model.score(X, y) == 1
-
-
-@pytest.mark.parametrize(
-    ("membership", "files"),
-    [
-        ("0::/", {"memory.max": 2**20}),
-        ("0::/pod/job", {"pod/job/memory.max": "max", "pod/memory.max": 2**20}),
-        ("5:cpu:/job\n4:memory:/job", {"memory/memory.limit_in_bytes": 2**20}),
-    ],
-)
-def test_a_containers_memory_limit_counts(data, quick, tmp_path, monkeypatch, membership, files):
-    assert _resources.memory_limit(tmp_path / "no container") > 2**28
-    files = {f"sys/fs/cgroup/{name}": limit for name, limit in files.items()}
-    for name, content in {**files, "proc/self/cgroup": membership}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(
-        "sk_wbn._training._train.memory_limit", partial(_resources.memory_limit, tmp_path)
-    )
-    with pytest.raises(ValueError, match="Lower hidden_layer_sizes"):
-        quick(hidden_layer_sizes=(100, 100)).fit(*data)

@@ -203,7 +203,7 @@ def test_a_stream_skips_what_reads_a_validation_score(data, quick):
 
 
 def test_a_schedule_outlives_a_streams_history(data, quick, monkeypatch):
-    monkeypatch.setattr("sk_wbn._training._train._KEPT_EPOCHS", 2)
+    monkeypatch.setattr("sk_wbn._network._train._KEPT_EPOCHS", 2)
     model = quick(callbacks=[cb.LRScheduler("LambdaLR", lr_lambda=lambda epoch: 1 / (1 + epoch))])
     for _ in range(5):
         model.partial_fit(*data, classes=[0, 1])
@@ -211,7 +211,7 @@ def test_a_schedule_outlives_a_streams_history(data, quick, monkeypatch):
 
 
 def test_the_count_of_epochs_outlives_a_streams_history(data, quick, monkeypatch):
-    monkeypatch.setattr("sk_wbn._training._train._KEPT_EPOCHS", 2)
+    monkeypatch.setattr("sk_wbn._network._train._KEPT_EPOCHS", 2)
     handle = Handle()
     logger = cb.MlflowLogger(handle.run, handle.client, create_artifact=False)
     model = quick(callbacks=[logger, cb.ParamMapper("bias", handle.map, at=5)])

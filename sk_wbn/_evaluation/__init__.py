@@ -1,0 +1,1 @@
+"""Judge models on the user's own data."""

@@ -1,0 +1,1 @@
+"""Store a fitted model as versioned, plain data, or export it to ONNX."""

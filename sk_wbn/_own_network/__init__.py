@@ -1,1 +1,0 @@
-"""`WBNNetClassifier`: train the user's own module with class weights and WBN."""

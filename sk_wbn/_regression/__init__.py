@@ -1,1 +1,0 @@
-"""`WBNMLPRegressor`. skops files, and the types that users trust there, name its module."""

@@ -1,0 +1,382 @@
+"""Columns that have levels: categories, numbers that are codes too, and text."""
+
+import re
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sk_wbn._table._frames import NUMBERS, Column, as_text, is_missing
+from sk_wbn._table._kind import FEW_LEVELS, Kind, far_more
+from sk_wbn._table._spellings import LONGEST_VALUE, tidy
+from sk_wbn._table._tokens import LONGEST_TEXT, PRIME, Words
+
+Level = str | None
+
+UNSEEN = -1  # Frozen: the code of a level that training did not have.
+_INT64_LIMIT = 2.0**63  # Frozen: larger numbers are no codes.
+_STEPS_PER_GAP = 16  # Tuned: fractional codes match within this part of their least gap.
+_ROUNDING = 1e-12  # Tuned: a gap under this share of the largest number is only rounding.
+
+_BOOLEANS = {"true": "1", "false": "0"}
+READ_AS_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")
+_WHOLE = re.compile(r"(-?)\+?(\d+)(?:\.0*)?")
+_FRACTION = re.compile(r"[-+]?\d{0,30}[.,]\d+")
+_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[ t](?:00:00:00|([\d:]+))(?:\.0+)?")
+
+_SAMPLED_CELLS = 1000  # Budget: the cells that decide whether a column is text.
+_SAMPLED_LENGTH = 200  # Budget: the characters of each.
+_ROWS_OF_RARE = 10  # Tuned: a level of fewer rows says little by itself.
+_SHARE_OF_RARE = 0.1  # Tuned: words are read if this share of the rows has such a level.
+# Tuned: levels are kept if this share of the rows has a value that recurs.
+_SHARE_OF_REPEATED = 0.1
+_SHARE_WITH_SHARED_WORD = 0.05  # Tuned: identifiers have fewer cells with a word that recurs.
+_NAME_WORDS = 4  # Tuned: a cell of more words is a sentence.
+
+
+@dataclass(frozen=True)
+class Category(Kind):
+    """Named levels. Missing is the level None."""
+
+    content = "category"
+
+    levels: list[Level]
+    exact: bool = True
+    """Old formats: False where 38, "38.0" and "038" had one name."""
+
+    unseen: float = 1.0
+    """The share of new rows that is expected to have a new level."""
+
+    numeric: bool | None = None
+    """Whether the values at fit were numbers, where that is known."""
+
+    def codes(self, column: Column) -> NDArray[np.int32]:
+        """Return each row's position in ``levels``, or -1."""
+        names = self._names(column)
+        rows = column.distinct[1]
+        found = [self._positions.get(name, UNSEEN) for name in names]
+        if UNSEEN in found:
+            pairs = zip(names, found, strict=True)
+            found = [self._match(name) if code == UNSEEN else code for name, code in pairs]
+        codes = np.array(found, dtype=np.int32)[rows]
+        # A missing value is no sign of another spelling.
+        lost = np.array([i < 0 and n is not None for n, i in zip(names, found, strict=True)])
+        if lost.any() and far_more(count := int(lost[rows].sum()), len(rows), self.unseen):
+            known = next(filter(None, self.levels), None)
+            column.notes.append(
+                f"{count:,} of {len(rows):,} cells have a level that training did not, such as "
+                f"{names[lost.argmax()]!r}, where {self.unseen:.0%} were expected. Spell them as "
+                f"in training, such as {known!r}, or fit again."
+            )
+        if self.exact and column.content == "number" and self._has_twin_values:
+            twins = (n for n in names if n and self._by_value.get(_by_value(n)) == UNSEEN)
+            if twin := next(twins, None):
+                column.refuse(
+                    f"the number {twin} stands for several levels that were spelled differently "
+                    "in training. Read the column as text."
+                )
+        return codes
+
+    def extended(self, column: Column, rows: NDArray[np.intp]) -> Self:
+        """Append the new levels of ``rows``, the most frequent first."""
+        new: dict[Level, int] = {}
+        for name, count in zip(self._names(column), column.counts(rows).tolist(), strict=True):
+            if count and name not in self._positions:
+                new[name] = new.get(name, 0) + count
+        if self.exact and column.codes is None:  # Numbers have lost their spelling.
+            new = {name: count for name, count in new.items() if self._match(name) == UNSEEN}
+        order = sorted(new, key=lambda level: (-new[level], level is None, level or ""))
+        return replace(self, levels=self.levels + order) if order else self
+
+    @property
+    def loosely_spelled(self) -> bool:
+        """Whether training merged spellings that a lookup by name would now miss."""
+        return not self.exact and any(level and level.isdigit() for level in self.levels)
+
+    @property
+    def has_numeric_levels(self) -> bool:
+        """Whether the levels were numbers, and a double can stand for each."""
+        named = [level for level in self.levels if level is not None]
+        return self.numeric is not False and bool(named) and all(map(_is_number, named))
+
+    def codes_of(self, cells: list[Level]) -> list[int]:
+        """Return the `codes` of some cells."""
+        values = np.array(cells, dtype=object)
+        rows = np.arange(len(cells), dtype=np.int32)
+        return self.codes(Column("", "text", values, rows)).tolist()
+
+    def _names(self, column: Column) -> list[Level]:
+        values = column.distinct[0]
+        if not self.exact:  # Old formats.
+            return [_merged_name(value) for value in values.tolist()]
+        if column.content == "date":
+            values = values.astype("datetime64[s]")
+        # A float32 keeps its short spelling only while it is NumPy's.
+        return [
+            level_name(value) for value in (values if values.dtype == "f4" else values.tolist())
+        ]
+
+    def _match(self, name: Level) -> int:
+        """Find the one level that differs from ``name`` only in spelling, or only in dtype."""
+        if (position := self._by_spelling.get(spelling_of(name))) is not None:
+            return position
+        if (position := self._by_value.get(_by_value(name))) is not None:
+            return position
+        return UNSEEN if as_text(name) else self._missing
+
+    @cached_property
+    def _missing(self) -> int:
+        """The level None, or else the one level that is a marker for no value."""
+        if None in self._positions:
+            return self._positions[None]
+        return self._index(as_text).get("", UNSEEN)
+
+    @cached_property
+    def _positions(self) -> dict[Level, int]:
+        return {level: position for position, level in enumerate(self.levels)}
+
+    @cached_property
+    def _by_spelling(self) -> dict[Level, int]:
+        return self._index(spelling_of)
+
+    @cached_property
+    def _by_value(self) -> dict[Level, int]:
+        return self._index(_by_value)
+
+    @cached_property
+    def _has_twin_values(self) -> bool:
+        return UNSEEN in self._by_value.values()
+
+    def _index(self, key: Callable[[Level], Level]) -> dict[Level, int]:
+        index: dict[Level, int] = {}
+        for position, name in enumerate(map(key, self.levels)):
+            index[name] = UNSEEN if name in index else position
+        return index
+
+
+def level_name(value: Any) -> Level:
+    """Return a cell as text, with a whole number in digits alone, or None if it is missing."""
+    if type(value) is str:
+        return value
+    if is_missing(value):
+        return None
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, NUMBERS) and (isinstance(value, Integral) or float(value).is_integer()):
+        return str(int(value))  # type: ignore[arg-type]
+    return str(value)
+
+
+def _is_number(name: str) -> bool:
+    """Tell whether a double can stand for this level."""
+    try:
+        return level_name(float(name)) == name
+    except ValueError:
+        return False
+
+
+def _merged_name(value: Any) -> Level:
+    """Old formats: name a level as a category did before it was `Category.exact`."""
+    name = level_name(value)
+    if name is None:
+        return None
+    whole = name.removesuffix(".0")
+    if whole.removeprefix("-").isdigit():
+        return whole.lstrip("0") or "0"
+    return _BOOLEANS.get(name.lower(), name)
+
+
+def spelling_of(name: Level) -> Level:
+    """Name what is left of a level without its case, outer spaces and Unicode form."""
+    return name and tidy(name).casefold()
+
+
+def _by_value(name: Level) -> Level:
+    """Name what is left of a level after a change of dtype, or a trip through a CSV file."""
+    text = spelling_of(name)
+    if text is None or text in READ_AS_MISSING:
+        return None
+    if len(text) > LONGEST_VALUE:
+        return text
+    if whole := _WHOLE.fullmatch(text):
+        return whole[1] + (whole[2].lstrip("0") or "0")
+    if _FRACTION.fullmatch(text):
+        return str(np.float32(text.replace(",", "."))).removesuffix(".0")
+    if moment := _MOMENT.fullmatch(text):
+        return " ".join(moment.groups("")).strip()
+    return _BOOLEANS.get(text, text)
+
+
+def is_whole(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Tell of each value whether a 64-bit integer can hold it."""
+    return (values == np.floor(values)) & (np.abs(values) < _INT64_LIMIT)
+
+
+@dataclass(frozen=True)
+class Codes:
+    """The levels of a column that stays a number too."""
+
+    values: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
+    """Numbers, and NaN for the level of missing ones."""
+
+    step: float = 0.0
+    """Zero if the codes are whole numbers, which match exactly. Fractions change in their last
+    digits on the way through a scaler or float32, so they match to within one such step."""
+
+    @classmethod
+    def blank(cls, numbers: NDArray[np.float64]) -> "Codes":
+        """Return codes that have no level yet, with the step that suits these numbers."""
+        values = np.unique(numbers[np.abs(numbers) < _INT64_LIMIT])
+        if is_whole(values).all():
+            return cls()
+        gaps = np.diff(values)
+        largest = np.abs(values).max()
+        gap = gaps[gaps > _ROUNDING * largest].min(initial=largest)
+        return cls(step=float(gap / _STEPS_PER_GAP))
+
+    @cached_property
+    def levels(self) -> list[str | None]:
+        """The names of the values, as a `Category` would give them."""
+        return [level_name(value) for value in self.values.tolist()]
+
+    @property
+    def keys(self) -> dict[int, int]:
+        """The code of each `_grid` point that has one. Of two levels, the lower has it."""
+        points = self._grid(self.values)
+        known = [code for code in self._order[::-1].tolist() if points[code] == points[code]]
+        near = range(-self._reach, self._reach + 1)
+        return {int(points[code]) + move: code for code in known for move in near}
+
+    def codes(self, numbers: NDArray[np.float64]) -> NDArray[np.int32]:
+        """Return each number's position in ``values``, or -1."""
+        known = self._grid(self.values)
+        points = self._grid(numbers)
+        first = known.searchsorted(points - self._reach, sorter=self._order)
+        found = self._order.take(first, mode="clip")
+        near = np.abs(known[found] - points) <= self._reach
+        same = near | (np.isnan(known[found]) & np.isnan(points))
+        return np.where(same, found, -1).astype(np.int32)
+
+    def extended(self, numbers: NDArray[np.float64]) -> "Codes":
+        """Append the new values, the most frequent first."""
+        values, counts = np.unique(numbers, return_counts=True)
+        new = is_whole(self._grid(values)) | np.isnan(values)
+        if len(self.values):
+            new &= self.codes(values) < 0
+        order = np.argsort(-counts[new], kind="stable")
+        return replace(self, values=np.append(self.values, values[new][order]))
+
+    def _grid(self, numbers: NDArray[np.float64]) -> NDArray[np.float64]:
+        with np.errstate(over="ignore"):
+            return np.floor(numbers / self.step) if self.step else numbers
+
+    @property
+    def _reach(self) -> int:
+        return 1 if self.step else 0
+
+    @cached_property
+    def _order(self) -> NDArray[np.intp]:
+        return np.argsort(self.values)
+
+
+@dataclass(frozen=True)
+class Texts:
+    """A column's cells: the distinct ones, and each row's position among them."""
+
+    distinct: list[str]
+    codes: NDArray[np.int32]
+
+    def take(self, index: NDArray[np.intp] | slice) -> "Texts":
+        """Keep only these rows, and the cells that they have."""
+        used, codes = np.unique(self.codes[index], return_inverse=True)
+        return Texts([self.distinct[i] for i in used.tolist()], codes.astype(np.int32))
+
+    @cached_property
+    def checksums(self) -> NDArray[np.int32]:
+        """For each row, a number that equal cells share in any table."""
+        sums = [zlib.crc32(cell.encode(errors="replace")) % PRIME for cell in self.distinct]
+        return np.array(sums, dtype=np.int32)[self.codes]
+
+
+@dataclass(frozen=True)
+class Text(Category):
+    """Words. If there are ``levels``, the column is a category too."""
+
+    content = "text"
+
+    numeric: bool | None = False
+    any_spelling: bool = False
+    """Whether a cell finds its level despite case, spaces and Unicode form. Old formats: False."""
+
+    trimmed: bool = False
+    """Whether the spaces around a cell are left out. Old formats: False."""
+
+    @classmethod
+    def of(cls, column: Column, rows: NDArray[np.intp], *, keep_levels: bool = False) -> Self:
+        """Read ``column`` as text, with levels if they are asked for or its values repeat."""
+        counts = _filled(column, rows).counts
+        repeats = counts[counts > 1].sum() > _SHARE_OF_REPEATED * counts.sum()
+        kind = cls([], any_spelling=True, trimmed=True)
+        return kind.extended(column, rows) if keep_levels or repeats else kind
+
+    @property
+    def has_sentences(self) -> bool:
+        """Whether most levels are too long to be the names of anything."""
+        return 2 * sum(len(f"{level}".split()) > _NAME_WORDS for level in self.levels) > len(
+            self.levels
+        )
+
+    def texts(self, column: Column) -> Texts:
+        """Return the cells, with the empty string for a missing one."""
+        return Texts([name or "" for name in self._names(column)], column.distinct[1])
+
+    def extended(self, column: Column, rows: NDArray[np.intp]) -> Self:
+        levels = super().extended(column, rows).levels
+        return replace(self, levels=[name for name in levels if len(name or "") <= LONGEST_TEXT])
+
+    def _names(self, column: Column) -> list[Level]:
+        names = super()._names(column)
+        return [(name.strip() if name and self.trimmed else name) or None for name in names]
+
+    def _match(self, name: Level) -> int:
+        return self._by_spelling.get(spelling_of(name), UNSEEN) if self.any_spelling else UNSEEN
+
+
+def is_text(column: Column, rows: NDArray[np.intp], stream: bool) -> bool:
+    """Tell whether many values are too rare to learn from, and are made of words that are not."""
+    cells, counts = _filled(column, rows)
+    if stream and len(cells) <= FEW_LEVELS:  # A short first chunk shows only the sentences.
+        return bool(2 * sum(len(cell.split()) > _NAME_WORDS for cell in cells) > counts.sum())
+    if (
+        len(cells) <= FEW_LEVELS
+        or counts[counts < _ROWS_OF_RARE].sum() < _SHARE_OF_RARE * counts.sum()
+    ):
+        return False
+    cells = [cell[:_SAMPLED_LENGTH] for cell in cells[:: 1 + len(cells) // _SAMPLED_CELLS]]
+    if 2 * sum(len(cell.split()) > 2 for cell in cells) > len(cells):
+        return True
+    # An identifier has words that occur once, and perhaps a prefix that occurs always.
+    words = Words(cells)
+    key, cell = np.divmod(np.unique(words.key * len(cells) + words.cell), len(cells))
+    _, word, n_cells = np.unique(key, return_inverse=True, return_counts=True)
+    shared = (n_cells >= max(3, len(cells) / 200)) & (n_cells < 0.95 * len(cells))
+    several = np.bincount(words.cell)[cell] > 2  # One is the mark.
+    return len(np.unique(cell[shared[word] & several])) > _SHARE_WITH_SHARED_WORD * len(cells)
+
+
+class _Filled(NamedTuple):
+    cells: list[str]
+    counts: NDArray[np.intp]
+
+
+def _filled(column: Column, rows: NDArray[np.intp]) -> _Filled:
+    """Return the distinct cells of these rows that are not empty, and how often each occurs."""
+    cells = Text([], trimmed=True).texts(column).distinct
+    counts = column.counts(rows)
+    present = [i for i in np.flatnonzero(counts).tolist() if cells[i]]
+    return _Filled([cells[i] for i in present], counts[present])
