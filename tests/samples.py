@@ -37,7 +37,7 @@ def sentences(rng, n, planted=None):
 
 
 def orders(n, seed=0):
-    """Return a raw table, and a score in which every column but `product` and `noise` has a part."""
+    """Return a raw table, and a score to which all columns but `product` and `noise` add."""
     rng = np.random.default_rng(seed)
     shop, product = rng.integers(40, size=n), rng.integers(60, size=n)
     markup, angry, age = rng.normal(size=n), rng.random(n) < 0.2, rng.exponential(300, n)

@@ -59,6 +59,8 @@ FROZEN = {
     "_network._ensemble.GAIN_SCALE": 6.0,
     "_network._ensemble._FIRST_LAYER": (1, -1, 0, 0),
     "_network._ensemble._DEEPER_LAYERS": (1, -1),
+    "_own_network._head._INTERCEPT": "wbn_intercept",
+    "_own_network._head._CLASSES": "wbn_classes",
     "_network._ensemble._LOGITS": (-1, 1),
     "_history._events._EXACT": 9007199254740992,
     "_history._events._SPLITMIX64": (13787848793156543929, 10723151780598845931),

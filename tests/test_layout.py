@@ -13,8 +13,8 @@ import sk_wbn
 ROOT = Path(sk_wbn.__file__).parent
 BOTTOM_UP = [
     "_version", "_utils", "_table", "_rows", "_weighting", "_encoding", "_decision", "nn",
-    "_network", "_inspection", "_format", "_history", "_model", "_io", "_estimators",
-    "_evaluation", "datasets",
+    "_network", "_own_network", "_inspection", "_format", "_history", "_model", "_io",
+    "_estimators", "_evaluation", "datasets",
 ]  # fmt: skip
 
 

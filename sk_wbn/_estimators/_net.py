@@ -3,23 +3,30 @@
 from __future__ import annotations  # So that help() does not spell ArrayLike out.
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import softmax
-from skorch.dataset import unpack_data
 from skorch.utils import is_dataset, to_numpy
 from torch import Tensor, nn
 
-from sk_wbn._decision import by_rarity, corrected_intercept, prior_shift
+from sk_wbn._decision import by_rarity, prior_shift
 from sk_wbn._estimators._parameters import check_parameters
-from sk_wbn._estimators._weighted_net import Run, WeightedNet, labels_of
 from sk_wbn._format import PickledByPublicName
 from sk_wbn._network import point_scorers
+from sk_wbn._own_network import (
+    Head,
+    Run,
+    WeightedNet,
+    are_probabilities,
+    attach_head,
+    first_of,
+    labels_of,
+    shifted,
+)
 from sk_wbn._rows import (
     check_labels,
     check_sample_weight,
@@ -37,6 +44,15 @@ _DEFAULTS = {
     "prior": "weighted",
     "random_state": None,
 }
+# Old formats: their pickles have on the net what is now in the head.
+_OLD_STATE = (
+    "_labels_",
+    "class_count_",
+    "class_weight_",
+    "beta_",
+    "_correction_",
+    "_corrected_bias_",
+)
 
 
 class WBNNetClassifier(PickledByPublicName, WeightedNet):
@@ -49,24 +65,25 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
     Parameters
     ----------
     module : torch.nn.Module class or instance
-        Returns one logit for each class. As in skorch, an instance is trained in place.
+        Returns one logit for each class, or probabilities if the criterion takes those. As in
+        skorch, an instance is trained in place.
     class_weight : str, dict or None, default="auto"
         As in `WBNMLPClassifier`.
     beta : float in [0, 1], default=None
         As in `WBNMLPClassifier`.
     oversample : bool, default=True
-        As in `WBNMLPClassifier`. It steps aside for your own sampler or loader, for
-        ``iterator_train__shuffle=False``, for an IterableDataset, and if one batch holds all rows.
+        As in `WBNMLPClassifier`, and so it also shuffles. It steps aside for your own sampler or
+        loader, ``iterator_train__shuffle=False``, an IterableDataset, and a batch of all rows.
     correct_intercept : bool, default=True
-        As in `WBNMLPClassifier`, on the validation rows if there are any. The shift goes into the
-        module's last bias, or if it has none, into ``predict_proba``.
+        As in `WBNMLPClassifier`, after each epoch, on the validation rows if there are any. The
+        module adds the shift to its outputs, and has it in its ``state_dict``.
     prior : str, dict or sequence, default="weighted"
         As in `WBNMLPClassifier`.
     random_state : int, RandomState or None, default=None
         Seeds torch while a module class is built and trained, and then restores its state.
         None leaves that to ``torch.manual_seed``, as skorch does.
     criterion : torch loss class or instance, default=torch.nn.CrossEntropyLoss
-        Its ``reduction`` is set to ``"none"``; without one, it must return a loss for each row.
+        It has a ``reduction``, or returns a loss for each row. Training takes their weighted mean.
     **kwargs
         Everything that ``skorch.NeuralNetClassifier`` takes.
 
@@ -97,8 +114,10 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
     array([10.  ,  1.11])
     """
 
-    _correction_: Floats | None = None
-    _corrected_bias_: str | None = None
+    predict_nonlinearity: Any
+    class_count_ = property(lambda self: self._head.class_count)
+    class_weight_ = property(lambda self: self._head.class_weight)
+    beta_ = property(lambda self: self._head.beta)
 
     def __init__(
         self,
@@ -124,19 +143,18 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
     @property
     def classes_(self) -> NDArray[Any]:
         """The labels, sorted. While training runs, their positions."""
-        if self._labels_ is None:
+        if not self._head:
             return np.unique(super().classes_)
-        return np.arange(len(self._labels_)) if self._run_ else self._labels_
+        return np.arange(len(self._head.classes)) if self._run_ else self._head.classes
 
     def initialize_module(self) -> Self:
-        if isinstance(self.module, torch.nn.Module):  # It is trained on in place.
-            self._undo_correction()
-        self._correction_ = self._corrected_bias_ = None
         with self._seeded(0):
             super().initialize_module()
-        convert_batchnorm(self.module_)
-        if not self._run_:  # InputShapeSetter rebuilds the module once training has begun.
-            self._labels_ = None
+        if isinstance(self.module_, torch.jit.ScriptModule):
+            raise TypeError(
+                "A scripted module takes no weights. Pass the module that it came from."
+            )
+        attach_head(convert_batchnorm(self.module_))
         return self
 
     def fit(
@@ -161,14 +179,13 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
         self
             The fitted net.
         """
-        if self._labels_ is not None:
-            self.class_count_ = np.zeros(len(self._labels_))
         if sample_weight is not None:
             fit_params["sample_weight"] = sample_weight
-        return super().fit(X, y, **fit_params)
+        return super().fit(X, y, _anew=not (self.warm_start and self.initialized_), **fit_params)
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None, **fit_params: Any) -> Self:
         """Train on without re-initializing. Pass ``classes`` if the first ``y`` lacks some."""
+        anew = fit_params.pop("_anew", None)  # None if the caller is not `fit`.
         check_scheme(self.class_weight, self.beta)
         check_parameters(type(self).__name__, {name: getattr(self, name) for name in _DEFAULTS})
         if y is None and is_dataset(X):
@@ -177,87 +194,78 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
         if not self.initialized_:
             self.initialize()
         weight = None
-        if "sample_weight" not in inspect.signature(self.module_.forward).parameters:
+        if "sample_weight" not in inspect.signature(self._carrier.forward).parameters:
             weight = fit_params.pop("sample_weight", None)
         if weight is not None:
             weight = check_sample_weight(
                 to_numpy(weight) if isinstance(weight, Tensor) else weight, len(labels)
             )
-        codes = self._weigh_classes(labels, weight, self.classes if classes is None else classes)
-        point_scorers(
-            self.callbacks_,
-            by_rarity(self.class_count_)[0] if len(self.class_count_) == 2 else None,
+        classes = self.classes if classes is None else classes
+        earlier = None if anew else self._head
+        if (
+            earlier and classes is not None and not self.history
+        ):  # Loaded weights, maybe a new task.
+            earlier = earlier if np.array_equal(np.unique(classes), earlier.classes) else None
+        if earlier:
+            known = earlier.classes
+        else:
+            known = check_several(find_classes(labels) if classes is None else np.unique(classes))
+        codes = encode_labels(labels, known)
+        counts = np.bincount(codes, weight, minlength=len(known)).astype(np.float64)
+        head = self._weighed(
+            known, counts + (earlier.class_count if earlier and anew is None else 0)
         )
-        self._undo_correction()
-        run = Run(codes, weight)
-        self._run_ = run
+        point_scorers(self.callbacks_, by_rarity(head.class_count)[0] if len(known) == 2 else None)
+        run = self._run_ = Run(head, earlier or head, codes, weight)
+        self._carrier.wbn_head = head
         try:
             with self._seeded(1 + len(self.history)):
-                super().partial_fit(X, labels, **fit_params)
-                if self.correct_intercept and run.valid is not None:
-                    self._correct_intercept(run.valid, fit_params)
+                return super().partial_fit(X, labels, **fit_params)
+        except BaseException:
+            self._carrier.wbn_head = run.settled
+            raise
         finally:
             self._run_ = None
-        return self
 
     def predict_proba(self, X: Any) -> NDArray[Any]:
         """Return the probability of each class under ``prior``."""
+        self.check_is_fitted()
         if isinstance(X, np.ndarray | Tensor) and not len(X):
             return np.empty((0, len(self.classes_)), dtype=np.float32)
-        outputs = super().predict_proba(X)
-        shift = None if self._corrected_bias_ else self._correction_
+        outputs = torch.cat([first_of(batch) for batch in self.forward_iter(X)]).detach()
+        head = self._carrier.wbn_head
+        probabilities = head and head.probabilities
+        if probabilities is None:  # The module was trained elsewhere, or by an earlier release.
+            takes_logits = isinstance(self._plain_criterion, nn.CrossEntropyLoss)
+            probabilities = not takes_logits and are_probabilities(outputs)
+        if head and head.intercept is not None and not head.in_module:
+            outputs = shifted(outputs, head.intercept, probabilities)
         if not self._run_ and not (isinstance(self.prior, str) and self.prior == "weighted"):
             check_parameters(type(self).__name__, {"prior": self.prior})
-            if self._labels_ is None:
-                raise ValueError("prior needs the class counts of a fit. Pickle the fitted net.")
-            to_prior = prior_shift(self.prior, self._labels_, self.class_count_, self.class_weight_)
-            shift = to_prior if shift is None else shift + to_prior
-        return outputs if shift is None else _shifted(outputs, shift)
+            if not head:
+                raise ValueError("prior needs the class counts of a fit, which these weights lack.")
+            shift = prior_shift(self.prior, head.classes, head.class_count, head.class_weight)
+            outputs = shifted(outputs, shift, probabilities)
+        if self.predict_nonlinearity == "auto":
+            return to_numpy(outputs if probabilities else outputs.softmax(1))
+        return to_numpy(
+            self.predict_nonlinearity(outputs) if self.predict_nonlinearity else outputs
+        )
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Return the most probable label of each row."""
         winners = super().predict(X)
         return self.classes_[winners] if hasattr(self, "classes_") else winners
 
-    def _weigh_classes(self, labels: NDArray[Any], weight: Any, classes: Any) -> NDArray[np.intp]:
-        """Count ``labels`` in, and return their numbers."""
-        known = self._labels_
-        if known is None:
-            known = check_several(find_classes(labels) if classes is None else np.unique(classes))
-            self.class_count_ = np.zeros(len(known))
-        codes = encode_labels(labels, known)
-        counts = self.class_count_ + np.bincount(codes, weight, minlength=len(known))
-        self.class_weight_, self.beta_ = weights_from_counts(
-            known, counts, self.class_weight, self.beta
-        )
-        self._labels_ = known
-        self.class_count_ = counts
-        return codes
-
-    def _correct_intercept(self, valid: Any, fit_params: dict[str, Any]) -> None:
-        fit_params = {name: value for name, value in fit_params.items() if name[0] != "_"}
-
-        def logits_of(batch: Any) -> Floats:
-            outputs = self.validation_step(batch, **fit_params)["y_pred"]
-            outputs = outputs[0] if isinstance(outputs, tuple) else outputs
-            return _as_logits(to_numpy(outputs.cpu().double()))  # MPS has no doubles.
-
-        found = []
-        for batch, weight in self._weighted_batches(self.get_iterator(valid), training=False):
-            found.append((logits_of(batch), to_numpy(unpack_data(batch)[1]), weight))
-        if not found:
-            return
-        sizes = self.class_count_ * self.class_weight_
-        self._correction_ = _correction_for(sizes, *map(np.concatenate, zip(*found, strict=True)))
-        # In the module itself, the correction goes wherever its parameters do.
-        self._corrected_bias_ = _find_last_bias(self.module_, lambda: logits_of(batch))
-        if self._corrected_bias_:
-            _move_bias(self.module_, self._corrected_bias_, self._correction_)
-
-    def _undo_correction(self) -> None:
-        if self._corrected_bias_ and self._correction_ is not None:
-            _move_bias(self.module_, self._corrected_bias_, -self._correction_)
-        self._correction_ = self._corrected_bias_ = None
+    def _weighed(self, classes: NDArray[Any], counts: Floats) -> Head:
+        weight, beta = weights_from_counts(classes, counts, self.class_weight, self.beta)
+        own = getattr(self.criterion_, "weight", None)
+        if isinstance(own, Tensor) and own.shape == weight.shape and np.ptp(weight[counts > 0]):
+            raise ValueError(
+                "The criterion has a weight for each class, which would come on top of those from "
+                "y. Remove it, and give any weights of your own as a dict in class_weight."
+            )
+        return Head(classes, counts, weight, beta)
 
     @contextmanager
     def _seeded(self, step: int) -> Iterator[None]:
@@ -280,54 +288,16 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
         return {**super().__getstate__(), "_run_": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        is_old = "_labels_" in state
+        classes, count, weight, beta, correction, in_bias = (state.pop(k, None) for k in _OLD_STATE)
         super().__setstate__(_DEFAULTS | state)  # Old formats lack these parameters.
-
-
-def _are_probabilities(outputs: NDArray[Any]) -> bool:
-    return bool((outputs >= 0).all() and np.allclose(outputs.sum(axis=1), 1, atol=1e-2))
-
-
-def _as_logits(outputs: NDArray[Any]) -> Floats:
-    """Return logits (rows, classes)."""
-    outputs = outputs.astype(np.float64)
-    return np.log(outputs.clip(min=1e-45)) if _are_probabilities(outputs) else outputs
-
-
-def _shifted(outputs: NDArray[Any], shift: Floats) -> NDArray[Any]:
-    """Add ``shift`` to the logits behind ``outputs``, and keep their form."""
-    logits = _as_logits(outputs) + shift
-    return (softmax(logits, axis=1) if _are_probabilities(outputs) else logits).astype(
-        outputs.dtype
-    )
-
-
-def _correction_for(sizes: Floats, logits: Floats, y: NDArray[Any], weight: Floats) -> Floats:
-    """Find the shift at which held-out ``logits`` (rows, classes) give these class ``sizes``."""
-    kept = weight > 0
-    logits = logits[kept]
-    y = y[kept]
-    weight = weight[kept]
-    if len(np.unique(y)) < 2 or not np.isfinite(logits).all():
-        return np.zeros(len(sizes))
-    return corrected_intercept(logits.T, y, weight * sizes[y] / np.bincount(y, weight)[y])
-
-
-def _move_bias(module: nn.Module, name: str, shift: Floats) -> None:
-    """Add ``shift`` to the parameter ``name``."""
-    bias = module.get_parameter(name).detach()
-    bias.add_(torch.from_numpy(shift).to(bias))
-
-
-def _find_last_bias(module: nn.Module, logits: Callable[[], Floats]) -> str | None:
-    """Name the trainable parameter that is added to the ``logits`` of some rows, if one is."""
-    before = logits()
-    probe = np.linspace(-1, 1, before.shape[1])
-    for name, parameter in reversed(list(module.named_parameters())):
-        if parameter.requires_grad and parameter.shape == probe.shape:
-            kept = parameter.detach().clone()
-            _move_bias(module, name, probe)
-            error = logits() - before - probe
-            parameter.detach().copy_(kept)
-            if np.median(np.ptp(error, axis=1)) < 1e-2:
-                return name
-    return None
+        if not is_old:
+            return
+        intercept = None if in_bias else correction
+        head = None if classes is None else Head(classes, count, weight, beta, intercept=intercept)
+        self._carrier.wbn_head = head
+        if hasattr(self.criterion_, "reduction"):
+            self.criterion_.reduction = "mean"
+        gave_softmax = isinstance(self._plain_criterion, nn.CrossEntropyLoss)
+        if self.predict_nonlinearity == "auto" and not gave_softmax:
+            self.predict_nonlinearity = None

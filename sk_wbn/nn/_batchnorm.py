@@ -18,7 +18,7 @@ from sk_wbn.nn._functional import (
     normalize,
     normalize_backward,
 )
-from sk_wbn.nn._weights import check_weight_shape, checked_weight, joint_shares, summed
+from sk_wbn.nn._weights import Handed, check_weight_shape, checked_weight, joint_shares, summed
 
 _TORCH_LAYERS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 
@@ -83,7 +83,7 @@ class WeightedBatchNormMixin(nn.Module):
     num_batches_tracked: Tensor | None
 
     _ranks: tuple[int, ...]
-    _batch_weight: Tensor | None = None
+    _handed: Handed | None = None
 
     def forward(self, x: Tensor, weight: Tensor | None = None) -> Tensor:
         """Normalize each channel of ``x``.
@@ -100,9 +100,10 @@ class WeightedBatchNormMixin(nn.Module):
         Returns
         -------
         Tensor of shape (N, C, *)
-            The normalized batch, in the dtype and memory format of ``x``.
+            The normalized batch, in the dtype of ``x``. It is channels-last if ``x`` is.
         """
-        if x.dim() not in self._ranks or x.shape[1] != self.num_features:
+        has_shape = not isinstance(x, torch.fx.Proxy)
+        if has_shape and (x.dim() not in self._ranks or x.shape[1] != self.num_features):
             ranks = " or ".join(f"{rank}D" for rank in self._ranks)
             raise ValueError(
                 f"{type(self).__name__} expected {ranks} input with {self.num_features} "
@@ -112,7 +113,8 @@ class WeightedBatchNormMixin(nn.Module):
             return nn.functional.batch_norm(
                 x, self.running_mean, self.running_var, self.weight, self.bias, eps=self.eps
             )
-        weight = self._batch_weight if weight is None else weight
+        if weight is None and self._handed:
+            weight = self._handed.weight_of(x)
         if x.dtype in (torch.float32, torch.float64) and not torch.is_autocast_enabled(
             x.device.type
         ):
@@ -140,7 +142,8 @@ class WeightedBatchNormMixin(nn.Module):
         out, mean, variance = _Normalize.apply(x, gain, bias, *shares, self.eps, across)
         if self.training and self.track_running_stats:
             self._track(mean, variance)
-        return out
+        channels_last = x.dim() > 3 and x.movedim(1, -1).is_contiguous()
+        return out if channels_last else out.contiguous()
 
     def _group(self) -> Any:
         """Return the processes that share this batch, or None."""
@@ -155,7 +158,10 @@ class WeightedBatchNormMixin(nn.Module):
         count.add_(1)
         rate = 1 / count.to(means.dtype) if self.momentum is None else self.momentum
         for running, batch in ((means, mean), (variances, variance)):
-            running.lerp_(batch.view(-1).type_as(running), rate)
+            # One batch with a NaN would otherwise spoil every later prediction.
+            running.lerp_(
+                batch.view(-1).where(batch.view(-1).isfinite(), running).to(running), rate
+            )
 
 
 def _like(x: Tensor, parameter: Tensor | None, default: float) -> Tensor:
@@ -175,7 +181,9 @@ def _weight_by_position(weight: Tensor | None, x: Tensor) -> Tensor:
 
 
 @contextmanager
-def batch_weights(model: nn.Module, weight: Tensor | None) -> Iterator[None]:
+def batch_weights(
+    model: nn.Module, weight: Tensor | None, *, batch_first: bool | None = None
+) -> Iterator[None]:
     """Hand ``weight`` to every weighted normalization layer inside ``model``.
 
     The layers hold the weights until the block ends, so two threads must not train one
@@ -186,7 +194,11 @@ def batch_weights(model: nn.Module, weight: Tensor | None) -> Iterator[None]:
     model : torch.nn.Module
         Any module. Its ``forward`` need know nothing of weights.
     weight : Tensor or None
-        The weights of the batch, as the layers' ``forward`` takes them.
+        The weights of the batch, as the layers' ``forward`` takes them. A layer that is called on
+        one slice of the batch after another, as in ghost batch normalization, takes them in turn.
+    batch_first : bool, default=None
+        For a layer that gets several steps of each row, folded into the batch: whether they were
+        laid out as (N, steps), or else as (steps, N). None refuses such input.
 
     Examples
     --------
@@ -197,17 +209,27 @@ def batch_weights(model: nn.Module, weight: Tensor | None) -> Iterator[None]:
     ...     model(torch.randn(4, 3)).shape
     torch.Size([4, 8])
     """
-    layers = [layer for layer in model.modules() if isinstance(layer, WeightedBatchNormMixin)]
+    layers = weighted_layers(model)
     if not layers and any(isinstance(layer, _TORCH_LAYERS) for layer in model.modules()):
         warnings.warn(
             "The model's BatchNorm ignores weights: call convert_batchnorm.", stacklevel=3
         )
-    outer = [layer._batch_weight for layer in layers]
+    outer = [layer._handed for layer in layers.values()]
     try:
-        for layer in layers:
-            # Detached, or a Parameter would register itself on the layer.
-            layer._batch_weight = None if weight is None else torch.as_tensor(weight).detach()
+        for name, layer in layers.items():
+            given = weight is not None
+            layer._handed = Handed(torch.as_tensor(weight), name, batch_first) if given else None
         yield
+        for layer in layers.values():
+            if layer._handed and layer._handed.n_taken:
+                raise layer._handed.mismatch(layer._handed.n_taken)
     finally:
-        for layer, previous in zip(layers, outer, strict=True):
-            layer._batch_weight = previous
+        for layer, previous in zip(layers.values(), outer, strict=True):
+            layer._handed = previous
+
+
+def weighted_layers(model: nn.Module) -> dict[str, WeightedBatchNormMixin]:
+    """Return the weighted normalization layers inside ``model``, by name."""
+    return {
+        n: layer for n, layer in model.named_modules() if isinstance(layer, WeightedBatchNormMixin)
+    }

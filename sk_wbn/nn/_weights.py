@@ -1,6 +1,7 @@
-"""Check a batch's weights, and join those of several processes as if they were one batch."""
+"""Match a batch's weights to a layer's input, check them, and join those of several processes."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -8,6 +9,41 @@ import torch.distributed as dist
 from torch import Tensor
 
 from sk_wbn.nn._functional import Shares, batch_shares
+
+
+@dataclass
+class Handed:
+    """The weights that `batch_weights` has handed to the layer of this ``name``."""
+
+    weight: Tensor
+    name: str
+    batch_first: bool | None
+    n_taken: int = 0
+    """The rows that the layer has had in chunks, since it last came to the end of the batch."""
+
+    def weight_of(self, x: Tensor) -> Tensor:
+        """Return the weights of ``x``: the batch, its next chunk, or the steps of all its rows."""
+        if not self.weight.dim() or len(x) == len(self.weight):
+            return self.weight
+        n_rows = len(self.weight)
+        start = self.n_taken
+        # A mask picks rows out of turn, and unlike a slice it copies them.
+        if start + len(x) <= n_rows and (self.batch_first or x.untyped_storage().size() > x.nbytes):
+            self.n_taken = (start + len(x)) % n_rows
+            return self.weight[start : start + len(x)]
+        if self.batch_first is None or not n_rows or len(x) % n_rows:
+            raise self.mismatch(start + len(x))
+        steps = [self.weight] * (len(x) // n_rows)
+        return torch.stack(steps, dim=int(self.batch_first)).flatten(0, 1)
+
+    def mismatch(self, n_inputs: int) -> ValueError:
+        """Explain inputs that cannot be traced to the rows of the batch."""
+        return ValueError(
+            f"The layer {self.name!r} got {n_inputs} inputs, and the batch's weight has shape "
+            f"{tuple(self.weight.shape)}. A layer must get all rows, at once or slice by slice, or "
+            "equally many steps of each, for which batch_weights needs batch_first. Otherwise "
+            "call it with a weight of its own, or use LayerNorm there."
+        )
 
 
 def check_weight_shape(weight: Tensor, x: Tensor) -> None:

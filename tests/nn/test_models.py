@@ -90,3 +90,41 @@ def test_an_eval_model_exports(model):
 def test_batch_weights_warns_of_an_unconverted_model(model):
     with pytest.warns(UserWarning, match="convert_batchnorm"), batch_weights(model, WEIGHT):
         model(X)
+
+
+def test_torch_fx_traces_a_model_in_eval_mode(model):
+    convert_batchnorm(model).eval()
+    assert_close(torch.fx.symbolic_trace(model)(X), model(X))
+
+
+@pytest.mark.parametrize(
+    ("layer", "x"),
+    [
+        (nn.BatchNorm1d(4), torch.rand(4, 6).T),
+        (nn.BatchNorm1d(4), torch.rand(6, 5, 4).mT),
+        (nn.BatchNorm2d(4), torch.rand(6, 4, 3, 5).mT),
+        (nn.BatchNorm2d(4), torch.rand(6, 3, 5, 4).permute(0, 3, 1, 2)),
+    ],
+)
+def test_the_output_is_laid_out_as_torchs(layer, x):
+    assert layer(x).stride() == convert_batchnorm(copy.deepcopy(layer))(x).stride()
+
+
+def test_slices_and_steps_get_the_weights_of_their_rows():
+    layer, x = WeightedBatchNorm1d(4), X[:, 0]
+    with batch_weights(layer, WEIGHT):
+        slices = [layer(part) for part in x.split(3)]
+    assert_close(slices, [*map(layer, x.split(3), WEIGHT.split(3))])
+
+    wanted = layer(x.mT, WEIGHT).mT
+    for batch_first, axis in [(True, 0), (False, 1)]:
+        with batch_weights(layer, WEIGHT, batch_first=batch_first):
+            found = layer(x.movedim(0, axis).flatten(0, 1))
+        assert_close(found, wanted.movedim(0, axis).flatten(0, 1))
+
+
+@pytest.mark.parametrize("x", [X[:, 0].flatten(0, 1), X[:3, 0], X[[1, 3, 5], 0]])
+def test_inputs_of_unknown_rows_are_refused_by_the_layers_name(x):
+    model = nn.ModuleDict({"inner": WeightedBatchNorm1d(4)})
+    with pytest.raises(ValueError, match="'inner'"), batch_weights(model, WEIGHT):
+        model["inner"](x)

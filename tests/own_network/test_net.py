@@ -9,30 +9,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV
+from skorch import NeuralNetClassifier
 from skorch.callbacks import Callback, EarlyStopping, EpochScoring, InputShapeSetter
 from skorch.helper import predefined_split
 from torch import nn
-from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
+from torch.utils.data import (
+    DataLoader,
+    IterableDataset,
+    Subset,
+    TensorDataset,
+    WeightedRandomSampler,
+)
 
-from sk_wbn import WBNNetClassifier
+from sk_wbn import WBNNetClassifier, compute_class_weights
 from tests import reference
-
-
-class Module(nn.Sequential):
-    def __init__(self, n_in=6, units=8):
-        super().__init__(
-            nn.Linear(n_in, units), nn.BatchNorm1d(units), nn.ReLU(), nn.Linear(units, 2)
-        )
-
-
-def make_net(module=Module, **params):
-    torch.manual_seed(0)
-    return WBNNetClassifier(module, **{"max_epochs": 2, "lr": 0.1, "verbose": 0, **params})
-
-
-@pytest.fixture
-def data(data):
-    return data[0].astype(np.float32), data[1]
+from tests.own_network.nets import Module, Pairs, make_net
 
 
 def test_a_step_is_the_papers(data):
@@ -49,6 +40,33 @@ def test_a_step_is_the_papers(data):
     torch.testing.assert_close(list(net.module_.parameters()), wanted)
 
 
+class UnbiasedNorm(nn.BatchNorm1d):
+    def forward(self, x):
+        plain = super().forward(x)
+        if not self.training:
+            return plain
+        return (x - x.mean(0)) / (x.var(0) + self.eps).sqrt() * self.weight + self.bias
+
+
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_at_equal_weights_a_net_trains_as_stock_skorch_does(data, shuffle):
+    options = {"max_epochs": 4, "lr": 0.1, "batch_size": 32, "verbose": 0}
+    options |= {"iterator_train__shuffle": shuffle, "optimizer__momentum": 0.9}
+    own, plain = Module(), Module()
+    plain[1] = UnbiasedNorm(8)
+    plain.load_state_dict(own.state_dict())
+    nets = [
+        WBNNetClassifier(own, class_weight=None, correct_intercept=False, **options),
+        NeuralNetClassifier(plain, criterion=nn.CrossEntropyLoss, **options),
+    ]
+    for net in nets:
+        torch.manual_seed(1)
+        net.fit(*data)
+    columns = ["train_loss", "valid_loss", "valid_acc"]
+    assert_allclose(*(net.history[:, columns] for net in nets), atol=1e-5)
+    assert_allclose(*(net.predict_proba(data[0]) for net in nets), atol=1e-5)
+
+
 @pytest.mark.parametrize("use_caching", [True, False])
 @pytest.mark.parametrize("names", [["no", "yes"], [-3, 40], [False, True]])
 def test_any_labels_give_the_same_net(data, names, use_caching):
@@ -60,17 +78,6 @@ def test_any_labels_give_the_same_net(data, names, use_caching):
     assert_array_equal(net.classes_, labels)
     assert_array_equal(net.predict(X), labels[numbered.predict(X)])
     assert net.history[:, ["valid_acc", "f1"]] == numbered.history[:, ["valid_acc", "f1"]]
-
-
-class Pairs(torch.utils.data.Dataset):
-    def __init__(self, *columns):
-        self.pairs = list(zip(*columns, strict=True))
-
-    def __len__(self):
-        return len(self.pairs)
-
-    def __getitem__(self, row):
-        return self.pairs[row]
 
 
 @pytest.mark.parametrize(
@@ -131,6 +138,8 @@ def test_mistakes_are_explained(data):
     X, y = data
     with pytest.raises(ValueError, match="last layer 3 outputs"):
         make_net().fit(X, np.arange(len(y)) % 3)
+    with pytest.raises(TypeError, match="scripted"):
+        make_net(torch.jit.script(Module())).fit(X, y)
     with pytest.raises(ValueError, match="one loss for each row"):
         make_net(criterion=lambda: nn.functional.cross_entropy).fit(X, y)
 
@@ -143,7 +152,7 @@ class Seen(Callback):
     def on_batch_end(self, net, batch, training, **_):
         if training:
             self.labels_ += batch[1].tolist()
-            self.weights_ += net._row_weights(batch[1]).tolist()
+            self.weights_ += net._row_weights(batch[1], training).tolist()
 
 
 class Wrapping(WBNNetClassifier):
@@ -202,40 +211,6 @@ def test_a_module_that_takes_sample_weight_still_gets_it(data):
     assert make_net(Takes, train_split=None).fit(*data, sample_weight="own").module_.given == "own"
 
 
-@pytest.mark.parametrize(
-    ("last", "criterion", "in_module"),
-    [
-        (nn.Identity(), nn.CrossEntropyLoss, True),
-        (nn.Softmax(1), nn.NLLLoss, True),
-        (nn.Tanh(), nn.CrossEntropyLoss, False),
-    ],
-)
-def test_the_intercept_gives_each_class_its_share(data, tmp_path, last, criterion, in_module):
-    X, y = data
-
-    def make():
-        split = predefined_split(Pairs(X, y))
-        return make_net(
-            lambda: nn.Sequential(Module(), last), criterion=criterion, train_split=split
-        )
-
-    net = make().fit(X, y)
-    proba = net.predict_proba(X)
-    assert_allclose(np.average(proba, 0, net.class_weight_[y]), 0.5, atol=1e-3)
-    odds = net.set_params(prior="observed").predict_proba(X)
-    assert_allclose(odds[:, 1] / odds[:, 0], proba[:, 1] / proba[:, 0] / 9, rtol=1e-4)
-    net.save_params(f_params=tmp_path / "p")
-    loaded = make().initialize()
-    loaded.load_params(f_params=tmp_path / "p")
-    assert np.allclose(loaded.predict_proba(X), proba) == in_module
-
-
-def test_further_training_starts_from_the_uncorrected_module(data):
-    at_once = make_net(oversample=False, max_epochs=4).fit(*data)
-    in_two = make_net(oversample=False).fit(*data).partial_fit(*data)
-    assert_allclose(in_two.predict_proba(data[0]), at_once.predict_proba(data[0]), atol=1e-4)
-
-
 def test_random_state_fixes_the_net_and_leaves_torch_alone(data):
     found = []
     for global_seed, seed in [(1, 0), (2, 0), (1, 1)]:
@@ -267,23 +242,6 @@ def test_an_iterable_dataset(data, batched):
     )
 
 
-def test_a_pickle_from_before_the_newer_parameters_opens(data):
-    net = make_net(correct_intercept=False).fit(*data)
-    wanted = net.predict_proba(data[0])
-    for name in (
-        "oversample",
-        "correct_intercept",
-        "prior",
-        "random_state",
-        "_run_",
-        "_correction_",
-    ):
-        delattr(net, name)
-    loaded = pickle.loads(pickle.dumps(net))
-    assert_array_equal(loaded.predict_proba(data[0]), wanted)
-    assert len(loaded.partial_fit(*data).history) == 4
-
-
 # MPS exists only on Apple's machines, so these two stand in for it on the CPU.
 def test_the_generator_of_another_device_is_seeded_and_restored(monkeypatch):
     mps = MagicMock(**{"device_count.return_value": 1})
@@ -307,9 +265,107 @@ def test_outputs_leave_the_device_before_they_become_doubles(data):
             out = super().forward(x)
             return out if self.training else out.as_subclass(OnDevice)
 
-    assert make_net(Elsewhere).fit(*data)._correction_.any()
+    assert make_net(Elsewhere).fit(*data).module_.state_dict()["wbn_intercept"].any()
 
 
 def test_an_empty_batch_gets_an_empty_answer(data):
     net = make_net().fit(*data)
     assert (net.predict_proba(data[0][:0]).shape, net.predict(data[0][:0]).shape) == ((0, 2), (0,))
+
+
+@pytest.mark.parametrize("params", [{"beta": 0}, {"class_weight": None}, {}])
+def test_rows_are_shuffled_when_the_weights_are_equal(data, params):
+    y = np.repeat([0, 1], 150)
+    make_net(callbacks=[seen := Seen()], train_split=None, max_epochs=1, **params).fit(data[0], y)
+    assert sorted(seen.labels_) == y.tolist()
+    assert 0.35 < np.mean(seen.labels_[:150]) < 0.65
+
+
+def balancing(y):
+    return WeightedRandomSampler(compute_class_weights(y)[y], len(y))
+
+
+def balancing_loader(dataset, batch_size):
+    return list(DataLoader(dataset, batch_size, sampler=balancing(dataset.y)))
+
+
+def balancing_split(dataset, y):
+    return Subset(dataset, list(balancing(y))), dataset
+
+
+@pytest.mark.parametrize("kind", ["sampler", "loader", "split", "criterion", "criterion object"])
+def test_classes_are_not_weighted_twice(data, kind):
+    weight = torch.tensor([1.0, 9.0])
+    params = {
+        "sampler": {"iterator_train__sampler": balancing(data[1]), "train_split": None},
+        "loader": {"iterator_train": balancing_loader},
+        "split": {"train_split": balancing_split},
+        "criterion": {"criterion__weight": weight},
+        "criterion object": {"criterion": nn.CrossEntropyLoss(weight)},
+    }[kind]
+    with pytest.raises(ValueError, match=f"{kind.split()[0]}.*class_weight"):
+        make_net(**params).fit(*data)
+    assert len(make_net(class_weight=None, **params).fit(*data).history) == 2
+
+
+class Focal(nn.Module):
+    def forward(self, logits, y):
+        loss = nn.functional.cross_entropy(logits, y, reduction="none")
+        return loss * (1 - torch.exp(-loss)) ** 2
+
+
+class OfProbabilities(nn.Module):
+    def forward(self, proba, y):
+        return -proba[torch.arange(len(y)), y].log()
+
+
+@pytest.mark.parametrize("criterion", [Focal, nn.MultiMarginLoss])
+def test_logits_become_probabilities_under_any_criterion(data, criterion):
+    net = make_net(criterion=criterion).fit(*data)
+    wanted = net.forward(data[0]).softmax(1)
+    assert_allclose(net.predict_proba(data[0]), wanted, atol=1e-6)
+    net.trim_for_prediction()
+    assert_allclose(net.predict_proba(data[0]), wanted, atol=1e-6)
+
+
+def test_logits_that_happen_to_add_up_to_one_stay_logits(data):
+    net = make_net(nn.Linear(2, 2), criterion=Focal, correct_intercept=False, prior="observed")
+    net.fit(data[0][:, :2], data[1])
+    net.module_.load_state_dict({"weight": torch.eye(2), "bias": torch.zeros(2)})
+    rows = np.array([[0.25, 0.75], [3, 3]], np.float32)
+    assert_allclose(net.predict_proba(rows[:1]), net.predict_proba(rows)[:1])
+
+
+@pytest.mark.parametrize(
+    ("last", "criterion"),
+    [(nn.Softmax, nn.NLLLoss), (nn.Softmax, OfProbabilities), (nn.LogSoftmax, nn.CrossEntropyLoss)],
+)
+def test_each_form_of_output_gives_the_same_risks(data, last, criterion):
+    net = make_net(lambda: nn.Sequential(Module(), last(1)), criterion=criterion, prior="observed")
+    found = net.fit(*data).predict_proba(data[0])
+    assert_allclose(found, make_net(prior="observed").fit(*data).predict_proba(data[0]), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("last", "criterion", "remedy"),
+    [
+        (nn.Softmax(1), nn.CrossEntropyLoss, "Remove the softmax"),
+        (nn.LogSoftmax(1), nn.NLLLoss, "keep the default criterion"),
+        (nn.Identity(), nn.NLLLoss, "keep the default criterion"),
+    ],
+)
+def test_outputs_that_the_criterion_would_misread_are_refused(data, last, criterion, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        make_net(nn.Sequential(Module(), last), criterion=criterion).fit(*data)
+
+
+@pytest.mark.parametrize("row", [0, 299], ids=["validation", "training"])
+def test_a_nan_is_refused_and_spoils_nothing(data, row):
+    X, y = data
+    net = make_net(oversample=False).fit(X, y)
+    spoiled = X.copy()
+    spoiled[row, 0] = np.nan
+    with pytest.raises(ValueError, match="Impute any NaN"):
+        net.partial_fit(spoiled, y)
+    assert np.isfinite(net.predict_proba(X)).all()
+    assert net.class_count_.tolist() == [270, 30]

@@ -11,6 +11,7 @@ import pytest
 import skops.io
 from numpy.testing import assert_allclose
 from scipy import sparse
+from sklearn.base import clone
 
 import sk_wbn
 from sk_wbn._io._file import read
@@ -185,3 +186,30 @@ def test_the_last_nets_of_version_3_predict_as_they_did(name):
         x = np.linspace(-1, 1, 5 * n_inputs, dtype=np.float32).reshape(5, n_inputs)
     wanted = json.loads((READINGS / "expected.json").read_text())[name]
     assert_allclose(net.predict_proba(x), wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["own_with_bias", "own_without_bias", "own_softmax"])
+def test_an_old_net_is_whole_in_its_saved_parameters(name, tmp_path):
+    net = opened(READINGS / f"{name}.pkl")
+    x = tables.points()[0].astype(np.float32)
+    net.save_params(f_params=tmp_path / "params")
+    loaded = clone(net).initialize()
+    loaded.load_params(f_params=tmp_path / "params")
+    for again in (loaded, pickle.loads(pickle.dumps(net))):
+        assert_allclose(again.predict_proba(x), net.predict_proba(x), atol=1e-6)
+        assert again.classes_.tolist() == ["fault", "ok"]
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_parameters_that_version_3_saved_predict_as_they_did(fitted):
+    X, y = tables.points()
+    net = clone(opened(READINGS / "own_with_bias.pkl")).set_params(prior="weighted")
+    net.fit(X.astype(np.float32), y) if fitted else net.initialize()
+    net.load_params(f_params=READINGS / "own_params.pt", f_criterion=READINGS / "own_criterion.pt")
+    wanted = json.loads((READINGS / "expected.json").read_text())["own_params"]
+    assert_allclose(net.predict_proba(X[:5].astype(np.float32)), wanted, atol=1e-5)
+
+
+def test_the_last_results_of_version_3_print():
+    for result in opened(READINGS / "results.pkl").values():
+        assert len(repr(result).splitlines()) > 1
