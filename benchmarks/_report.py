@@ -22,6 +22,18 @@ _PUBLISHED = {
     "Fashion-MNIST": [42.7, 44.5, 44.6, 55.1, 54.0],
     "CIFAR-10": [34.8, 36.2, 36.2, 42.1, 39.8],
 }
+_PUBLISHED_BY_CLASS = {
+    ("mnist", 3, "3"): [13.7, 15.3, 14.7, 57.4, 52.2],
+    ("mnist", 4, "4"): [3.4, 4.8, 4.6, 40.3, 36.9],
+    ("mnist", 7, "7"): [6.0, 9.9, 9.9, 42.9, 37.7],
+    ("mnist", 9, "9"): [100, 100, 100, 99.5, 99.7],
+    ("fashion_mnist", 5, "sandal"): [6.6, 8.3, 8.1, 25.7, 23.3],
+    ("fashion_mnist", 7, "sneaker"): [21.4, 25.2, 25.7, 40.4, 38.9],
+    ("fashion_mnist", 9, "ankle boot"): [100, 100, 100, 99.1, 99.8],
+    ("cifar10", 0, "airplane"): [2.3, 4.6, 4.6, 18.6, 11.7],
+    ("cifar10", 4, "deer"): [2.1, 4.3, 4.1, 13.0, 11.3],
+    ("cifar10", 9, "truck"): [99.9, 99.8, 99.8, 95.0, 96.3],
+}
 _SLOT = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _OURS = "`WBNMLPClassifier`"
 _AP = "average precision"
@@ -213,8 +225,17 @@ class Report:
             table[task] += [f" ({accuracy})" for accuracy in _PUBLISHED[task]]
         return table
 
+    def paper_by_class(self) -> pd.DataFrame:
+        means = self._runs("paper").groupby(["task", "method"], sort=False).mean()
+        rows = {}
+        for (task, label, name), published in _PUBLISHED_BY_CLASS.items():
+            ours = means.loc[task, f"class {label}"]
+            cells = [f"{a:.1f} ({b})" for a, b in zip(ours, published, strict=True)]
+            rows[f"{_TASKS[task]}, {name}"] = dict(zip(ours.index.str[:3], cells, strict=True))
+        return pd.DataFrame(rows).T
+
     def paper_shift(self) -> pd.DataFrame:
-        runs = self._runs("paper").drop(columns="draw")
+        runs = self._runs("paper").filter(regex="method|task|accuracy|AUC")
         means = runs.groupby(["method", "task"], sort=False).mean().map("{:.1f}".format)
         change = means.loc["(b) ICF, BN"] + " → " + means.loc["(d) ICF, WBN"]
         return change.rename(_TASKS).rename_axis("BN → WBN")
@@ -254,6 +275,15 @@ class Report:
         runs = self._runs("arrays").set_index("array")
         ratio = (runs["ours, seconds"] / runs["peer, seconds"]).map(_ratio)
         return ratio.to_frame("our time over the peer's").join(runs.filter(like=_AP))
+
+    def evaluation(self) -> pd.DataFrame:
+        runs = self._runs("evaluation").set_index("rows").rename("{:,}".format)
+        columns = {
+            "time over that of `predict_proba`": runs["evaluate"] / runs["predict_proba"],
+            "seconds": runs["evaluate"],
+        }
+        memory = runs["bytes at the peak"].map("{:.0f}".format).rename("peak bytes for each row")
+        return pd.DataFrame(columns).map(_ratio).join(memory)
 
     def lazy(self) -> pd.DataFrame:
         runs = self._runs("lazy").set_index(["engine", "millions"])

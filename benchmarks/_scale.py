@@ -20,7 +20,7 @@ from sklearn.metrics import average_precision_score
 
 from benchmarks._data import Data
 from benchmarks._runner import Part, Row, grid, seconds
-from sk_wbn import EntityHistory, WBNMLPClassifier
+from sk_wbn import EntityHistory, WBNMLPClassifier, evaluate
 
 _N_MERCHANTS = 100_000
 _WINDOWS = ["7d", "30d"]
@@ -62,6 +62,27 @@ def fit_an_array(data: Data, array: str) -> Row:
         scores = model.decision_function(X[n:])
         found[f"{name}, average precision"] = average_precision_score(y[n:], scores)
     return found
+
+
+def evaluate_a_model(data: Data, rows: int) -> Row:
+    """Time a report on 25 numbers and 5 categories, in one level of which the model is blind."""
+    rng = np.random.default_rng(0)
+    n = data.rows(20_000)
+    numbers, risk = _dense(n + data.rows(rows), rng)
+    levels = {f"level {i}": rng.choice(list("abcdefgh"), len(risk)) for i in range(5)}
+    X = pd.DataFrame(numbers[:, :25]).add_prefix("x").assign(**levels)
+    risk = np.where(X["level 0"] == "a", rng.permutation(risk), risk)
+    y = risk > np.quantile(risk, 0.98)
+    model = WBNMLPClassifier(random_state=0).fit(X[:n], y[:n])
+    found = {
+        "predict_proba": seconds(partial(model.predict_proba, X[n:])),
+        "evaluate": seconds(partial(evaluate, model, X[n:], y[n:])),
+    }
+    tracemalloc.start()
+    evaluate(model, X[n:], y[n:])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return found | {"bytes at the peak": peak / (len(y) - n)}
 
 
 def _payments(n_rows: int, seed: int) -> pl.DataFrame:
@@ -166,6 +187,7 @@ def keep_a_history(data: Data, events: int) -> Row:
 
 PARTS = [
     Part("arrays", fit_an_array, grid(array=_ARRAYS), timed=True),
+    Part("evaluation", evaluate_a_model, grid(rows=[10**6, 3 * 10**6]), timed=True),
     Part("lazy", fit_a_lazy_frame, grid(engine=["polars", "Dask"], millions=[10, 100]), timed=True),
     Part("history", keep_a_history, grid(events=[10**5, 10**7]), timed=True),
 ]

@@ -25,6 +25,8 @@ from sk_wbn._estimators._regressor import WBNMLPRegressor
 from sk_wbn._estimators._table_encoder import TableEncoder
 from sk_wbn._evaluation._compare import compare_resamplers
 from sk_wbn._evaluation._comparison import Comparison
+from sk_wbn._evaluation._evaluate import evaluate
+from sk_wbn._evaluation._evaluation import Evaluation
 from sk_wbn._format import _blank as _blank
 from sk_wbn._format import alias_moved_modules as _alias_moved_modules
 from sk_wbn._history._transformer import EntityHistory
@@ -40,6 +42,7 @@ __all__ = [
     "Comparison",
     "Drift",
     "EntityHistory",
+    "Evaluation",
     "Explanation",
     "OperatingCurve",
     "TableEncoder",
@@ -49,6 +52,7 @@ __all__ = [
     "WBNNetClassifier",
     "compare_resamplers",
     "compute_class_weights",
+    "evaluate",
     "load",
     "register_skl2onnx",
 ]

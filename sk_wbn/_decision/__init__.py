@@ -8,6 +8,7 @@ from sk_wbn._decision._held_out import (
     Unavailable,
     is_nearly_even,
     quantile_map_of,
+    wilson_interval,
 )
 from sk_wbn._decision._operating_point import (
     DecisionRule,

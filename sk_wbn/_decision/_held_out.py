@@ -98,6 +98,14 @@ def is_nearly_even(sizes: NDArray[Any]) -> bool:
     return len(sizes) == 2 and bool(sizes.min() >= NEARLY_EVEN * sizes.sum())
 
 
+def wilson_interval(share: Any, size: Any) -> tuple[Floats, Floats]:
+    """Return Wilson's 95% interval of a share in a sample of this size."""
+    spare = 1.96**2 / size
+    reach = np.sqrt(spare * share * (1 - share) + spare**2 / 4)
+    low, high = ((share + spare / 2 + side * reach) / (1 + spare) for side in (-1, 1))
+    return np.clip(low, 0, share), np.clip(high, share, 1)
+
+
 class ThresholdSweep:
     """Every way to flag the rows whose log-odds of the ``positive`` class reach a cut.
 
@@ -135,11 +143,7 @@ class ThresholdSweep:
 
     def interval(self, rate: str) -> tuple[Floats, Floats]:
         """Return Wilson's 95% interval of the precision or the recall."""
-        share = self.rates[rate]
-        spare = 1.96**2 / self.sizes[rate]
-        reach = np.sqrt(spare * share * (1 - share) + spare**2 / 4)
-        low, high = ((share + spare / 2 + side * reach) / (1 + spare) for side in (-1, 1))
-        return np.minimum(low.clip(0), share), np.maximum(high.clip(max=1), share)
+        return wilson_interval(self.rates[rate], self.sizes[rate])
 
 
 class OperatingCurve(Tabular):

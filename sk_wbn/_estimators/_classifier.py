@@ -401,6 +401,11 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
     def _offset(self) -> Floats:
         return self._policy().offset
 
+    def _shift_to_observed(self) -> Floats:
+        """For `evaluate`. Shares that the user has given are taken for the real ones."""
+        prior = "observed" if isinstance(self.prior, str) else self.prior
+        return self._model().offset(prior) - self._offset()
+
     def _rule(self) -> DecisionRule:
         """Resolve ``operating_point``, and warn if it is shaky."""
         policy = self._policy()

@@ -257,6 +257,12 @@ class WBNNetClassifier(PickledByPublicName, WeightedNet):
         winners = super().predict(X)
         return self.classes_[winners] if hasattr(self, "classes_") else winners
 
+    def _shift_to_observed(self) -> Floats:
+        """For `evaluate`."""
+        if (head := self._head) and isinstance(self.prior, str) and self.prior == "weighted":
+            return prior_shift("observed", head.classes, head.class_count, head.class_weight)
+        return np.zeros(1)
+
     def _weighed(self, classes: NDArray[Any], counts: Floats) -> Head:
         weight, beta = weights_from_counts(classes, counts, self.class_weight, self.beta)
         own = getattr(self.criterion_, "weight", None)

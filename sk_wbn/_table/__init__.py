@@ -14,6 +14,7 @@ from sk_wbn._table._frames import (
     pick_columns,
     positions_of,
     read_columns,
+    read_series,
     take_rows,
     with_columns,
 )

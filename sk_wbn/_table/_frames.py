@@ -363,6 +363,15 @@ def read_columns(
         yield column
 
 
+def read_series(values: Any, default_name: str) -> Column:
+    """Read a series, an array or a list as one column."""
+    series = nw.from_native(values, pass_through=True, series_only=True)
+    if isinstance(series, nw.Series):
+        return _from_series(series.name or default_name, series, False)
+    cells = values if isinstance(values, np.ndarray) else _objects(values)
+    return _from_array(default_name, cells, False)
+
+
 def _columns_of(X: Any, as_levels: Mapping[int, bool]) -> Iterator[Column]:
     if isinstance(X, nw.DataFrame) and X.implementation.is_pandas():
         for position, (name, series) in enumerate(X.to_native().items() if as_levels else ()):

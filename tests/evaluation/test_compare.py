@@ -225,7 +225,7 @@ class SwallowsCtrlC(DummyClassifier):
 
 def test_ctrl_c_stops_a_run_whose_method_would_swallow_it():
     script = (
-        "from tests.comparison.test_compare import *\n"
+        "from tests.evaluation.test_compare import *\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "with pytest.raises(KeyboardInterrupt):\n"
         "    compare_resamplers([[0], [1]] * 9, [0, 1] * 9, estimators=only(m=SwallowsCtrlC()))\n"
