@@ -5,7 +5,7 @@ theme:
   features: [content.code.copy, navigation.footer, navigation.sections]
 nav:
   - Start: [index.md, tuning.md, questions.md, migrating.md]
-  - Data: [tables.md, history.md, encoder.md, large-data.md]
+  - Data: [tables.md, history.md, log.md, encoder.md, large-data.md]
   - Models: [choosing.md, evaluating.md, explaining.md, amounts.md, callbacks.md, own-network.md]
   - Production: [storing.md, serving.md, production.md]
   - Reference: [method.md, benchmarks.md, benchmark-data.md, api.md, changelog.md, contributing.md]

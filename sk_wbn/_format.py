@@ -3,6 +3,8 @@
 import sys
 from collections.abc import Mapping
 from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
 from typing import Any, SupportsIndex
 
 import numpy as np
@@ -43,12 +45,26 @@ _OLD_READINGS: dict[str, Tree] = {
 }
 
 
+class _Alias(ModuleType):
+    """An old path. The module that now has its classes is imported when one is asked for."""
+
+    target = ""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # Tools ask every module for these.
+            raise AttributeError(name)
+        return getattr(import_module(self.target), name)
+
+
 def alias_moved_modules() -> None:
     """Let each old path lead to the module that now has its classes."""
     for new, former in _MOVED.items():
         for old in former:
-            sys.modules[f"sk_wbn.{old}"] = module = import_module(f"sk_wbn.{new}")
-            sys.modules.setdefault(f"sk_wbn.{old.partition('.')[0]}", module)  # It is asked first.
+            sys.modules[f"sk_wbn.{old}"] = alias = _Alias(f"sk_wbn.{old}")
+            alias.target = f"sk_wbn.{new}"
+            package = f"sk_wbn.{old.partition('.')[0]}"
+            if package not in sys.modules and not find_spec(package):  # It is asked for first.
+                sys.modules[package] = alias
 
 
 def public(name: str) -> Any:
@@ -243,13 +259,25 @@ def migrate_encoding(tree: Tree, version: int) -> Tree:
     return tree | {"schema": schema | {"kinds": kinds, "lenient": True}}
 
 
-def migrate_plan(plan: Tree, version: int) -> Tree:
-    """Do the same for the plan of an `EntityHistory`."""
-    if version >= 4:
-        return plan
-    readings = plan["readings"].items()
-    migrated = {name: old and (old[0], _kind_from_version_3(old[1])) for name, old in readings}
-    return plan | {"readings": migrated, "lenient": True}
+def migrate_history(attributes: Tree, version: int) -> Tree:
+    """Do the same for the attributes of an `EntityHistory`."""
+    if version >= 4 or "_plan" not in attributes:
+        return attributes
+    attributes = dict(attributes)
+    plan = attributes.pop("_plan") | {"telling": []}
+    readings = plan.pop("readings").items()
+    reader = {
+        "readings": {
+            name: old and (old[0], _kind_from_version_3(old[1])) for name, old in readings
+        },
+        "entities": list(plan["windows"]),
+        "time": plan.pop("time"),
+        "event_id": None,
+        "widths": {},
+        "is_old": True,
+    }
+    store = {"reader": reader, "plan": plan, "timelines": attributes.pop("_held")}
+    return attributes | {"_store": store}
 
 
 def _kind_from_version_3(kind: Tree) -> Tree:

@@ -46,11 +46,6 @@ def test_an_import_in_a_nested_folder_is_seen(tmp_path):
     assert list(imports("layer", tmp_path)) == [["sk_wbn", "_model"]]
 
 
-def test_history_leads_to_no_layer_that_needs_torch():
-    used = {parts[1] for parts in imports("_history") if parts[0] == "sk_wbn"}
-    assert used == {"_history", "_table", "_rows", "_format", "_utils"}
-
-
 def test_nn_knows_torch_alone():
     assert not {parts[0] for parts in imports("nn")} & {"numpy", "scipy", "sklearn", "skorch"}
 

@@ -25,7 +25,8 @@ _SIGNIFICANCE = 1e-3  # Tuned: of the test that one class is plainly the rarer.
 
 _NAMED_COSTS = ("false_positive", "false_negative")
 
-_Metric = Callable[[NDArray[Any]], float]
+# Takes by class the weight that is rightly predicted, truly there, and predicted.
+_Metric = Callable[[Floats, Floats, Floats], float]
 
 _HANDFUL = 10  # Tuned: a threshold that rests on fewer rows draws a warning.
 _SEARCHED_VALUES = 400_000  # Budget: the logits that a metric is maximized on.
@@ -143,7 +144,7 @@ class DecisionRule:
         return proba.argmax(axis=1) if self.cost is None else (proba @ self.cost).argmin(axis=1)
 
 
-def by_rarity(rows: NDArray[Any], weights: Floats | None = None) -> NDArray[np.intp]:
+def by_rarity(rows: NDArray[Any], weights: NDArray[Any] | None = None) -> NDArray[np.intp]:
     """Order the classes by their rows, the rarest first. Ties go by weight, then to the last."""
     later_first = -np.arange(len(rows))
     # Equal weights may differ by rounding, as they are summed in another order.
@@ -221,6 +222,8 @@ def tune(point: Any, held_out: HeldOut, positive: int, starts: list[Floats]) -> 
             f"{sweep.n_hits[position]:.0f} of the {sweep.n_hits[-1]:.0f} rare ones. It may be far "
             "off on new rows. See operating_curve(), and add rows or choose a milder target."
         )
+    if caution and held_out.n_classes < 2:  # They have no labels.
+        caution = f"rests on a handful of the {sweep.n_flagged[-1]:,.0f} rows. Recalibrate on more."
     if rate in ("precision", "flagged") and held_out.is_training and sweep.nearly_even:
         caution = (
             "was met on training rows whose classes are nearly even. If they were resampled, it "
@@ -241,14 +244,14 @@ class _Echo(ClassifierMixin, BaseEstimator):
 
 @cache
 def label_scorer(name: str, n_classes: int, positive: int = 1) -> _Metric:
-    """Return scikit-learn's scorer as a function of a confusion matrix."""
+    """Return scikit-learn's scorer as a function of a confusion matrix's diagonal and margins."""
     echo = _Echo()
     echo.classes_ = np.arange(n_classes)
 
-    def score(confusion: Floats) -> float:
-        y, predicted = np.nonzero(confusion)
+    def score(hits: Floats, actual: Floats, flagged: Floats) -> float:
+        y, predicted, weight = _errors((actual - hits).clip(0), (flagged - hits).clip(0))
         # An empty class makes some metrics warn, so each gets a trace of a correct row.
-        weight = np.append(confusion[y, predicted], np.full(n_classes, 1e-12 * confusion.sum()))
+        weight = np.append(weight, hits + 1e-12 * actual.sum())
         y = np.append(y, echo.classes_)
         predicted = np.append(predicted, echo.classes_)
         with config_context(enable_metadata_routing=False, skip_parameter_validation=True):
@@ -256,7 +259,7 @@ def label_scorer(name: str, n_classes: int, positive: int = 1) -> _Metric:
 
     try:
         scorer = scorer_for(name, positive if n_classes == 2 else None)
-        score(np.ones((n_classes, n_classes)))
+        score(*np.outer([1, 2, 2], np.ones(n_classes)))
     except (AttributeError, TypeError, ValueError):
         raise ValueError(
             f"operating_point={name!r} is not a scikit-learn metric of predicted labels for "
@@ -264,6 +267,20 @@ def label_scorer(name: str, n_classes: int, positive: int = 1) -> _Metric:
             "'f1_macro' or 'matthews_corrcoef'."
         ) from None
     return score
+
+
+def _errors(misses: Floats, false_alarms: Floats) -> tuple[NDArray[Any], NDArray[Any], Floats]:
+    """Pair the classes' misses with others' false alarms, in fewer pairs than twice the classes.
+
+    Each lie around a circle, and one circle is turned until no class meets itself.
+    """
+    missed, raised = misses.cumsum(), false_alarms.cumsum()
+    total = max(missed[-1], 1e-300)
+    turn = (missed - raised + false_alarms).max()
+    edges = np.unique([0, *missed, *(raised + turn) % total])
+    middles = (edges[1:] + edges[:-1]) / 2
+    y = missed[:-1].searchsorted(middles)
+    return y, raised[:-1].searchsorted((middles - turn) % total), np.diff(edges)
 
 
 def _maximize(name: str, held_out: HeldOut, positive: int, starts: list[Floats]) -> TunedShift:
@@ -278,24 +295,28 @@ def _maximize(name: str, held_out: HeldOut, positive: int, starts: list[Floats])
     totals = np.bincount(y, weight, n_classes)
     truth = _smoothed(logits, y[rows], weight[rows], sizes.min())
     truth *= (totals / truth.sum(axis=1).clip(min=1e-300))[:, None]
+    actual, row_weight = truth.sum(axis=1), truth.sum(axis=0)
 
-    def score(predicted: NDArray[np.intp]) -> float:
-        confusion = np.stack([np.bincount(predicted, of_class, n_classes) for of_class in truth])
-        return scorer(confusion)
+    def score(predicted: NDArray[Any]) -> float:
+        hits = np.bincount(predicted, truth[predicted, np.arange(len(rows))], n_classes)
+        return scorer(hits, actual, np.bincount(predicted, row_weight, n_classes))
 
     logits[sizes == 0] = -np.inf  # Or a class with no row here would never be predicted again.
     start = max(starts, key=lambda start: score((logits + start[:, None]).argmax(axis=0)))
     shift = start.copy()
     order = np.argsort(sizes)[(sizes == 0).sum() :]
+    chosen = (logits + shift[:, None]).argmax(axis=0)
     for k in [positive] if n_classes == 2 else order:
-        others = np.where(np.arange(n_classes)[:, None] == k, -np.inf, logits + shift[:, None])
-        needed = others.max(axis=0) - logits[k]
-        otherwise = others.argmax(axis=0)
+        otherwise = chosen.copy()
+        without = np.where(np.arange(n_classes) == k, -np.inf, shift)
+        otherwise[chosen == k] = (logits[:, chosen == k] + without[:, None]).argmax(axis=0)
+        needed = logits[otherwise, np.arange(len(rows))] + shift[otherwise] - logits[k]
         shift[k] = _best_shift(
             lambda at: score(np.where(needed <= at, k, otherwise)),  # noqa: B023
             np.unique(needed),
             shift[k],
         )
+        chosen = np.where(needed <= shift[k], k, otherwise)
     shift[sizes == 0] += (shift - start)[order[-1]]
     caution = (
         f"rests on a handful of held-out rows: {sizes.min()} are of the rarest class. It may be "

@@ -5,7 +5,7 @@ block must do, and `_encoder.py` lists them.
 """
 
 from sk_wbn._encoding._block import CrossFit, GraphTable, Naming
-from sk_wbn._encoding._categories import OneHot, with_codes
+from sk_wbn._encoding._categories import CategoryTargetEncoding, OneHot, with_codes
 from sk_wbn._encoding._encoder import (
     BLOCKS,
     Encoder,

@@ -180,6 +180,10 @@ class CategoryTargetEncoding(TargetEncoding):
     than those. The networks would otherwise get a log frequency that they have never met.
     Old formats: False."""
 
+    expiring: list[int] = field(default_factory=list)
+    expires: float = 0.0
+    """The columns whose levels all count as unseen in rows that are later than this time."""
+
     @classmethod
     def choose(cls, data: LabelledData, stream: bool) -> "CategoryTargetEncoding":
         """Take the large categories, and as many pairs of them as are affordable.
@@ -237,7 +241,14 @@ class CategoryTargetEncoding(TargetEncoding):
         starts = np.arange(self.n_sources, dtype=np.int64) * base**2
         key = graph("Add", graph("Add", graph("Mul", left, np.int64(base)), right), starts)
         row = graph.look_up(key, rows, -1)
-        row = graph("Where", graph("Less", row, np.int64(0)), np.array(unseen[1:], np.int64), row)
+        is_unseen = graph("Less", row, np.int64(0))
+        if self._expire.any():
+            time = graph.columns(
+                table.numbers, table.schema.sources.searchsorted([table.schema.time])
+            )
+            is_late = graph("Greater", time, np.where(self._expire, self.expires, np.inf))
+            is_unseen = graph("Or", is_unseen, is_late)
+        row = graph("Where", is_unseen, np.array(unseen[1:], np.int64), row)
         found = graph.reshape(graph("Gather", np.vstack(terms), row), 0, self.width)
         is_odds = np.arange(self.width) % (1 + self.n_groups) > 0
         return graph.columns(found, np.argsort(is_odds, kind="stable"))
@@ -255,7 +266,14 @@ class CategoryTargetEncoding(TargetEncoding):
 
     def _entries(self, source: int, table: Table, index: Index) -> Entries:
         codes = [table.codes[column][index].astype(np.int64) for column in self.sources[source]]
-        return Entries(codes[0] if len(codes) == 1 else codes[0] << 32 | codes[1])
+        keys = codes[0] if len(codes) == 1 else codes[0] << 32 | codes[1]
+        if self._expire[source]:
+            keys = np.where(table.time(index) > self.expires, -1, keys)
+        return Entries(keys)
+
+    @cached_property
+    def _expire(self) -> NDArray[np.bool_]:
+        return np.array([np.isin(columns, self.expiring).any() for columns in self.sources])
 
     def _frequency_input(self, source: int, count: NDArray[Any], entries: Entries) -> NDArray[Any]:
         return log_frequency(count.clip(min=self._floors[source]) if self.floored else count)

@@ -17,8 +17,9 @@ from skorch import NeuralNetClassifier
 from sk_wbn._decision import Unavailable
 from sk_wbn._estimators._parameters import check_parameters
 from sk_wbn._format import PickledByPublicName
+from sk_wbn._history._names import find_added
 from sk_wbn._inspection import Secant, contributions
-from sk_wbn._io._storing import load_kind_of, pickled_state, restore_pickled, save
+from sk_wbn._io._storing import load_kind_of, moved, pickled_state, restore_pickled, save
 from sk_wbn._model import FittedModel, ReadingOptions, read_table
 from sk_wbn._network import Settings
 from sk_wbn._rows import Outputs, batches_of, engine_of, with_outputs
@@ -66,6 +67,13 @@ class BaseWBNMLP(PickledByPublicName, BaseEstimator):
         """
         fitted = self._to_store(predict_only)
         save(self, path, fitted.for_prediction() if predict_only else fitted)
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. A new ``device`` moves a fitted model there."""
+        super().set_params(**params)
+        if "device" in params and self.__sklearn_is_fitted__():
+            self._set_fitted(moved(self, self._fitted))
+        return self
 
     @property
     def feature_importances_(self) -> Floats:
@@ -143,8 +151,12 @@ class BaseWBNMLP(PickledByPublicName, BaseEstimator):
         fitted = self._model()
         X, table, notes = read_table(X, fitted.info.header, fitted.schema, type(self).__name__)
         if watch:
-            notes += table.note_emptiness()
-            notes += fitted.profile.magnitudes.note_changes(table) if fitted.profile else []
+            changes = table.note_emptiness()
+            changes += fitted.profile.magnitudes.note_changes(table) if fitted.profile else []
+            # What a history adds grows and empties by its nature.
+            names = fitted.info.header.names if changes else None
+            added = {names[i] for one in find_added(names) for i in one.positions} if names else ()
+            notes += [note for note in changes if note[0] not in added]
         return X, table, notes
 
     def _answer(self, X: Any, finish: Finish) -> Any:

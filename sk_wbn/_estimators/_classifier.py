@@ -133,7 +133,9 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
             fitted = self._train(prepared, settings, observe, X_held_out)
             fitted = calibrate(fitted, prepared, settings)
             fitted = summarize(fitted, prepared, settings)
-            self._set_fitted(self._with_operating_point(fitted))
+            fitted = self._with_operating_point(fitted)
+            self._policy(fitted).warn_of_ties(prepared.data)
+            self._set_fitted(fitted)
         return self
 
     def partial_fit(
@@ -261,7 +263,7 @@ class BaseWBNMLPClassifier(CallbackSupportMixin, ClassifierMixin, BaseWBNMLP):
         now = policy.rates(ensemble.mean_logits(table))
         label = self.classes_.tolist()[policy.positive]
         profile = fitted.profile.towards(policy.positive)
-        names = list(self.columns_)
+        names = fitted.info.header.names
         return Drift(profile, ensemble, fitted.background, table, names, label, [then, now])
 
     def recalibrate(
@@ -462,4 +464,5 @@ def _labels(classes: NDArray[Any], rule: DecisionRule, logits: Floats) -> NDArra
 def _outputs(classes: NDArray[Any], rule: DecisionRule, logits: Floats) -> Outputs:
     names = (f"probability_{label}" for label in classes.tolist())
     probabilities = dict(zip(names, softmax(logits).T, strict=True))
-    return {"prediction": _labels(portable_labels(classes), rule, logits), **probabilities}
+    labels = classes.astype("M8[us]") if classes.dtype.kind == "M" else portable_labels(classes)
+    return {"prediction": _labels(labels, rule, logits), **probabilities}

@@ -216,7 +216,9 @@ def _cut_into_ranges(
     weight = check_sample_weight(arguments.sample_weight, len(target))
     if np.count_nonzero(weight) < 2:
         raise ValueError("y has only 1 sample of positive weight. A fit needs two at least.")
-    soft = arguments.class_rows is None and are_averages(target, weight)
+    soft = bool(os.environ.get("SOFT")) or (
+        arguments.class_rows is None and are_averages(target, weight)
+    )
     amounts = Amounts.of(target, weight, soft=soft)
     # The engine has counted sizes, which are not these ranges.
     arguments = replace(arguments, y=amounts.labels(target, weight), class_rows=None)

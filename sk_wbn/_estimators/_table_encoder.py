@@ -174,7 +174,7 @@ class TableEncoder(PickledByPublicName, TransformerMixin, BaseEstimator):
         warn_of(notes)
         folds = make_folds(data, _N_FOLDS, info.record, hold_out=False)
         encoder, cross_fit = full_encoder(data, stream=False, binned=False).learn(data, folds)
-        schema = data.table.schema
+        schema = data.table.schema.deployed()
         self._set_fitted(_Encoding(info.header, schema, encoder.for_prediction(), info.classes))
         return data.table, cross_fit
 
@@ -196,12 +196,15 @@ class TableEncoder(PickledByPublicName, TransformerMixin, BaseEstimator):
         header, schema, encoder, classes = self._fitted
         naming = Naming(schema, _column_names(header, input_features), classes.tolist())
         outputs: dict[str, int] = {}
+        # LightGBM turns spaces into underscores. Old formats keep their names.
+        taken = set()
         for position, name in enumerate(encoder.input_names(naming)):
-            name = _REFUSED.sub("_", name)
-            while name in outputs:
+            name = _REFUSED.sub("_", name if schema.lenient else re.sub(r"[^\S ]", "_", name))
+            while name in outputs or (name.replace(" ", "_") in taken and not schema.lenient):
                 name += "_"
             if name:
                 outputs[name] = position
+                taken.add(name.replace(" ", "_"))
         return outputs
 
     def __sklearn_tags__(self) -> Tags:

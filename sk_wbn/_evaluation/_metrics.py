@@ -38,7 +38,7 @@ class Bootstrap:
         self.pool = rng.permutation(unit.max() + 1)[unit] % n_pools
         self._draws = rng.multinomial(n_pools, np.full(n_pools, 1 / n_pools), _N_RESAMPLES)
 
-    def sums(self, rows: Index, values: Any, bins: Any = 0, n_bins: int = 1) -> Floats:
+    def sums(self, rows: Index, values: Any, bins: Any = 0, n_bins: int = 1) -> NDArray[Any]:
         """Return (resamples, bins): the weighted sum of these rows' ``values`` in each bin."""
         size = self._draws.shape[1] * n_bins
         sums = np.bincount(self.pool[rows] * n_bins + bins, self.weight[rows] * values, size)
@@ -73,7 +73,7 @@ class Bootstrap:
         return _wilson(value, size)
 
 
-def _kish(weight: Floats) -> float:
+def _kish(weight: NDArray[Any]) -> float:
     return float(weight.sum() ** 2 / (weight**2).sum())
 
 
@@ -189,6 +189,6 @@ class OneClass:
         ]
 
 
-def share_below(counts: Floats) -> Floats:
+def share_below(counts: NDArray[Any]) -> Floats:
     """Return the share of ``counts`` (..., steps) that scores below each step. Ties count half."""
     return 1 - (counts.cumsum(axis=-1) - counts / 2) / counts.sum(axis=-1, keepdims=True)

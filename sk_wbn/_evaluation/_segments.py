@@ -137,7 +137,7 @@ class _Test(NamedTuple):
     """What is kept of a partition: of each rare row, and then of each segment."""
 
     source: tuple[int, int]
-    codes: NDArray[np.int16]
+    codes: NDArray[Any]
     ranks: Floats
     searched: NDArray[np.bool_]
     inflation: Floats
@@ -215,7 +215,7 @@ class _Search:
             # Bonferroni's bound.
             if stats.norm.sf(best) * len(found) * n_searches > _SIGNIFICANCE:
                 return
-            yield source, k
+            yield source, int(k)
             weight = weight * (codes != k)
 
 

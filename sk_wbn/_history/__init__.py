@@ -1,1 +1,1 @@
-"""`EntityHistory`: add to each row what its entities did before. Nothing here needs torch."""
+"""Add to each row what its entities did before. Nothing here needs torch."""

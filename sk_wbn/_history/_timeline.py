@@ -4,7 +4,7 @@ A key is the complex number entity + time * 1j, as NumPy sorts and searches thos
 part first. Keys are held in a few sorted runs, as in a log-structured merge tree.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from sk_wbn._utils._arrays import Floats
 
 Keys = NDArray[np.complex128]
-# A run has sorted keys and, for a number, its values and each entity's running total of them.
+# A run has sorted keys, and may have a value or a record for each. With single numbers for values,
+# it also has each entity's running total of them.
 # Each run is over twice as long as the next. Pickles hold this as it is.
 Timeline = tuple[tuple[Keys, Any, Any], ...]
 
@@ -43,14 +44,20 @@ def with_run(timeline: Timeline, keys: Keys, values: Any = None, *, merge: bool 
         keys = np.append(held_keys, keys)
         order = np.argsort(keys, kind="stable")
         keys = keys[order]
-        values = None if values is None else np.append(held_values, values)[order]
+        values = None if values is None else np.concatenate([held_values, values])[order]
     totals = None
-    if values is not None:  # Ties go by value, so that the order of the rows changes nothing.
-        same = keys[1:] == keys[:-1]
-        tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+    if values is not None and values.ndim == 1 and values.dtype == float:
+        # Ties go by value, so that the order of the rows changes nothing.
+        tied = ties(keys)
         values[tied] = values[tied][np.lexsort((values[tied], keys[tied]))]
-        totals = _running_totals(keys.real, values)
+        totals = running_totals(keys.real, values)
     return (*timeline, (keys, values, totals)) if len(keys) else timeline
+
+
+def ties(keys: Keys) -> NDArray[np.intp]:
+    """Return the positions of those sorted keys that equal a neighbour."""
+    same = keys[1:] == keys[:-1]
+    return np.flatnonzero(np.append(same, False) | np.append(False, same))
 
 
 def without(timeline: Timeline, keys: Keys) -> Timeline:
@@ -64,6 +71,15 @@ def without(timeline: Timeline, keys: Keys) -> Timeline:
     return tuple((run, None, None) for run in runs if len(run))
 
 
+def filtered(timeline: Timeline, keep: Callable[[Keys], NDArray[np.bool_]]) -> Timeline:
+    """Return the timeline with only the keys to ``keep``."""
+    kept: Timeline = ()
+    for keys, values, _ in timeline:
+        chosen = keep(keys)
+        kept = with_run(kept, keys[chosen], None if values is None else values[chosen])
+    return kept
+
+
 def rank(timeline: Timeline, keys: Keys, side: Any = "left") -> NDArray[np.intp]:
     """Count the held keys that are lower, or with "right" no higher."""
     return sum((run.searchsorted(keys, side) for run, _, _ in timeline), np.zeros(len(keys), int))
@@ -74,9 +90,9 @@ def holds(timeline: Timeline, keys: Keys) -> NDArray[np.bool_]:
     return rank(timeline, keys, "right") > rank(timeline, keys)
 
 
-def past_of(timeline: Timeline, keys: Keys, windows: Iterable[float] = ()) -> Past:
-    """Sum up the entity's events strictly before each of the sorted ``keys``."""
-    starts = [as_keys(keys.real, keys.imag - window) for window in (np.inf, *windows)]
+def past_of(timeline: Timeline, keys: Keys, windows: Iterable[Keys] = ()) -> Past:
+    """Sum up the entity's events strictly before the sorted ``keys``, and from each window's on."""
+    starts = [as_keys(keys.real, -np.inf), *windows]
     n, total = np.zeros((2, len(starts), len(keys)))
     last = as_keys(np.full(len(keys), -np.inf), 0)  # Its time, and then its value.
     for run, values, totals in timeline:
@@ -92,11 +108,12 @@ def past_of(timeline: Timeline, keys: Keys, windows: Iterable[float] = ()) -> Pa
     return Past(n, total, last.real, last.imag)
 
 
-def _running_totals(entities: Floats, values: Floats) -> Floats:
+@np.errstate(over="ignore", invalid="ignore")
+def running_totals(entities: Floats, values: Floats) -> Floats:
     """Sum by doubling. One cumulative sum would let other entities' values round each total."""
     totals = values.copy()
     step = 1
     while (same := entities[step:] == entities[:-step]).any():
-        totals[step:] += totals[:-step] * same
+        totals[step:] += np.where(same, totals[:-step], 0)
         step *= 2
     return totals

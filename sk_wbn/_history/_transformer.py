@@ -1,29 +1,30 @@
-"""The transformer: it checks its input, and holds the plan and the timelines."""
+"""`EntityHistory`, whose rows are themselves the events."""
 
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sk_wbn._format import PickledByPublicName, check_version, migrate_plan, stamp
-from sk_wbn._history._events import Events, Plan, infer_readings, make_plan, read_events
-from sk_wbn._history._features import Held, features, warn_of_gaps, with_events, with_labels
+from sk_wbn._format import check_version, migrate_history, stamp
+from sk_wbn._history._base import CHANGING, BaseHistory, as_frame, picked, to_forget
+from sk_wbn._history._events import Events, Reader
+from sk_wbn._history._features import features
+from sk_wbn._history._plan import Plan, listed, make_plan
+from sk_wbn._history._store import Store
 from sk_wbn._rows import FitArguments, encode_known_labels
-from sk_wbn._table import Records, as_table, is_frame, pick_columns, with_columns
+from sk_wbn._utils._arrays import Rows
 
 _MOST_CLASSES = 32  # Budget: those that get a rate.
 
 
-class EntityHistory(PickledByPublicName, TransformerMixin, BaseEstimator):
+class EntityHistory(BaseHistory):
     """Add to each row what its card, customer or machine did before.
 
     A row sees only strictly earlier events, and only labels that are older than the delay. The
-    events are those of `fit` and `update`, and the other rows of its own batch. A row is known
-    again by all its cells, so a later call does not count it twice. Identical rows within one call
-    are separate events. ``X`` may be a frame or a list of dicts, whose absent keys are missing
-    values.
+    events are those of `fit` and `update`, and the other rows of its own batch. An event that
+    comes again is not counted twice. ``X`` may be a frame or a list of dicts, whose absent keys
+    are missing values.
 
     Parameters
     ----------
@@ -37,6 +38,9 @@ class EntityHistory(PickledByPublicName, TransformerMixin, BaseEstimator):
     windows : "auto" or list of timedelta, str or float, default="auto"
         How far the recent counts, means and rates look back. ``"auto"`` is about 2, 12 and 72
         times the median gap between an entity's events.
+    event_id : str, default=None
+        The column that identifies an event. With None, all of a row's cells do, and identical rows
+        within one call are separate events.
 
     Attributes
     ----------
@@ -62,122 +66,172 @@ class EntityHistory(PickledByPublicName, TransformerMixin, BaseEstimator):
     """
 
     classes_: NDArray[Any] | None
-    _held: Held
+    event_id: Any = None  # Old formats lack it.
+    _store: Store
 
     def __init__(
-        self, entity: Any, time: Any, *, label_delay: Any = None, windows: Any = "auto"
+        self,
+        entity: Any,
+        time: Any,
+        *,
+        label_delay: Any = None,
+        windows: Any = "auto",
+        event_id: Any = None,
     ) -> None:
         self.entity = entity
         self.time = time
         self.label_delay = label_delay
         self.windows = windows
+        self.event_id = event_id
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the windows and the columns to add, and hold the events of the frame ``X``.
 
         ``y`` is needed with a ``label_delay``. A missing label is one that has not come in yet.
         """
-        self._fit(X, y)
+        self._fit(as_frame(X), X, y)
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Do as `fit` and then `transform` do, but sort ``X`` only once."""
-        events, n_rows = self._fit(X, y)
-        return with_columns(X, lambda _: features(self._held, self._plan, events, n_rows))
+        table = as_frame(X)
+        events = self._fit(table, X, y)
+        return self._joined(X, table, features(self._store, events, table.shape[0]))
 
     def transform(self, X: Any) -> Any:
         """Return the columns of `fit` and their history, as the same kind of frame as ``X``."""
-        X, events, n_rows = self._read(X, None)
-        held = self._held  # Another thread may replace it meanwhile.
-        warn_of_gaps(held, self._plan, events)
-        held = with_events(held, self._plan, events, merge=False)
-        return with_columns(X, lambda _: features(held, self._plan, events, n_rows))
+        check_is_fitted(self)
+        store = self._store  # Another thread may replace it meanwhile.
+        X, table = picked(X, list(store.reader.readings))
+        events = _events(store, table)
+        store.warn_of_gaps(events)
+        added = features(store.with_events(events, to_keep=False), events, table.shape[0])
+        return self._joined(X, table, added)
 
     def update(self, X: Any, y: Any = None) -> Self:
         """Hold the events of ``X`` too, and any labels in ``y``.
 
-        To label or relabel an event later, pass its row again with the same cells. A failure
-        changes nothing. Other threads may transform meanwhile, but only one may update.
+        To label or relabel an event later, pass its ``event_id`` or, if there is none, its row
+        with the same cells. A failure changes nothing. Any number of threads may call this.
         """
-        _, events, n_rows = self._read(X, y)
-        held = with_events(self._held, self._plan, events)
-        if y is not None and self.classes_ is not None:
-            _, codes = encode_known_labels(y, n_rows, self.classes_)
-            held = with_labels(held, self._plan, events, codes)
-        self._held = held
+        check_is_fitted(self)
+        _check_labels(X, y)
+        with CHANGING:
+            store = self._store
+            _, table = picked(X, _needed_columns(store, X))
+            events = _events(store, table)
+            grown = store.with_events(events)
+            if y is not None and self.classes_ is not None:
+                _, codes = _classes_of(y, table.shape[0], self.classes_)
+                store.check_labelled(events, codes)
+                grown = grown.with_labels(events, codes)
+            self._store = grown
         return self
 
-    def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
-        """Return the names of the columns of `fit`, and then of those that are added."""
-        check_is_fitted(self)
-        if input_features is not None and list(input_features) != list(self.feature_names_in_):
-            raise ValueError("input_features is not equal to feature_names_in_. Leave it out.")
-        return np.array([*self.feature_names_in_, *self._added], dtype=object)
+    def forget(self, *, before: Any = None, entities: Any = None) -> Self:
+        """Drop the events that are older than a time, or those of some entities.
 
-    def _fit(self, X: Any, y: Any) -> tuple[Events, int]:
-        table = _as_frame(X, y, may_be_empty=False)
+        Parameters
+        ----------
+        before : date, str or float, default=None
+            Counts and rates in windows that begin at this time or later stay as they were.
+        entities : dict, default=None
+            By entity column, the values to erase. Their events leave all entities' histories.
+
+        Returns
+        -------
+        self
+        """
+        check_is_fitted(self)
+        time, keys = to_forget(self._store.reader, before, entities)
+        with CHANGING:
+            store = self._store.erased(keys) if keys else self._store
+            self._store = store if time is None else store.since(time)
+        return self
+
+    def _fit(self, table: Any, X: Any, y: Any) -> Events:
+        _check_labels(X, y)
         time = str(self.time)
-        entities = [str(name) for name in _listed(self.entity)]
+        entities = list(dict.fromkeys(map(str, listed(self.entity))))
+        event_id = None if self.event_id is None else str(self.event_id)
+        named = [time, *entities, *([] if event_id is None else [event_id])]
         names = [str(name) for name in table.columns]
-        if not entities or time in entities or not {time, *entities} <= set(names):
+        if not entities or len(set(named).intersection(names)) < len(named):
             raise ValueError(
-                f"entity={self.entity!r} and time={self.time!r} must be different columns of X. "
-                f"Choose among {names}."
+                f"entity={self.entity!r}, time={self.time!r} and event_id={self.event_id!r} must "
+                f"be different columns of X. Choose among {names}."
             )
-        readings = infer_readings(table, entities, time)
-        events = read_events(table, readings, entities, time)
-        is_auto = isinstance(self.windows, str) and self.windows == "auto"
-        windows = None if is_auto else _listed(self.windows)
-        plan = make_plan(events, readings, time, self.label_delay, windows)
-        held = with_events({}, plan, events)
+        reader = Reader.infer(table, np.arange(table.shape[0]), entities, time, event_id)
+        events = _events(Store(reader, Plan(None, {}, {}, {}, [], 0, [])), table)
+        plan = make_plan(events, reader, self.label_delay, self.windows)
         classes = None
-        if plan.delay is not None:
-            classes, codes = encode_known_labels(y, table.shape[0])
+        if plan.delay is None:
+            store = Store(reader, plan).with_events(events)
+        else:
+            classes, codes = _classes_of(y, table.shape[0], None)
             plan = plan._replace(classes={k: str(classes[k]) for k in _rated_classes(codes)})
-            held = with_labels(held, plan, events, codes)
+            store = Store(reader, plan).with_events(events).with_labels(events, codes)
         no_rows = events._replace(orders=dict.fromkeys(entities, np.arange(0)))
-        self._added = [*features({}, plan, no_rows, 0)]
-        self._plan = plan
-        self._held = held
+        self._note_columns(table, features(store, no_rows, 0))
+        self._store = store
         self.classes_ = classes
-        self.feature_names_in_ = np.array(names, dtype=object)
-        self.n_features_in_ = len(names)
-        return events, table.shape[0]
-
-    def _read(self, X: Any, y: Any) -> tuple[Any, Events, int]:
-        check_is_fitted(self)
-        plan = self._plan
-        names = [*plan.readings]
-        X = pick_columns(X, names)
-        table = _as_frame(X, y, may_be_empty=True)
-        if isinstance(table, Records):
-            table = table.aligned(names)
-            X = table.filled()
-        events = read_events(table, plan.readings, [*plan.windows], plan.time, lenient=plan.lenient)
-        return X, events, table.shape[0]
+        return events
 
     def __getstate__(self) -> dict[str, Any]:
-        plan = {"_plan": self._plan._asdict()} if hasattr(self, "_plan") else {}
-        return {**stamp(), "attributes": vars(self) | plan}
+        """Keep to plain containers, which skops can store too."""
+        attributes = dict(vars(self))
+        if store := attributes.get("_store"):
+            attributes["_store"] = vars(store) | {
+                "reader": store.reader._asdict(),
+                "plan": store.plan._asdict(),
+                "timelines": list(store.timelines.items()),
+            }
+        return {**stamp(), "attributes": attributes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, "This pickle")
-        self.__dict__.update(state["attributes"])
-        if "_plan" in state["attributes"]:
-            self._plan = Plan(**migrate_plan(state["attributes"]["_plan"], state["version"]))
+        attributes = migrate_history(state["attributes"], state["version"])
+        vars(self).update(attributes)
+        if store := attributes.get("_store"):
+            parts = {"reader": Reader(**store["reader"]), "plan": Plan(**store["plan"])}
+            self._store = Store(**store | parts | {"timelines": dict(store["timelines"])})
 
 
-def _listed(value: Any) -> list[Any]:
-    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+def _events(store: Store, table: Any) -> Events:
+    cells, hashes = store.reader.read(table)
+    return store.reader.events(store.recalled(cells), hashes)
 
 
-def _as_frame(X: Any, y: Any, *, may_be_empty: bool) -> Any:
-    if not is_frame(table := as_table(X, may_be_empty=may_be_empty)):
-        raise TypeError("EntityHistory needs a frame with named columns. Make it the first step.")
+def _needed_columns(store: Store, X: Any) -> list[str]:
+    """Let rows that are all held by their ids lack the other columns."""
+    reader = store.reader
+    names = list(reader.readings)
+    if reader.event_id is None:
+        return names
+    given = set(map(str, as_frame(X, may_be_empty=True).columns))
+    if reader.event_id not in given or given >= set(names):
+        return names
+    cells, _ = reader.read(picked(X, [reader.event_id])[1])
+    is_new = np.isnan(store.times_of(cells[reader.event_id]))
+    return names if is_new.any() and reader.time in given else [n for n in names if n in given]
+
+
+def _check_labels(X: Any, y: Any) -> None:
     if isinstance(y, str):  # The labels would get a history like any number, with no delay.
         raise TypeError(f"y cannot be a column's name here. Take {y!r} out of X, and pass it.")
     FitArguments(X, y).as_vectors()  # It warns if their indexes disagree.
-    return table
+
+
+def _classes_of(y: Any, n_rows: int, known: NDArray[Any] | None) -> tuple[NDArray[Any], Rows]:
+    advice = "With a label_delay, y must hold classes. For amounts, leave that as None."
+    try:
+        classes, codes = encode_known_labels(y, n_rows, known)
+    except ValueError as error:
+        raise ValueError(f"{error} {advice}") from None
+    n_alone = (np.bincount(codes[codes >= 0]) == 1).sum()
+    if known is None and classes.dtype.kind in "iu" and n_alone > max(10, len(classes) / 3):
+        raise ValueError(f"{n_alone} of the numbers in y occur only once. {advice}")
+    return classes, codes
 
 
 def _rated_classes(y: NDArray[np.intp]) -> list[int]:

@@ -109,7 +109,8 @@ class Histogram:
             unseen = 0.0
             if column in data.table.codes:
                 levels = data.table.codes[column][data.index] + 1
-                alone = np.bincount(levels)[levels] == 1
+                most = 2 if getattr(data.table.schema.kind(column), "lone", None) else 1
+                alone = np.bincount(levels)[levels] <= most
                 unseen = float(np.average(alone, weights=data.sample_weight))
             found.append(cls(column, None, np.zeros(1), unseen))
         return [histogram.including(cells) for histogram in found]
@@ -390,12 +391,12 @@ class Drift(Tabular):
         ensemble: TrainedEnsemble,
         background: Background,
         table: Table,
-        names: list[Any],
+        names: list[str] | None,
         label: Any,
         rates: list[tuple[float, float]],
     ) -> None:
         rows = np.random.default_rng(0).permutation(table.n_rows)
-        distance, p_value, effect, change = np.full((4, len(names)), np.nan)
+        distance, p_value, effect, change = np.full((4, table.schema.n_columns), np.nan)
         counted = np.sort(rows[:_COMPARED_ROWS])
         cells = ColumnSample.of(table, profile.columns, counted, np.ones(len(counted)))
         for histogram in profile.histograms:
@@ -411,14 +412,14 @@ class Drift(Tabular):
         moves = ensemble.slope * (now - profile.effects)
         effect[profile.columns] = np.abs(moves).mean(axis=0).max(axis=0)
         change[profile.columns] = moves[:, 0].mean(axis=0)
-        effect, change = np.where(drifted, [effect, change], 0 * distance)
+        effect[~drifted] = change[~drifted] = 0 * distance[~drifted]  # Which keeps NaN.
 
         order = np.lexsort((p_value, -effect, ~drifted))
-        self.column = [names[i] for i in order]
+        self.column = [names[i] for i in order] if names else order.tolist()
         self.drifted = drifted[order]
-        self.distance = distance[order]
-        self.effect = effect[order]
-        self.mean_change = change[order]
+        for values in (distance, effect, change):
+            values[:] = values[order]
+        self.distance, self.effect, self.mean_change = distance, effect, change
         (self.risk_then, self.flagged_then), (self.risk_now, self.flagged_now) = rates
         self._label = label
         self._n_rows = (table.n_rows, profile.n_rows)
@@ -442,9 +443,13 @@ class Drift(Tabular):
         return [dict(zip(("column", *keys), row, strict=True)) for row in rows]
 
     def _notes(self) -> list[str]:
+        n_skipped = int(np.isnan(self.distance).sum())
+        n_measured = len(self.column) - n_skipped
         return [
             f"Mean risk of {self._label!r}: {self.risk_then:.3f} then, {self.risk_now:.3f} now. "
             f"Flagged: {self.flagged_then:.1%} then, {self.flagged_now:.1%} now.",
-            f"{self.drifted.sum() or 'None'} of {len(self.column):,} columns drifted, in "
-            f"{self._n_rows[0]:,} rows against {self._n_rows[1]:,} training rows.",
+            f"{self.drifted.sum() or 'None'} of {n_measured:,} columns drifted, in "
+            f"{self._n_rows[0]:,} rows against {self._n_rows[1]:,} training rows."
+            + f" {n_skipped:,} more were not measured."
+            * (n_skipped > 0),
         ]

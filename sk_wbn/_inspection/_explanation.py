@@ -55,20 +55,21 @@ def contributions(
     rest, typical, factor = without_constrained(ensemble, table, typical)
     references = folded.tensor(typical)
     base = folded(references).mean(0).numpy(force=True).astype(np.float64)
-    outputs = np.array([[-1.0, 1.0]]) if len(base) == 2 else np.eye(len(base))
-    outputs = secant(logits, base)[None] if secant else outputs[:, None]
-    outputs = np.broadcast_to(outputs, (len(outputs), *logits.shape))
+    # One output is a weighted sum of the logits. Several are the logits themselves.
+    weights = np.broadcast_to([-1.0, 1.0], logits.shape) if len(base) == 2 else None
+    weights = secant(logits, base) if secant else weights
+    n_outputs = len(base) if weights is None else 1
 
-    values = np.empty((table.n_rows, table.schema.n_columns, len(outputs)))
+    values = np.empty((table.n_rows, table.schema.n_columns, n_outputs))
     width = max(encoder.width, table.schema.n_columns, ensemble.widest)
     texts = [(b, inputs[1:]) for b, inputs in encoder.placed() if isinstance(b, TextScore)]
     words: dict[int, list[dict[str, Any]]] = {block.column: [] for block, _ in texts}
-    for rows in blocks(table.n_rows, 4 * width * len(outputs)):
+    for rows in blocks(table.n_rows, 4 * width * n_outputs):
         x = folded.tensor(dense(encoder.encode(rest, rows, np.float64)))
-        directions = folded.tensor(outputs[:, rows] / len(references))
-        by_input, slopes = x.new_zeros(2, len(outputs), *x.shape)
+        directions = None if weights is None else folded.tensor(weights[None, rows])
+        by_input, slopes = x.new_zeros(2, n_outputs, *x.shape)
         for reference in references.split(1):
-            multipliers = folded.multipliers(x, reference, directions)
+            multipliers = folded.multipliers(x, reference, directions) / len(references)
             by_input.addcmul_(multipliers, x - reference)
             slopes += multipliers
         for output, shares in enumerate(by_input.numpy(force=True) * factor):
@@ -80,8 +81,11 @@ def contributions(
         values[:, constrained, 0] = walk_to_medians(ensemble, table)
     # Prediction rounds to single precision. The contributions share that, so that they add up.
     # They share no more than that, which would hide a fault.
-    residual = np.einsum("rc,orc->ro", logits - base, outputs) - values.sum(axis=1)
-    rounding = _ROUNDING * np.einsum("rc,orc->ro", 1 + np.abs(logits), np.abs(outputs))
+    lead, scale = logits - base, 1 + np.abs(logits)
+    if weights is not None:
+        lead, scale = (a.sum(axis=1, keepdims=True) for a in (lead * weights, scale * abs(weights)))
+    residual = lead - values.sum(axis=1)
+    rounding = _ROUNDING * scale
     size = np.abs(values)
     size *= (residual.clip(-rounding, rounding) / size.sum(axis=1).clip(min=1e-300))[:, None]
     return values + size, base, words
@@ -134,11 +138,12 @@ def top_words(block: TextScore, table: Table, rows: slice, slopes: Floats) -> li
     found: list[dict[str, Any]] = []
     for piece in in_pieces(cells):
         words = Words(cells[piece])
-        effects = np.einsum("ws,wso->wo", block.by_word(words), slopes[piece][words.cell])
-        spelled = np.array(words.spelled(), dtype=object)
-        touch = words.touch()
         edges = np.flatnonzero(np.diff(words.cell)) + 1
-        found += map(_of_one_cell, *(np.split(a, edges) for a in (spelled, touch, effects)))
+        effects = map(np.matmul, np.split(block.by_word(words), edges), slopes[piece])
+        spelled = np.array(words.spelled(), dtype=object)
+        found += map(
+            _of_one_cell, np.split(spelled, edges), np.split(words.touch(), edges), effects
+        )
     return found
 
 

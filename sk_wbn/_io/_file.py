@@ -45,13 +45,16 @@ def is_storable(value: Any) -> bool:
 
 
 def write(tree: Any, path: str | os.PathLike[str]) -> None:
-    """Write ``tree`` beside ``path``, and move it into place once it is safely on disk."""
+    """Write ``tree`` with the format's version and a checksum."""
     tensors: Tensors = {}
     text = json.dumps(_pack(tree, tensors))
     header = {**stamp(), "crc32": _checksum(text.encode(), tensors)}
     tensors["tree"] = np.frombuffer(text.encode(), np.uint8)
-    content = safetensors.numpy.save(tensors, metadata={_KEY: json.dumps(header)})
+    write_atomically(safetensors.numpy.save(tensors, metadata={_KEY: json.dumps(header)}), path)
 
+
+def write_atomically(content: bytes, path: str | os.PathLike[str]) -> None:
+    """Write beside ``path``, and move the file into place once it is safely on disk."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")

@@ -5,26 +5,23 @@ Each step handles all its columns in one node, as a row's time goes to the numbe
 
 import json
 import os
-import unicodedata
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import count, groupby, islice
+from itertools import count, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from onnx import TensorProto, helper, numpy_helper, save_model
+from onnx import TensorProto, helper, numpy_helper
 from scipy.special import logit
 
 from sk_wbn._decision import DecisionRule
 from sk_wbn._encoding import GraphTable, scores_of_classes
+from sk_wbn._io._file import write_atomically
 from sk_wbn._network import TrainedEnsemble
 from sk_wbn._rows import portable_labels
 from sk_wbn._table import (
     DAY,
-    LONGEST_VALUE,
     VECTOR_CLIP,
     Category,
     Codes,
@@ -33,9 +30,7 @@ from sk_wbn._table import (
     Kind,
     Quantity,
     Schema,
-    Text,
     Vector,
-    tidy,
     warn_of,
 )
 from sk_wbn._utils._arrays import Floats
@@ -43,21 +38,10 @@ from sk_wbn._utils._graph import DOUBLE, FLOAT, INT64, OPSETS, Graph
 from sk_wbn._utils._resources import one_thread
 from sk_wbn._version import __version__
 
-_MOST_SPELLINGS = 20_000  # Budget: the other spellings of a column's levels that a graph holds.
-
-_WORDS = (
-    "true", "false", "1", "0", "1.0", "0.0", " ", "?", "-", "NA", "N/A", "#N/A", "<NA>", "NaN",
-    "NaT", "None", "null", "missing", "unknown",
-)  # fmt: skip
-
 _ACTIVATIONS = {"identity": "Identity", "logistic": "Sigmoid", "tanh": "Tanh", "relu": "Relu"}
 
 # What holds of every graph, and so is in its metadata but draws no warning.
-GENERAL_LIMITS = [
-    "Numbers, dates and durations are not parsed from text.",
-    "A level is found as columns_ lists it, and in its most usual other spellings. Python also "
-    "matches rarer ones, which are unseen levels here.",
-]
+GENERAL_LIMIT = "Numbers, dates and durations are not parsed from text."
 
 _EXACT_IN_FLOAT32 = 2**24  # Fact.
 
@@ -90,23 +74,18 @@ class LevelKeys:
     @classmethod
     def of(cls, kind: Category | Codes) -> "LevelKeys":
         """Take numbers where that loses nothing, and otherwise strings."""
-        named = {level: code for code, level in enumerate(kind.levels) if level is not None}
-        nan = kind.levels.index(None) if len(named) < len(kind.levels) else -1
+        nan = kind.levels.index(None) if None in kind.levels else -1
         if isinstance(kind, Codes):
             return cls(kind.keys, nan, step=kind.step)
+        named = {level: code for level, code in kind.usable.items() if level is not None}
         if kind.has_numeric_levels:
             whole = all(float(level) % 1 == 0 and abs(float(level)) < 2**63 for level in named)
             keys = {int(k) if whole else float(np.float32(k)): code for k, code in named.items()}
             if len(keys) == len(named):
                 return cls(keys, nan)
 
-        exact = isinstance(kind, Text) and not kind.any_spelling
-        loose = [] if exact else [level for level in named if len(level) <= LONGEST_VALUE]
-        # Python's own matching says which level each of the other spellings stands for.
-        others = [*islice(_spellings(loose), _MOST_SPELLINGS)]
-        missing, blank, *codes = kind.codes_of([None, "", *others])
-        strings = {text: code for text, code in zip(others, codes, strict=True) if code >= 0}
-        strings |= named | {"": blank if nan < 0 and "" in named else missing}
+        missing, blank = kind.codes_of([None, ""])
+        strings = kind.spellings() | {"": blank if nan < 0 and "" in named else missing}
         if missing == blank:
             return cls(strings)
         cell, code = ("blank", blank) if strings[""] == missing else ("missing", missing)
@@ -220,23 +199,6 @@ def _day_of_month(graph: Graph, seconds: str) -> str:
     return graph("Sub", day, graph("Floor", graph("Sub", graph("Mul", month, 30.6), 0.5)))
 
 
-def _spellings(levels: list[str]) -> Iterator[str]:
-    """Yield ways in which other programs write levels and missing values, the likeliest first."""
-    cases = (str, str.lower, str.upper, str.title, str.capitalize)
-    yield from (case(word) for word in _WORDS for case in cases)
-    for level in levels:
-        with suppress(ValueError):
-            yield from (str(float(level)), str(float(level)).removesuffix(".0"))
-    for pattern in ("{}", "{} ", " {}", " {} "):
-        for level in levels:
-            spellings = (
-                *(case(tidy(level)) for case in cases),
-                unicodedata.normalize("NFD", level),
-                level.replace(" ", "\N{NO-BREAK SPACE}"),
-            )
-            yield from map(pattern.format, dict.fromkeys(spellings))
-
-
 @dataclass
 class Export:
     """A fitted estimator, with the ``offset`` of its logits, and a classifier's ``rule``."""
@@ -305,15 +267,21 @@ class Export:
             for column, feed in zip(self.names or [], feeds, strict=False)
             if column != feed.name
         ]
-        metadata = {
+        metadata: dict[str, Any] = {
             "inputs": [self._describe(column, feed) for feed in feeds for column in feed.columns],
             **({"classes": self.labels.tolist()} if self.means is None else {}),
-            "limits": [*GENERAL_LIMITS, *(f"Column {name!r}: {note}" for name, note in notes)],
+            "limits": [GENERAL_LIMIT, *(f"Column {name!r}: {note}" for name, note in notes)],
         }
+        if self.rule and len(self.classes) == 2:
+            threshold = 0.5 if self.rule.threshold is None else self.rule.threshold
+            metadata |= {
+                "pos_label": self.labels.tolist()[self.rule.positive],
+                "threshold": threshold,
+            }
         helper.set_model_props(proto, {key: json.dumps(value) for key, value in metadata.items()})
         warn_of(notes)
         if path is not None:
-            save_model(proto, os.fspath(path), format="protobuf")
+            write_atomically(proto.SerializeToString(), path)
         return proto
 
     def build(self, graph: Graph, feeds: list[Feed]) -> tuple[str, str]:
@@ -323,6 +291,12 @@ class Export:
 
     def limits(self, feeds: list[Feed]) -> list[tuple[Any, str]]:
         """Return columns' names, each with a reason why the graph may read it otherwise."""
+        for i in (i for feed in feeds if feed.is_text for i in feed.columns):
+            if (kind := self.schema.kind(i)).format and not getattr(kind, "plain", False):
+                raise ValueError(
+                    f"Column {self.name_of(i)!r} would be a string, which a graph cannot parse "
+                    f"({kind.format}). Fit on a frame, so that it gets an input for numbers."
+                )
         return [
             (self.name_of(i), note)
             for feed in feeds
@@ -466,6 +440,8 @@ def limits_of(kind: Kind, keys: LevelKeys | None, feed: Feed) -> list[str]:
             "an empty string and a missing value are different levels. Feed the first as "
             f"{keys.blank!r} and the second as {keys.missing!r}, as the graph's metadata says."
         )
-    if isinstance(kind, Category) and keys and keys.are_text and kind.loosely_spelled:
+    if (
+        isinstance(kind, Category) and keys and keys.are_text and kind.loosely_spelled
+    ):  # Old formats.
         notes.append("the graph matches levels exactly. Spell them as columns_ lists them.")
     return notes

@@ -145,6 +145,10 @@ def _convert(scope: Any, operator: Any, container: Any) -> None:
     graph("Identity", label, output=label_output.full_name)
     graph("Cast", scores, to=guess_proto_type(scores_output.type), output=scores_output.full_name)
 
+    if container.target_opset < OPSETS[""] - 1 and (
+        export.schema.texts or not export.ensemble.encoder.blocks
+    ):
+        raise ValueError(f"This model needs a target_opset of {OPSETS[''] - 1} or more.")
     for name, value in graph.constants.items():
         tensor = numpy_helper.from_array(value)
         values = list(tensor.string_data) or value.ravel()

@@ -5,6 +5,8 @@ import os
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 from sk_wbn._decision import cost_matrix
 from sk_wbn._format import (
     NewerFormat,
@@ -25,6 +27,10 @@ from sk_wbn._utils._resources import check_device, one_thread
 
 def pickled_state(attributes: dict[str, Any], fitted: FittedModel | None) -> dict[str, Any]:
     """Return the state for pickle. Parameters, and what others attached, stay as they are."""
+    for name in ("prior", "class_weight"):  # skops reads the key False as True. 0 is the same key.
+        if type(given := attributes.get(name)) is dict:
+            keys = (int(key) if isinstance(key, bool | np.bool_) else key for key in given)
+            attributes = attributes | {name: dict(zip(keys, given.values(), strict=True))}
     return {**stamp(), "attributes": attributes, "fitted": to_plain(fitted) if fitted else None}
 
 
@@ -84,6 +90,12 @@ def load_kind_of(base: type, path: str | os.PathLike[str]) -> tuple[Any, FittedM
             raise NewerFormat(f"The parameters {unknown} are of a newer sk_wbn. Upgrade sk_wbn.")
         estimator = cls(**migrate_parameters(parameters, version))
         return estimator, _restored(estimator, migrate(tree["fitted"], version))
+
+
+def moved(estimator: Any, fitted: FittedModel) -> FittedModel:
+    """Return a copy of the model on the estimator's device."""
+    check_device(estimator.device)
+    return _restored(estimator, to_plain(fitted))
 
 
 @one_thread()  # A forked child would hang in its parent's pool of threads.

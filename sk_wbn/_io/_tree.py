@@ -77,6 +77,7 @@ def to_plain(fitted: FittedModel) -> dict[str, Any]:
             "slope": ensemble.slope,
             "shares": fitted.shares,
             "recent": fitted.recent,
+            "unlabelled": fitted.unlabelled,
         },
     }
     if fitted.amounts:
@@ -113,6 +114,7 @@ def from_plain(tree: dict[str, Any], optimizer: Any, device: Any) -> FittedModel
         tuned=tree["tuned"],
         shares=recalibration.get("shares"),
         recent=recalibration.get("recent"),
+        unlabelled=recalibration.get("unlabelled"),
         betas=stored("betas_"),
         scores=stored("scores_"),
         amounts=Amounts(**tree["amounts"]) if "amounts" in tree else None,

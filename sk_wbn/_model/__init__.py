@@ -5,13 +5,14 @@ it was given, so a fit that fails leaves an estimator as it was.
 """
 
 from sk_wbn._model._reading import ReadingOptions, examine, read_first, read_table, with_groups
-from sk_wbn._model._recalibration import is_flagged_share, recalibrate
+from sk_wbn._model._recalibration import recalibrate
 from sk_wbn._model._state import (
     PREDICT_ONLY,
     DecisionPolicy,
     FittedModel,
     check_point,
     check_rare_class,
+    is_flagged_share,
     positive_class,
 )
 from sk_wbn._model._steps import (

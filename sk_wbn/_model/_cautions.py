@@ -211,7 +211,7 @@ def check_no_entity(data: LabelledData) -> None:
 
 
 def note_contrary_signs(data: LabelledData, classes: NDArray[Any]) -> Notes:
-    """Name the columns that plainly run against their signs in ``monotonic_cst``."""
+    """Name the columns that plainly run against their ``monotonic_cst``. Refuse if all do."""
     table = data.table
     notes = []
     for column in table.schema.medians:
@@ -232,6 +232,8 @@ def note_contrary_signs(data: LabelledData, classes: NDArray[Any]) -> Notes:
                 f"effect on classes_[1], so you may want {-sign}."
             )
             notes.append((table.column_names[column], note))
+    if notes and len(notes) == len(table.schema.medians):
+        raise ValueError(f"Every sign runs against the data. For {notes[0][0]!r}, {notes[0][1]}")
     return notes
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sk_wbn._encoding import with_codes
-from sk_wbn._history._features import times_by_count
+from sk_wbn._history._names import find_added
 from sk_wbn._model._cautions import check_no_entity, note_contrary_signs, note_leaks
 from sk_wbn._rows import (
     DataInfo,
@@ -86,7 +86,7 @@ def read_first(
         table = Table(X, Schema(X.shape[1], {}, reasons={}))
     if options.time_feature == "auto":  # The user may have named it to EntityHistory.
         names = header.names or []
-        times = (names.index(time) for time in times_by_count(names).values() if time in names)
+        times = (names.index(added.time) for added in find_added(names) if added.time in names)
         time = next((i for i in times if isinstance(table.schema.kind(i), Quantity)), None)
         table = with_time(table, index, time)
     elif options.time_feature is not None:
@@ -99,7 +99,12 @@ def read_first(
 
 
 def read_further(
-    arguments: FitArguments, options: ReadingOptions, info: DataInfo, schema: Schema
+    arguments: FitArguments,
+    options: ReadingOptions,
+    info: DataInfo,
+    schema: Schema,
+    *,
+    stream: bool,
 ) -> LabelledData:
     """Read more labelled rows by a model's schema, which gains their new levels."""
     X = info.header.check(arguments.X, options.owner)
@@ -109,7 +114,7 @@ def read_further(
             "Training cannot continue, because monotonic_cst changed. By position, it was "
             f"{schema.signs}. Restore it, or start again with fit and warm_start=False."
         )
-    table = Table.extend(X, index, schema)
+    table = Table.extend(X, index, schema, stream=stream)
     y = class_numbers(labels, info.classes)
     return LabelledData(table, index, y, weight, len(info.classes), typical=arguments.typical)
 
@@ -118,9 +123,10 @@ def read_table(X: Any, header: Header, schema: Schema, owner: str) -> tuple[Any,
     """Return new rows as checked and as read, and what the user should hear of them."""
     X = header.check(X, owner, may_be_empty=True)
     table = Table(X, schema)
-    counts = times_by_count(header.names or []) if isinstance(X, Records) and X.rows else {}
+    added = find_added(header.names or []) if isinstance(X, Records) and X.rows else []
+    counts = (f"{one.entity}_count" for one in added)
     skipped = (name for name in counts if not any(name in row for row in X.rows))
-    note = "no row has this key, which EntityHistory adds. Pass the rows through it first."
+    note = "no row has this key, which a history adds. Pass the rows through it first."
     return X, table, [*table.notes, *((name, note) for name in skipped)]
 
 

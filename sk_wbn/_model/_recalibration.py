@@ -1,6 +1,5 @@
 """Set a model's calibration and its operating point from recent rows."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
-from sk_wbn._decision import HeldOut, TunedShift, Unavailable, fit_line, needs_rows, tune
-from sk_wbn._model._state import DecisionPolicy, FittedModel, with_doubt_settled
+from sk_wbn._decision import HeldOut, TunedShift, Unavailable, fit_line, needs_rows
+from sk_wbn._model._state import DecisionPolicy, FittedModel, is_flagged_share, with_doubt_settled
 from sk_wbn._rows import LabelledData, check_sample_weight, undersample
 from sk_wbn._table import Table
 from sk_wbn._utils._arrays import Floats, softmax
@@ -33,12 +32,11 @@ def recalibrate(policy: DecisionPolicy, table: Table, y: Any, sample_weight: Any
         return policy.pinned()
     weight = check_sample_weight(sample_weight, table.n_rows)
     used = weight > 0
-    return policy.pinned(_meet_flagged_share(policy, logits[:, used], weight[used]))
-
-
-def is_flagged_share(point: Any) -> bool:
-    """Tell whether an operating point is a share of the rows to flag, which needs no labels."""
-    return isinstance(point, Mapping) and "flagged" in point
+    unlabelled = _held_out(logits[:, used], np.zeros(used.sum(), np.int16), weight[used])
+    tuned = {key: found for key, found in policy.fitted.tuned.items() if "flagged" not in key}
+    return replace(
+        policy, fitted=replace(policy.fitted, unlabelled=unlabelled, tuned=tuned)
+    ).pinned()
 
 
 def _calibrated_on(policy: DecisionPolicy, rows: LabelledData, logits: Floats) -> DecisionPolicy:
@@ -85,7 +83,7 @@ def _with_new_line(
     ensemble = replace(old.ensemble, correction=correction, slope=slope * old.ensemble.slope)
     shares = (truth.sum(axis=1) / truth.sum()).clip(min=1e-12)
     recent = _held_out(slope * logits, rows.y, rows.sample_weight)
-    new = replace(old, ensemble=ensemble, shares=shares, recent=recent, tuned={})
+    new = replace(old, ensemble=ensemble, shares=shares, recent=recent, unlabelled=None, tuned={})
     # That intercept is for the observed shares, and a model's is for the weighted ones.
     return new.with_correction(correction - (new.offset("observed") - ensemble.intercept))
 
@@ -105,13 +103,6 @@ def _warn_of_weak_evidence(rows: LabelledData, logits: Floats, labels: list[Any]
                 f"The scores hardly tell these labels apart (AUC {auc:.2f}), so the new "
                 "probabilities say little. Check that y matches the rows of X, or fit again."
             )
-
-
-def _meet_flagged_share(policy: DecisionPolicy, logits: Floats, weight: Floats) -> TunedShift:
-    unlabelled = _held_out(logits, np.zeros(len(weight), np.int16), weight)
-    found = tune(policy.operating_point, unlabelled, policy.positive, [])
-    caution = f"rests on a handful of the {len(weight):,} rows. Recalibrate on more."
-    return replace(found, caution=found.caution and caution)
 
 
 def _held_out(logits: Floats, y: Any, weight: Floats) -> HeldOut:

@@ -28,7 +28,7 @@ from sk_wbn._decision import (
     tune,
 )
 from sk_wbn._inspection import Background, DriftProfile
-from sk_wbn._network import TrainedEnsemble
+from sk_wbn._network import TrainedEnsemble, to_torch
 from sk_wbn._rows import Amounts, DataInfo, LabelledData
 from sk_wbn._table import Schema
 from sk_wbn._utils._arrays import Floats, softmax
@@ -36,6 +36,7 @@ from sk_wbn._utils._display import warn
 
 PREDICT_ONLY = "it was saved with predict_only=True. Use a full copy of the model, or fit it again"
 
+_TIED_ROWS = 2000  # Budget: those whose scores are searched for ties.
 _N_STARTS = 9  # Tuned: the priors, from weighted to observed, that a search for a metric tries.
 
 
@@ -60,6 +61,9 @@ class FittedModel:
 
     recent: HeldOut | None = None
     """A recalibration's rows, on which operating points are found in place of the held-out ones."""
+
+    unlabelled: HeldOut | None = None
+    """Those of a later one without labels, on which a flagged share is found."""
 
     betas: Floats | None = None
     scores: Floats | None = None
@@ -86,8 +90,8 @@ class FittedModel:
         }
         return {
             "classes_": self.info.classes,
-            "class_count_": self.info.class_count,
-            "class_weight_": self.class_weight,
+            "class_count_": self.info.class_count.copy(),
+            "class_weight_": self.class_weight.copy(),
             "beta_": self.beta,
             **self.info.header.attributes,
             **{name: value for name, value in optional.items() if value is not None},
@@ -126,7 +130,8 @@ class FittedModel:
     def for_prediction(self) -> "FittedModel":
         """Leave out what only further training and tuning need."""
         ensemble = self.ensemble.for_prediction()
-        return replace(self, ensemble=ensemble, recent=None, predict_only=True)
+        lean = replace(self, ensemble=ensemble, schema=self.schema.deployed(), predict_only=True)
+        return replace(lean, recent=None, unlabelled=None)
 
 
 @dataclass(frozen=True)
@@ -179,7 +184,8 @@ class DecisionPolicy:
         fitted = self.fitted
         if found := fitted.tuned.get(self.key) or fitted.tuning_cache.get(self.key):
             return found
-        held_out = fitted.held_out(f"operating_point={self.operating_point!r}")
+        unlabelled = fitted.unlabelled if is_flagged_share(self.operating_point) else None
+        held_out = unlabelled or fitted.held_out(f"operating_point={self.operating_point!r}")
         starts = np.linspace(fitted.offset("weighted"), fitted.offset("observed"), _N_STARTS)
         found = tune(self.operating_point, held_out, self.positive, list(starts))
         fitted.tuning_cache[self.key] = found
@@ -199,10 +205,38 @@ class DecisionPolicy:
         flagged = self.rule().decide(logits) == self.positive
         return float(risk.mean()), float(flagged.mean())
 
+    def warn_of_ties(self, data: LabelledData) -> None:
+        """Warn if so many rows score alike that no threshold comes near a budget.
+
+        The held-out rows hide that, as each member gives them other scores.
+        """
+        point = self.operating_point
+        if not (isinstance(point, Mapping) and point.keys() & {"flagged", "fpr"}):
+            return
+        ((rate, budget),) = point.items()
+        rows = data.unbiased
+        index = rows.index[(rows.y != self.positive) | (rate == "flagged")]
+        index = index[:: 1 + len(index) // _TIED_ROWS]
+        ensemble = self.fitted.ensemble
+        folded = ensemble.folded(np.float32)
+        x = to_torch(ensemble.encoder.encode(data.table, index), folded.biases[0].device)
+        odds = np.diff(folded(x).numpy(force=True))[:, 0].round(5) * (1 if self.positive else -1)
+        tied = np.mean(odds == np.quantile(odds, 1 - budget, method="lower"))
+        if tied > max(budget / 2, 10 / len(odds)):
+            warn(
+                f"operating_point={point!r} cannot be met, as {tied:.0%} of the rows have the same "
+                "score at its threshold, and are flagged all or none. Add columns that part them."
+            )
+
     def warn_if_shaky(self) -> None:
         """Warn of a valid operating point that cannot be met, or rests on few rows."""
         if needs_rows(self.operating_point) and (caution := self.tuned().caution):
             warn(f"operating_point={self.operating_point!r} {caution}")
+
+
+def is_flagged_share(point: Any) -> bool:
+    """Tell whether an operating point is a share of the rows to flag, which needs no labels."""
+    return isinstance(point, Mapping) and "flagged" in point
 
 
 def positive_class(info: DataInfo, pos_label: Any) -> int:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sk_wbn._decision import fit_correction
 from sk_wbn._encoding import Encoder, full_encoder, raw_encoder, screen
+from sk_wbn._history._names import find_added
 from sk_wbn._inspection import Background, DriftProfile
 from sk_wbn._model._cautions import (
     UNTRANSFORMED,
@@ -21,6 +22,7 @@ from sk_wbn._model._cautions import (
     warn_of_singleton_classes,
     warn_of_small_counts,
 )
+from sk_wbn._model._past import share_out_history, with_expiry
 from sk_wbn._model._reading import (
     ReadingOptions,
     examine,
@@ -29,7 +31,7 @@ from sk_wbn._model._reading import (
     read_table,
     with_groups,
 )
-from sk_wbn._model._state import FittedModel, with_doubt_settled, with_rare_class
+from sk_wbn._model._state import FittedModel, positive_class, with_doubt_settled, with_rare_class
 from sk_wbn._network import (
     Observer,
     PreparedFit,
@@ -63,6 +65,9 @@ def prepare(
     is_as_given = arguments.class_rows is None and options.classes_are == "classes"
     data, children = split_off_children(everything) if is_as_given else (everything, None)
     info = _counted_afresh(info, everything, data, arguments.class_rows)
+    if previous and not previous.info.record.doubt:  # A target must stay with its class.
+        record = replace(info.record, rare=positive_class(previous.info, None), doubt="")
+        info = replace(info, record=record)
     data = with_groups(data, arguments.groups, settings.n_estimators, info.record)
     if arguments.class_rows is not None:
         data = replace(data, stands_for=arguments.class_rows / data.class_rows())
@@ -76,18 +81,25 @@ def prepare(
         if validation and val_arguments.soften:
             validation = val_arguments.soften(validation)
 
-    check_memory(settings.architecture(1, data.n_classes), 1)  # Before folds are made for so many.
     validates = settings.early_stopping or needing_validation(settings.callbacks)
+    n_held_out = (validation or data).table.n_rows * bool(validates or validation)
+    check_memory(settings.architecture(1, data.n_classes), 1, n_held_out)  # Before any folds.
     hold_out = bool(validates) and validation is None
     folds = make_folds(data, settings.n_estimators, info.record, hold_out=hold_out)
     warn_of_singleton_classes(data, folds, info.classes, options.classes_are)
 
-    encoder, cross_fit = _encoder_for(data, options, previous, stream=False).learn(data, folds)
+    encoder = _encoder_for(data, options, previous, stream=False)
+    added = find_added(info.header.names or []) if folds.age is not None else []
+    encoder, cross_fit = (with_expiry(encoder, data, added) if added else encoder).learn(
+        data, folds
+    )
     if validation is not None:
         encoder.check(validation)
         info = with_doubt_settled(info, validation)
     is_screened = options.preprocess and not previous
     inputs_used = screen(encoder, data, folds, cross_fit) if is_screened else None
+    if is_screened and added and inputs_used is None:
+        inputs_used = share_out_history(encoder, data, cross_fit, added, folds.n_members)
     ensemble = previous.ensemble if previous else None
     return PreparedFit(
         info, data, folds, encoder, cross_fit, ensemble, validation, inputs_used, children
@@ -103,7 +115,7 @@ def prepare_chunk(
     class_counts: Any,
 ) -> tuple[PreparedFit, FittedModel | None]:
     """Do the same for a stream's chunk. Also return ``previous``, with any new inputs."""
-    previous, info, data = _read(arguments, options, previous, classes)
+    previous, info, data = _read(arguments, options, previous, classes, stream=True)
     notes = data.table.notes + data.table.note_emptiness()
     if not previous:  # A stream holds nothing out, so it needs no groups.
         data, notes = examine(data, info, options, has_groups=True)
@@ -129,11 +141,13 @@ def _read(
     options: ReadingOptions,
     previous: FittedModel | None,
     stream_classes: NDArray[Any] | None = None,
+    *,
+    stream: bool = False,
 ) -> tuple[FittedModel | None, DataInfo, LabelledData]:
     """Read a model's first rows or further ones. Return it with inputs for their new levels."""
     if previous is None:
         return None, *read_first(arguments, options, stream_classes)
-    data = read_further(arguments, options, previous.info, previous.schema)
+    data = read_further(arguments, options, previous.info, previous.schema, stream=stream)
     ensemble, positions = with_new_levels(previous.ensemble, data)
     background = previous.background and previous.background.widened(positions, ensemble)
     return replace(previous, ensemble=ensemble, background=background), previous.info, data

@@ -20,4 +20,4 @@ from sk_wbn._network._train import (
     train_on_chunk,
     train_on_table,
 )
-from sk_wbn._network._trained import Folded, TrainedEnsemble
+from sk_wbn._network._trained import Folded, TrainedEnsemble, to_torch

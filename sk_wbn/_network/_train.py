@@ -75,6 +75,7 @@ _FULL_STREAM_BATCH = 128  # Tuned: a smaller chunk takes a shorter step.
 _DAMPING_POWER = 0.75
 # Fact: weights, gradient, two moments, the average, the best, and a temporary.
 _COPIES_OF_WEIGHTS = 7
+_COPIES_OF_LOGITS = 4  # Fact: of the held-out rows, as they are read in double precision.
 _COPIES_OF_SIGNALS = 4  # Fact: those that a training step holds.
 
 
@@ -516,14 +517,15 @@ def _guarded(
             raise divergence_error()
 
 
-def check_memory(architecture: Architecture, batch_size: int) -> None:
+def check_memory(architecture: Architecture, batch_size: int, n_held_out: int = 0) -> None:
     """Refuse networks whose training needs more memory than the machine has."""
     n_units = architecture.n_members * (sum(architecture.hidden_sizes) + architecture.n_classes)
     values = _COPIES_OF_WEIGHTS * architecture.n_weights + _COPIES_OF_SIGNALS * batch_size * n_units
+    values += _COPIES_OF_LOGITS * n_held_out * architecture.n_classes
     available = memory_limit()
     if 4 * values > available:
         raise ValueError(
             f"Training {architecture.n_weights:,} weights needs about {4 * values / 2**30:,.0f} "
             f"GiB of memory, and the limit is {available / 2**30:,.0f} GiB. Lower "
-            "hidden_layer_sizes, n_estimators, batch_size or the number of features."
+            "hidden_layer_sizes, n_estimators or batch_size, or the features, classes or rows."
         )

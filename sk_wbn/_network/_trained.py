@@ -84,16 +84,26 @@ class Folded:
             logits += gain * class_evidence(x, [start], logits.shape[1])[0].T
         return logits
 
-    def multipliers(self, x: Tensor, reference: Tensor, directions: Tensor) -> Tensor:
+    def multipliers(self, x: Tensor, reference: Tensor, directions: Tensor | None) -> Tensor:
         """Return m (directions, rows, inputs) with m @ (x - reference) = d @ (f(x) - f(reference)).
 
-        ``reference`` is one row, and ``directions`` is (directions, rows or 1, classes). This is
-        back-propagation with each activation's secant in place of its tangent: the rescale rule
-        of DeepLIFT (Shrikumar, Greenside and Kundaje, 2017).
+        ``reference`` is one row, and ``directions`` is (directions, rows or 1, classes), or None
+        for each class by itself. This is back-propagation with each activation's secant in place
+        of its tangent: the rescale rule of DeepLIFT (Shrikumar, Greenside and Kundaje, 2017).
         """
         with torch.autocast(x.device.type, enabled=False):
             secants = self._secants(x, reference)
-            return torch.stack([self._back(d.expand(len(x), -1), secants) for d in directions])
+            last = self.weights[-1].T
+            tops = last[:, None] if directions is None else directions @ last
+            found = torch.stack([self._back(top.expand(len(x), -1), secants) for top in tops])
+        for start, gain in self.shortcuts.items():
+            for scores in scores_of_classes(len(last)):
+                inputs = torch.from_numpy(x.shape[1] + start + scores).to(x.device)
+                if directions is None:
+                    found[torch.arange(len(last)), :, inputs] += gain
+                else:
+                    found.index_add_(2, inputs, directions.expand(-1, len(x), -1), alpha=gain)
+        return found
 
     def _secants(self, x: Tensor, reference: Tensor) -> list[Tensor]:
         activation = ACTIVATIONS[self.activation]
@@ -108,14 +118,8 @@ class Folded:
         return secants
 
     def _back(self, delta: Tensor, secants: list[Tensor]) -> Tensor:
-        by_class = delta
-        delta = delta @ self.weights[-1].T
         for weight, secant in zip(self.weights[-2::-1], secants[::-1], strict=True):
             delta = (_arranged(delta, weight) * secant) @ weight.mT
-        for start, gain in self.shortcuts.items():
-            for scores in scores_of_classes(by_class.shape[1]):
-                inputs = torch.from_numpy(delta.shape[1] + start + scores).to(delta.device)
-                delta.index_add_(1, inputs, by_class, alpha=gain)
         return delta
 
     def _linear(self, x: Tensor, depth: int) -> Tensor:

@@ -4,6 +4,7 @@ Engines read a column's name as syntax: a dot in DuckDB and Spark, a star or a p
 So every query runs on columns that have been renamed by position.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -20,7 +21,7 @@ from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._display import warn
 
 UNIFORM = "__sk_wbn_uniform"
-_SQL_TYPES = {"b": "BOOLEAN", "i": "BIGINT", "u": "UBIGINT", "f": "DOUBLE"}
+_SQL_TYPES = {"b": "BOOLEAN", "i": "BIGINT", "u": "UBIGINT", "f": "DOUBLE", "M": "TIMESTAMP"}
 
 Outputs = dict[str, NDArray[Any]]
 Score = Callable[[Any], Outputs]
@@ -128,6 +129,12 @@ class DuckDB(Engine):
 
         if duckdb.__version__.startswith(("0.", "1.")):  # They read a result after freeing it.
             raise ImportError("with_predictions needs duckdb 2.0. Run: pip install 'duckdb>=2.0'")
+        folded = [name.lower() for name in [*self.columns, *empty]]
+        if twins := [n for n in [*self.columns, *empty] if folded.count(n.lower()) > 1]:
+            raise ValueError(f"DuckDB ignores case, and cannot tell {twins} apart. Rename them.")
+        kinds = zip(self.columns, map(str, self.frame.types), strict=True)
+        if lost := [name for name, kind in kinds if re.search(r"\b(VARIANT|UNION)\b", kind)]:
+            raise TypeError(f"{lost} hold variants or unions. Cast them, or join them on later.")
         fields = ", ".join(self.aliases)
         packed = self.aliased().project(f"struct_pack({fields}) AS packed")
         unpack = f"unnest(CAST(packed AS {packed.types[0]}))"

@@ -192,7 +192,7 @@ def positions_of(names: Sequence[str], columns: Iterable[Any]) -> list[int]:
 def pick_columns(X: Any, names: list[str] | None) -> Any:
     """Return just these columns of a frame, in this order. Anything else is left as it is.
 
-    Dicts only lose their other keys, and must still be `Records.aligned`.
+    Dicts only lose their other keys, and must still be `Records.aligned` for their order.
     """
     table = as_table(X, may_be_empty=True)
     if not (names and is_frame(table)):
@@ -203,7 +203,11 @@ def pick_columns(X: Any, names: list[str] | None) -> Any:
         return X
     if isinstance(table, Records):
         # A row may lack a key, but beside an unknown key that is likely a slip of the pen.
-        keys = [key for key in table.columns if absent or str(key) in names]
+        known = {key for key in table.columns if str(key) in names}
+        short = (row for row in table.rows if absent or not known <= row.keys())
+        kept = known.union(*short)
+        keys = [key for key in table.columns if key in kept]
+        Records(table.rows, keys).aligned(names)
         return Records(table.rows, keys).filled()
     if absent and table.implementation.is_pandas():  # Parquet shows a named index as a column.
         frame = table.to_native()
@@ -233,7 +237,10 @@ def with_columns(X: Any, make: Callable[[Any], Mapping[str, NDArray[Any]]]) -> A
     if table.implementation.is_pandas():  # One step, where narwhals would take one a column.
         pandas = nw.get_native_namespace(table)
         frame = table.to_native()
-        return pandas.concat([frame, pandas.DataFrame(columns, frame.index)], axis=1)
+        added = pandas.DataFrame(columns, frame.index)
+        if not len(frame):  # Dask takes the types from this.
+            added = added.astype(dict.fromkeys(added.select_dtypes(object), "string"))
+        return pandas.concat([frame, added], axis=1)
     # The type of empty text cannot be inferred.
     series = [
         nw.new_series(name, v.tolist(), nw.String, backend=table.implementation)
@@ -278,6 +285,9 @@ class Column:
 
     lenient: bool = False
     """Old formats: a batch may settle its own format, and what is refused today is only noted."""
+
+    stamps: NDArray[np.datetime64] | None = None
+    """For dates that had a dtype, their exact values."""
 
     _readings: dict[tuple[Reader, str], NDArray[np.float64]] = field(default_factory=dict)
 
@@ -363,13 +373,13 @@ def read_columns(
         yield column
 
 
-def read_series(values: Any, default_name: str) -> Column:
+def read_series(values: Any, default_name: str, *, as_levels: bool = False) -> Column:
     """Read a series, an array or a list as one column."""
     series = nw.from_native(values, pass_through=True, series_only=True)
     if isinstance(series, nw.Series):
-        return _from_series(series.name or default_name, series, False)
+        return _from_series(series.name or default_name, series, as_levels)
     cells = values if isinstance(values, np.ndarray) else _objects(values)
-    return _from_array(default_name, cells, False)
+    return _from_array(default_name, cells, as_levels)
 
 
 def _columns_of(X: Any, as_levels: Mapping[int, bool]) -> Iterator[Column]:
@@ -458,7 +468,7 @@ def _from_array(name: Any, values: NDArray[Any], as_levels: bool) -> Column:
     if values.dtype.kind in "biuf":
         return Column(name, "number", values)
     if values.dtype.kind == "M":
-        return Column(name, "date", (values - np.datetime64(0, "s")) / _SECOND)
+        return Column(name, "date", (values - np.datetime64(0, "s")) / _SECOND, stamps=values)
     if values.dtype.kind == "m":
         return Column(name, "duration", values / _SECOND)
 
@@ -521,4 +531,4 @@ def _measure(value: Any) -> float:
         return value.total_seconds()
     if not isinstance(value, dt.datetime):
         value = dt.datetime.combine(value, dt.time())
-    return since_epoch(value)
+    return since_epoch(dt.datetime.combine(value, value.timetz()))  # Without pandas' nanoseconds.

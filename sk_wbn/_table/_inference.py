@@ -123,12 +123,13 @@ def _empty(column: Column, stream: bool) -> tuple[Kind, str]:
 
 
 def _category(column: Column, rows: Rows, typical: Rows) -> Category:
-    # Good and Turing: new levels will be about as frequent as those that have been seen once.
-    usual = column.counts(typical)
-    unseen = float((usual[column.counts(rows) == 1].sum() + 1) / (usual.sum() + 1))
     first = next((value for value in column.distinct[0][:9] if not is_missing(value)), None)
     numeric = isinstance(first, NUMBERS) and column.content not in ("date", "duration")
-    return Category([], unseen=unseen, numeric=numeric).extended(column, rows)
+    # Good and Turing: new levels will be about as frequent as those that have been seen once, and
+    # `Category.lone` ones as those that have been seen twice.
+    usual = column.counts(typical)
+    unseen = float((usual[column.counts(rows) <= 2 - numeric].sum() + 1) / (usual.sum() + 1))
+    return Category([], unseen=unseen, numeric=numeric, lone=[]).extended(column, rows)
 
 
 def _sample(column: Column, rows: Rows | slice = slice(None)) -> Column:

@@ -1,10 +1,13 @@
 """Columns that have levels: categories, numbers that are codes too, and text."""
 
 import re
+import unicodedata
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
@@ -22,6 +25,18 @@ UNSEEN = -1  # Frozen: the code of a level that training did not have.
 _INT64_LIMIT = 2.0**63  # Frozen: larger numbers are no codes.
 _STEPS_PER_GAP = 16  # Tuned: fractional codes match within this part of their least gap.
 _ROUNDING = 1e-12  # Tuned: a gap under this share of the largest number is only rounding.
+
+HIDDEN = "\0"  # Frozen: it stands in place of a level that a deployed model must not hold.
+# Frozen: the first levels, which are also found in another case, and with spaces around them.
+_IN_OTHER_CASE = 5000
+_PADDED = 1000  # Frozen.
+_CASES = (str, str.lower, str.upper, str.title, str.capitalize)
+_WORDS = (
+    "true", "false", "1", "0", "1.0", "0.0", "", " ", "?", "-", "NA", "N/A", "#N/A", "<NA>", "NaN",
+    "NaT", "None", "null", "missing", "unknown",
+)  # fmt: skip
+# Frozen: how programs write booleans and missing values.
+_USUAL_WORDS = dict.fromkeys(case(word) for word in _WORDS for case in _CASES)
 
 _BOOLEANS = {"true": "1", "false": "0"}
 READ_AS_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null")
@@ -55,26 +70,31 @@ class Category(Kind):
     numeric: bool | None = None
     """Whether the values at fit were numbers, where that is known."""
 
-    def codes(self, column: Column) -> NDArray[np.int32]:
+    lone: list[int] | None = None
+    """The levels of text that only one row has had. They may be private, so new rows take them for
+    unseen, and a deployed model lacks them. Old formats: None, and any spelling finds a level."""
+
+    def codes(self, column: Column, *, training: bool = False) -> NDArray[np.int32]:
         """Return each row's position in ``levels``, or -1."""
         names = self._names(column)
-        rows = column.distinct[1]
-        found = [self._positions.get(name, UNSEEN) for name in names]
+        cells, rows = column.distinct
+        positions = self._positions if training else self.usable
+        found = [positions.get(name, UNSEEN) for name in names]
         if UNSEEN in found:
-            pairs = zip(names, found, strict=True)
-            found = [self._match(name) if code == UNSEEN else code for name, code in pairs]
+            for i in np.flatnonzero(np.array(found) == UNSEEN).tolist():
+                found[i] = self._find(names[i], is_text=isinstance(cells[i], str))
         codes = np.array(found, dtype=np.int32)[rows]
         # A missing value is no sign of another spelling.
         lost = np.array([i < 0 and n is not None for n, i in zip(names, found, strict=True)])
         if lost.any() and far_more(count := int(lost[rows].sum()), len(rows), self.unseen):
-            known = next(filter(None, self.levels), None)
+            known = next(filter(None, self.usable), None)
             column.notes.append(
                 f"{count:,} of {len(rows):,} cells have a level that training did not, such as "
                 f"{names[lost.argmax()]!r}, where {self.unseen:.0%} were expected. Spell them as "
                 f"in training, such as {known!r}, or fit again."
             )
         if self.exact and column.content == "number" and self._has_twin_values:
-            twins = (n for n in names if n and self._by_value.get(_by_value(n)) == UNSEEN)
+            twins = (n for n in names if n and self._index(_by_value).get(_by_value(n)) == UNSEEN)
             if twin := next(twins, None):
                 column.refuse(
                     f"the number {twin} stands for several levels that were spelled differently "
@@ -82,16 +102,50 @@ class Category(Kind):
                 )
         return codes
 
-    def extended(self, column: Column, rows: NDArray[np.intp]) -> Self:
-        """Append the new levels of ``rows``, the most frequent first."""
-        new: dict[Level, int] = {}
+    def extended(self, column: Column, rows: NDArray[np.intp], *, stream: bool = False) -> Self:
+        """Append the new levels of ``rows``, the most frequent first.
+
+        Only a ``stream`` adds up a level's rows, as a warm start may bring the same ones again.
+        """
+        counts: dict[Level, int] = {}
         for name, count in zip(self._names(column), column.counts(rows).tolist(), strict=True):
-            if count and name not in self._positions:
-                new[name] = new.get(name, 0) + count
+            if count and self._may_be_level(name):
+                counts[name] = counts.get(name, 0) + count
+        positions = self._positions
+        new = [name for name in counts if name not in positions]
         if self.exact and column.codes is None:  # Numbers have lost their spelling.
-            new = {name: count for name, count in new.items() if self._match(name) == UNSEEN}
-        order = sorted(new, key=lambda level: (-new[level], level is None, level or ""))
-        return replace(self, levels=self.levels + order) if order else self
+            plain = (self.numeric and (name or "0").isdigit() for name in new)
+            new = [n for n, w in zip(new, plain, strict=True) if w or self._match(n) == UNSEEN]
+        new.sort(key=lambda level: (-counts[level], level is None, level or ""))
+        lone = self.lone
+        if lone is not None and not self.numeric:
+            again = {positions.get(name) for name, count in counts.items() if count + stream > 1}
+            once = (i for i, name in enumerate(new, len(self.levels)) if name and counts[name] == 1)
+            lone = [*(i for i in lone if i not in again), *once]
+        return (
+            replace(self, levels=self.levels + new, lone=lone) if new or lone != self.lone else self
+        )
+
+    def deployed(self) -> Self:
+        """Leave out the names that no new row can find."""
+        levels = list(self.levels)
+        for position in self.lone or ():
+            levels[position] = HIDDEN
+        return replace(self, levels=levels)
+
+    @cached_property
+    def usable(self) -> dict[Level, int]:
+        """The position of each level that is not `lone`."""
+        lone = set(self.lone or ())
+        return {level: i for i, level in enumerate(self.levels) if i not in lone}
+
+    def spellings(self) -> dict[str, int]:
+        """Return the code of each text that finds a level, which is all that a graph can know."""
+        others = (text for level, i in self.usable.items() for text in _spellings_of(level, i))
+        texts = dict.fromkeys([*_USUAL_WORDS, *others])
+        found = {text: self._find(text, is_text=True) for text in texts if text not in self.usable}
+        found |= {level: i for level, i in self.usable.items() if level is not None}
+        return {text: code for text, code in found.items() if code != UNSEEN}
 
     @property
     def loosely_spelled(self) -> bool:
@@ -101,7 +155,7 @@ class Category(Kind):
     @property
     def has_numeric_levels(self) -> bool:
         """Whether the levels were numbers, and a double can stand for each."""
-        named = [level for level in self.levels if level is not None]
+        named = [level for level in self.usable if level is not None]
         return self.numeric is not False and bool(named) and all(map(_is_number, named))
 
     def codes_of(self, cells: list[Level]) -> list[int]:
@@ -121,42 +175,66 @@ class Category(Kind):
             level_name(value) for value in (values if values.dtype == "f4" else values.tolist())
         ]
 
-    def _match(self, name: Level) -> int:
-        """Find the one level that differs from ``name`` only in spelling, or only in dtype."""
-        if (position := self._by_spelling.get(spelling_of(name))) is not None:
-            return position
-        if (position := self._by_value.get(_by_value(name))) is not None:
-            return position
-        return UNSEEN if as_text(name) else self._missing
+    def _may_be_level(self, name: Level) -> bool:
+        return True
 
-    @cached_property
-    def _missing(self) -> int:
-        """The level None, or else the one level that is a marker for no value."""
-        if None in self._positions:
-            return self._positions[None]
-        return self._index(as_text).get("", UNSEEN)
+    def _find(self, name: Level, *, is_text: bool) -> int:
+        """Do as `_match` does, but for text only in the `spellings`."""
+        if self.lone is None or (name is not None and (self.numeric or not is_text)):
+            return self._match(name)
+        code = self._match(name, _IN_OTHER_CASE)
+        if name is None:
+            return code
+        is_known = name in _USUAL_WORDS or (
+            code >= 0 and name in _spellings_of(self.levels[code], code)
+        )
+        return code if is_known else UNSEEN
+
+    def _match(self, name: Level, most: int | None = None) -> int:
+        """Find the one level that differs from ``name`` only in spelling, or only in dtype."""
+        for key in (spelling_of, _by_value):
+            if (position := self._index(key, most).get(key(name))) is not None:
+                return position
+        if as_text(name):
+            return UNSEEN
+        # It stands for no value, as does the level None, or else maybe one other.
+        return (
+            self.usable[None] if None in self.usable else self._index(as_text, most).get("", UNSEEN)
+        )
 
     @cached_property
     def _positions(self) -> dict[Level, int]:
         return {level: position for position, level in enumerate(self.levels)}
 
     @cached_property
-    def _by_spelling(self) -> dict[Level, int]:
-        return self._index(spelling_of)
-
-    @cached_property
-    def _by_value(self) -> dict[Level, int]:
-        return self._index(_by_value)
-
-    @cached_property
     def _has_twin_values(self) -> bool:
-        return UNSEEN in self._by_value.values()
+        return not self.numeric and UNSEEN in self._index(_by_value).values()
 
-    def _index(self, key: Callable[[Level], Level]) -> dict[Level, int]:
-        index: dict[Level, int] = {}
-        for position, name in enumerate(map(key, self.levels)):
-            index[name] = UNSEEN if name in index else position
-        return index
+    @cached_property
+    def _indexes(self) -> dict[Any, dict[Level, int]]:
+        return {}
+
+    def _index(self, key: Callable[[Level], Level], most: int | None = None) -> dict[Level, int]:
+        """Map the first levels' keys to their positions, or to -1 where several share one."""
+        if (key, most) not in self._indexes:
+            index: dict[Level, int] = {}
+            for level, position in islice(self.usable.items(), most):
+                name = key(level)
+                index[name] = UNSEEN if name in index else position
+            self._indexes[key, most] = index
+        return self._indexes[key, most]
+
+
+def _spellings_of(level: Level, position: int) -> Iterator[str]:
+    """Yield the ways in which other programs write a level."""
+    if level is None or position >= _IN_OTHER_CASE or len(level) > LONGEST_VALUE:
+        return
+    with suppress(ValueError):
+        yield from (str(float(level)), str(float(level)).removesuffix(".0"))
+    texts = [case(tidy(level)) for case in _CASES]
+    texts += [unicodedata.normalize("NFD", level), level.replace(" ", "\N{NO-BREAK SPACE}")]
+    for pattern in ("{}", "{} ", " {}", " {} ") if position < _PADDED else ("{}",):
+        yield from map(pattern.format, texts)
 
 
 def level_name(value: Any) -> Level:
@@ -321,7 +399,7 @@ class Text(Category):
         """Read ``column`` as text, with levels if they are asked for or its values repeat."""
         counts = _filled(column, rows).counts
         repeats = counts[counts > 1].sum() > _SHARE_OF_REPEATED * counts.sum()
-        kind = cls([], any_spelling=True, trimmed=True)
+        kind = cls([], any_spelling=True, trimmed=True, lone=[])
         return kind.extended(column, rows) if keep_levels or repeats else kind
 
     @property
@@ -335,16 +413,16 @@ class Text(Category):
         """Return the cells, with the empty string for a missing one."""
         return Texts([name or "" for name in self._names(column)], column.distinct[1])
 
-    def extended(self, column: Column, rows: NDArray[np.intp]) -> Self:
-        levels = super().extended(column, rows).levels
-        return replace(self, levels=[name for name in levels if len(name or "") <= LONGEST_TEXT])
+    def _may_be_level(self, name: Level) -> bool:
+        return len(name or "") <= LONGEST_TEXT
 
     def _names(self, column: Column) -> list[Level]:
         names = super()._names(column)
         return [(name.strip() if name and self.trimmed else name) or None for name in names]
 
-    def _match(self, name: Level) -> int:
-        return self._by_spelling.get(spelling_of(name), UNSEEN) if self.any_spelling else UNSEEN
+    def _match(self, name: Level, most: int | None = None) -> int:
+        index = self._index(spelling_of, most) if self.any_spelling else {}
+        return index.get(spelling_of(name), UNSEEN)
 
 
 def is_text(column: Column, rows: NDArray[np.intp], stream: bool) -> bool:

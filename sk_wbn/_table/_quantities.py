@@ -34,6 +34,7 @@ _BOOLEANS = {"true": 1, "yes": 1, "false": 0, "no": 0}
 _ORDER_NAMES = dict(zip(DATE_ORDERS, ("month first", "day first", "year first"), strict=True))
 _ORDER_FORMATS = dict(zip(DATE_ORDERS, ("%m/%d/%Y", "%d/%m/%Y", "%y/%m/%d"), strict=True))
 _CENTURY = 36_525 * DAY  # Fact: from a day in 1901 to 1999, to the same one a century later.
+_PLAIN = re.compile(r"[-+]?\d*\.?\d*(e[-+]?\d+)?", re.IGNORECASE)
 _LONG_YEAR = re.compile(r"(?<!\d)\d{4}(?!\d)|^\d{8}")
 
 
@@ -73,6 +74,9 @@ class NumericText(Quantity):
     any_currency: bool = False
     """Whether the user has said that these are numbers, whatever their currencies."""
 
+    plain: bool = True
+    """Whether all were written as a program would, so that a cast can read them."""
+
     limits: bool = True
     """Whether "<2" is read as 2. Old formats: False, and it is unreadable."""
 
@@ -101,6 +105,7 @@ class NumericText(Quantity):
             decimal=DECIMAL_MARKS[choice],
             percent=any("%" in text for text in texts),
             currencies=currencies,
+            plain=not choice and all(map(_PLAIN.fullmatch, texts)),
             whole=bool(either.any() and not ((point, comma)[choice] % 1 > 0).any()),
         )
 

@@ -22,7 +22,7 @@ from sk_wbn._table._inference import (
     loses_digits,
 )
 from sk_wbn._table._kind import Ignored, Kind, far_more
-from sk_wbn._table._levels import Category, Codes, Text, Texts
+from sk_wbn._table._levels import HIDDEN, Category, Codes, Text, Texts
 from sk_wbn._table._quantities import Number
 from sk_wbn._table._vectors import Vector, distances
 from sk_wbn._utils._arrays import Index, Matrix, Rows, blocks, dense
@@ -74,6 +74,11 @@ class Schema:
         """Return how this column is read."""
         return self.kinds.get(position, _NUMBER)
 
+    def deployed(self) -> "Schema":
+        """Leave out the text that only one row has had."""
+        kinds = {i: kind.deployed() for i, kind in self.kinds.items() if isinstance(kind, Category)}
+        return replace(self, kinds=self.kinds | kinds)
+
     @property
     def named_time(self) -> int | None:
         """The time, if the user has named it. Its trend is then not learned."""
@@ -117,8 +122,9 @@ class Table:
     """A result of `as_table`, as numbers, codes, text and vectors. A matrix is never copied."""
 
     def __init__(self, X: Any, schema: Schema, columns: dict[int, Column] | None = None) -> None:
-        """Read ``X``, of which some ``columns`` may have been taken out already."""
+        """Read ``X``. For training, some ``columns`` have been taken out already."""
         self.schema = schema
+        self._is_training = columns is not None
         self.n_rows: int = X.shape[0]
         self.codes: dict[int, NDArray[np.int32]] = {}
         self.texts: dict[int, Texts] = {}
@@ -153,7 +159,7 @@ class Table:
         numbers = kind.numbers(column)
         self._numbers += numbers
         if isinstance(kind, Category) and kind.levels:
-            self.codes[position] = kind.codes(column)
+            self.codes[position] = kind.codes(column, training=self._is_training)
         if isinstance(kind, Text):
             self.texts[position] = kind.texts(column)
         if isinstance(kind, Vector):
@@ -222,11 +228,11 @@ class Table:
         return table.with_codes(codes, rows).with_schema(missing=table._missing_shares(typical))
 
     @classmethod
-    def extend(cls, X: Any, rows: Rows, schema: Schema) -> "Table":
+    def extend(cls, X: Any, rows: Rows, schema: Schema, *, stream: bool) -> "Table":
         """Read ``X`` by ``schema``, with the new levels of ``rows`` added."""
         kinds = {i: kind for i, kind in schema.categories.items() if isinstance(kind, Category)}
         columns = dict(zip(kinds, read_columns(X, dict.fromkeys(kinds, True)), strict=True))
-        grown = {i: kinds[i].extended(column, rows) for i, column in columns.items()}
+        grown = {i: kinds[i].extended(column, rows, stream=stream) for i, column in columns.items()}
         table = cls(X, replace(schema, kinds=schema.kinds | grown), columns)
         return table.with_codes(schema.codes, rows)
 
@@ -430,7 +436,7 @@ class ColumnReport(Tabular):
                 "kind": kind.content,
                 "reason": "" if schema.reasons is None else schema.reasons.get(position, BY_DTYPE),
                 "format": ", ".join(filter(None, [kind.format, *also])),
-                "levels": list(category.levels) if category else None,
+                "levels": [k for k in category.levels if k != HIDDEN] if category else None,
                 "missing": None if np.isnan(missing) else missing,
                 **({"outputs": outputs[position]} if outputs else {}),
             }

@@ -58,7 +58,8 @@ class Vector(Kind):
         center = usual.mean(axis=0).filled(0)
         spread = usual.std(axis=0).filled(0)
         # A number that does not vary yet may do so later, and then likely as much as the others.
-        scale = np.where(spread > 1e-9 * spread.max(), spread, spread.mean() or 1.0)
+        varies = spread > 1e-9 * np.abs(center)
+        scale = np.where(varies, spread, np.median(spread[varies]) if varies.any() else 1.0)
         axes = _whitening_axes(_standardized(x, center, scale))
         return cls(center, scale, axes, _median_size(_sizes(x)))
 
@@ -182,7 +183,7 @@ def _numbers(column: Column, row: int) -> NDArray[np.float64]:
         return np.empty(0)
     if is_collection(type(cell)):
         try:
-            return np.asarray(cell, dtype=np.float64).ravel()
+            return np.ma.filled(np.asanyarray(cell, dtype=np.float64), np.nan).ravel()
         except (TypeError, ValueError):
             raise TypeError(
                 f"Column {column.name!r} holds a {type(cell).__name__} of other things than "

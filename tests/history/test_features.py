@@ -129,6 +129,74 @@ def test_updates_in_any_order_and_repeated_equal_one_fit(seed):
     assert_frame_equal(history.transform(X), make().fit_transform(X, y), rtol=1e-9)
 
 
+def by_loop_for(X, y, rows):
+    """The columns of these rows, if just the events `X` are held."""
+    return pd.DataFrame(
+        by_loop(X, y, row, "payer", "payee", [1], WINDOWS)
+        | by_loop(X, y, row, "payee", "payer", [1], WINDOWS)
+        for row in rows.to_dict("records")
+    )
+
+
+def assert_holds(history, X, y):
+    probes = pd.DataFrame({"payer": range(4), "payee": range(4), "t": 27, "sum": 5, "gain": 0.5})
+    found = history.transform(probes.assign(id=range(-4, 0)))
+    expected = by_loop_for(X, y, probes)
+    assert_frame_equal(found[expected.columns], expected, check_dtype=False, rtol=1e-9)
+
+
+@given(SEEDS)
+def test_late_labels_and_repeats_by_id_agree_with_the_loop(seed):
+    (X, y), rng = events(seed, n=90), np.random.default_rng(seed)
+    X = X.assign(id=2**60 + np.arange(90), t=X["t"].fillna(3))
+    history = make().set_params(event_id="id").fit(X[:60], y[:60])
+    for rows in np.array_split(rng.integers(90, size=60), 3):
+        history.update(X.iloc[rows])
+    history.update(X).update(X.assign(sum=-1.0), np.where(np.isnan(y), np.nan, 1 - y))
+    for rows in np.array_split(rng.permutation(90), 4):
+        history.update(X[["id"]].iloc[rows].to_dict("records"), y[rows])
+    assert_holds(history, X, y)
+
+
+@given(SEEDS, st.sampled_from([None, "id"]))
+def test_an_erased_entity_is_as_if_it_had_never_been(seed, event_id):
+    X, y = events(seed, n=90)
+    X["id"] = np.arange(90)
+    history = make().set_params(event_id=event_id).fit(X[:60], y[:60])
+    history.update(X[60:]).update(X[60:].dropna(subset="t"), y[60:][X["t"][60:].notna()])
+    history.forget(entities={"payer": [1], "payee": 2})
+    kept = (X["payer"] != 1) & (X["payee"] != 2)
+    assert_holds(history, X[kept], y[kept])
+    assert_holds(history.update(X.dropna(subset="t"), y[X["t"].notna()]), X, y)
+
+
+@given(SEEDS, st.integers(1, 12))
+def test_forgetting_leaves_later_windows_as_they_were(seed, time):
+    X, y = events(seed)
+    history = make().fit(X, y)
+    later = X[X["t"] >= time + DELAY + max(WINDOWS)]
+    before = history.transform(later)
+    after = history.forget(before=time - 1).forget(before=time).transform(later)
+    windowed = before.filter(regex=r"(count|rate)_\d").columns
+    assert len(windowed) == 12
+    assert_frame_equal(after[windowed], before[windowed], check_exact=True)
+    expected = by_loop_for(X[X["t"] >= time], y[X["t"] >= time], later).set_axis(later.index)
+    others = [name for name in expected if "rate" not in name]
+    assert_frame_equal(after[others], expected[others], check_dtype=False, check_column_type=False)
+
+
+def test_an_overflow_stays_with_its_entity():
+    X = pd.DataFrame({"card": [*"aaabbb"], "t": range(6), "sum": [1e308, 1e308, 1, 1, 3, 4]})
+    assert EntityHistory("card", "t").fit_transform(X)["card_sum_ratio"][5] == 2
+
+
+def test_the_edge_of_a_window_is_exact_for_fractions_of_a_second():
+    first = pd.Timestamp("2025-01-01") + pd.to_timedelta(np.arange(500) * 7, "ms")
+    X = pd.DataFrame({"card": [*range(500)] * 2, "t": first.append(first + pd.Timedelta("0.1s"))})
+    found = EntityHistory("card", "t", windows=[pd.Timedelta("0.1s")]).fit_transform(X)
+    assert found["card_count_0.1s"].sum() == 500
+
+
 def test_a_row_alone_gets_what_it_gets_in_a_batch():
     X, y = events(0, n=120)
     order = np.argsort(X["t"].to_numpy())
@@ -164,7 +232,7 @@ def the_manuals_query():
     first, *_, last = code_blocks("history.md")
     names = {}
     exec(first, names)
-    X, y = names["X"], names["y"]
+    X, y = names["X"].drop(columns="id"), names["y"]
     history = EntityHistory("card", "time", label_delay="7D", windows=["1D"])
     expected = history.fit_transform(X, y).assign(fraud=y)
     return X.assign(fraud=y), re.search(r'"""(.*?)"""', last, re.DOTALL)[1], expected

@@ -1,6 +1,9 @@
 import datetime as dt
 import io
 import pickle
+import subprocess
+import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,7 +11,9 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import skops.io
 from pandas.testing import assert_frame_equal
+from sklearn import clone
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit, train_test_split
@@ -162,6 +167,9 @@ def test_a_delay_may_be_spelled_in_any_way(payments, history, delay):
         ({"label_delay": 2}, "label_delay has 2, but the time holds dates.*'30D'"),
         ({"label_delay": "-2D"}, "not negative"),
         ({"label_delay": "2M"}, "label_delay has '2M'"),
+        ({"label_delay": "1MS"}, "months vary"),
+        ({"event_id": "card"}, "must be different columns"),
+        ({"event_id": "shop"}, "is also that of another event"),
         ({"time": "amount"}, "the time holds numbers.*as a number"),
         ({"windows": ["soon"]}, "windows has 'soon'"),
         ({"windows": []}, "lengths above zero"),
@@ -260,3 +268,183 @@ def test_lists_of_any_length_are_passed_on():
     found = EntityHistory("card", "day").fit_transform(X)
     assert found["items"].tolist() == X["items"].tolist()
     assert found["card_count"].tolist() == [0, 0, 1]
+
+
+def n_held(history, row, **cells):
+    return history.transform(row.assign(**cells))["card_count"].item()
+
+
+@pytest.mark.parametrize(
+    "names",
+    [["007", "07", "7"], ["1.1", "1.10", "1.100"], [b"\0 ", b"\0\t", b"\xff"], ["ab", "AB", "a b"]],
+)
+def test_entities_that_are_spelled_apart_stay_apart(names):
+    X = pd.DataFrame({"card": names * 2, "day": range(6)})
+    assert EntityHistory("card", "day").fit_transform(X)["card_count"].tolist() == [
+        0,
+        0,
+        0,
+        1,
+        1,
+        1,
+    ]
+
+
+def test_a_later_spelling_is_another_entity_and_a_number_must_have_one_reading():
+    X = pd.DataFrame({"card": ["007", "Zoë"], "day": [1, 1]})
+    history = EntityHistory("card", "day").fit(X)
+    counts = [n_held(history, X[:1], card=card, day=2) for card in (7, "007", "7", "Zoe\u0308")]
+    assert counts == [1, 1, 0, 1]
+    with pytest.raises(ValueError, match="Read it as text"):
+        history.fit(X.assign(card=["007", "07"])).transform(X.assign(card=7))
+
+
+@pytest.mark.parametrize("column", ["id", "card"])
+@pytest.mark.parametrize("cells", [2**60 + np.arange(30), [f"tx-{i}" for i in range(30)]])
+def test_events_that_differ_in_one_long_name_are_all_held(column, cells):
+    X = pd.DataFrame({"id": 1, "card": 1, "day": 0} | {column: cells})
+    history = EntityHistory("card", "day").fit(X[:1])
+    for row in range(1, 30):
+        history.update(X[row : row + 1])
+    later = X.drop_duplicates("card").assign(day=1)
+    assert history.transform(later)["card_count"].sum() == 30
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_times_in_nanoseconds_are_held_once(form):
+    nanoseconds = np.sort(np.random.default_rng(0).integers(10**14, size=300))
+    time = pd.Timestamp("2025-01-01").as_unit("ns") + pd.to_timedelta(nanoseconds)
+    X = pd.DataFrame({"card": 1, "time": time, "shop": "a"})
+    again = X.astype({"time": "datetime64[us]"}) if form is FORMS["seconds"] else form(X)
+    history = EntityHistory("card", "time").fit(X).update(again)
+    assert n_held(history, X[-1:], time=time[-1] + pd.Timedelta("1s")) == 300
+
+
+def test_a_late_label_with_a_changed_cell_is_refused_or_found_by_its_id(payments):
+    X, y = payments
+    X = X.assign(number=np.arange(N))
+    corrected = X[N_PAST:].assign(amount=1.0)
+    history = make().fit(X[:N_PAST], y[:N_PAST]).update(X[N_PAST:])
+    with pytest.raises(ValueError, match=r"second event.*event_id"):
+        history.update(corrected, y[N_PAST:])
+    expected = history.update(X, y).transform(X)
+    for late in (corrected, corrected[["number"]], corrected.assign(time=X["time"].max())):
+        by_id = make(event_id="number").fit(X[:N_PAST], y[:N_PAST]).update(X[N_PAST:])
+        assert_frame_equal(by_id.update(late, y[N_PAST:]).transform(X), expected)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ({"number": -1}, "'number' is not held"),
+        ({"card": 1, "time": "2025-03-01"}, "'number' is missing"),
+        ({"number": 0, "card": 99, "time": "2025-03-01"}, "also that of another event"),
+    ],
+)
+def test_an_id_that_names_no_one_event_is_refused(payments, row, message):
+    history = make(event_id="number").fit(payments[0].assign(number=np.arange(N)), payments[1])
+    with pytest.raises(ValueError, match=message), warnings.catch_warnings(action="ignore"):
+        history.update([row], ["ok"])
+
+
+def test_a_busy_entity_or_a_stray_date_does_not_decide_the_plan(payments):
+    X = payments[0]
+    busy = pd.concat(
+        [X.assign(card=-1, amount=1.0, time=X["time"] + pd.Timedelta(i, "s")) for i in range(5)]
+    )
+    stray = X[:1].assign(time=pd.Timestamp(0))
+    clean, found = (make(label_delay=None).fit(rows) for rows in (X, pd.concat([X, busy, stray])))
+    assert {"card_count_2D", "card_amount_ratio"} <= set(clean.get_feature_names_out())
+    assert {"card_count_2D", "card_amount_ratio"} <= set(found.get_feature_names_out())
+    with pytest.warns(UserWarning, match="long after"):
+        found.transform(X[:1].assign(time=pd.Timestamp("2025-05-01")))
+
+
+def test_updates_from_several_threads_are_all_held(payments, history):
+    rows = payments[0][N_PAST : N_PAST + 200].assign(card=-1)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda row: history.update([row]), rows.to_dict("records")))
+    assert n_held(history, rows[-1:], time=rows["time"].max() + pd.Timedelta("1s")) == 200
+
+
+def test_memory_stays_level_and_an_erased_entity_leaves_no_trace(payments):
+    X, y = payments
+    X = X.assign(card=X["card"] + 123_456_000)
+    history = make().fit(X, y)
+    sizes = []
+    for _ in range(6):
+        X = X.assign(time=X["time"] + pd.Timedelta("60D"))
+        sizes.append(len(pickle.dumps(history.update(X, y).forget(before=str(X["time"].min())))))
+    assert max(sizes) < 1.02 * sizes[0]
+    traces = [np.float64(X[name][0]).tobytes() for name in ("card", "amount")]
+    assert all(trace in pickle.dumps(history) for trace in traces)
+    history.forget(entities={"card": [X["card"][0]]})
+    assert not any(trace in pickle.dumps(history) for trace in traces)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "needs before, entities"),
+        ({"before": 5}, "must hold dates"),
+        ({"entities": ["a"]}, "must be a dict"),
+        ({"entities": {"shop": ["a"]}}, r"some of \['card'\]"),
+    ],
+)
+def test_forget_names_a_bad_argument(history, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        history.forget(**arguments)
+
+
+@pytest.mark.parametrize("output", ["pandas", "polars"])
+@pytest.mark.parametrize("form", ["polars", "Arrow", "dicts"])
+def test_set_output_keeps_each_value_and_dtype_under_its_name(payments, output, form):
+    X, y = payments
+    X = X.assign(amount=X["amount"].where(X.index > 0))
+    given = FORMS[form](X)
+    if form == "dicts":
+        given[0] = {key: given[0][key] for key in ("shop", "time", "card")}
+    found = clone(make().set_output(transform=output)).fit_transform(given, y)
+    assert isinstance(found, {"pandas": pd.DataFrame, "polars": pl.DataFrame}[output])
+    expected = make().fit_transform(X, y).select_dtypes("number")
+    found = found if output == "pandas" else found.to_pandas()
+    assert_frame_equal(found.select_dtypes("number"), expected, check_like=True)
+
+
+def test_a_misspelled_key_is_named_beside_a_good_row(payments, history):
+    good, bad = payments[0][:2].to_dict("records")
+    bad["amuont"] = bad.pop("amount")
+    with pytest.raises(ValueError, match="amuont"):
+        history.update([good, bad])
+
+
+@pytest.mark.parametrize("amounts", [np.arange(N) / 7, np.arange(N) % 100 * (np.arange(N) < 120)])
+def test_amounts_for_labels_are_refused(payments, amounts):
+    with pytest.raises(ValueError, match="label_delay"):
+        make().fit(payments[0], amounts)
+
+
+def test_skops_stores_it(payments, history):
+    stored = skops.io.dumps(history)
+    loaded = skops.io.loads(stored, trusted=skops.io.get_untrusted_types(data=stored))
+    assert_frame_equal(*(h.update(*payments).transform(payments[0]) for h in (loaded, history)))
+
+
+def test_it_loads_and_runs_where_torch_is_absent(history):
+    script = """
+import pickle, sys
+class Absent:
+    def find_spec(self, name, *_):
+        if name in ("torch", "skorch"):
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Absent())
+history = pickle.load(sys.stdin.buffer)
+event = {"card": 1, "time": "2025-02-15", "amount": 5.0}
+history.update([event], ["ok"]).forget(before="2025-01-05")
+print(history.transform([event])[0]["card_count"])
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=pickle.dumps(history), capture_output=True
+    )
+    assert not done.returncode, done.stderr.decode()
+    assert float(done.stdout) > 10

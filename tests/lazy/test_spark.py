@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import roc_auc_score
 
+from tests.history import test_joiner
 from tests.history.test_features import assert_same_rows, the_manuals_query
 from tests.samples import labels
 
@@ -60,3 +61,11 @@ def test_the_manuals_sql_for_history_gives_the_same_columns(spark):
     spark.createDataFrame(payments).createOrReplaceTempView("payments")
     found = spark.sql(query.replace("epoch(", "unix_seconds("))
     assert_same_rows(found.toArrow().to_pandas(), expected)
+
+
+def test_the_manuals_sql_for_a_log_gives_the_same_columns(spark):
+    customers, log, query, expected = test_joiner.the_manuals_query()
+    for name, table in {"customers": customers, "log": log}.items():
+        spark.createDataFrame(table).createOrReplaceTempView(name)
+    found = spark.sql(query.replace("epoch(", "unix_seconds("))
+    test_joiner.assert_same_rows(found.toArrow().to_pandas(), expected)
