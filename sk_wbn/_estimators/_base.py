@@ -70,8 +70,11 @@ class BaseWBNMLP(PickledByPublicName, BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. A new ``device`` moves a fitted model there."""
+        moves = "device" in params and self.__sklearn_is_fitted__()
+        if moves:
+            check_device(params["device"])
         super().set_params(**params)
-        if "device" in params and self.__sklearn_is_fitted__():
+        if moves:
             self._set_fitted(moved(self, self._fitted))
         return self
 

@@ -13,7 +13,7 @@ from sk_wbn._history._keys import hashed, keys_of
 from sk_wbn._history._names import SINCE_LAST
 from sk_wbn._history._plan import is_identifier, numbers_of
 from sk_wbn._history._timeline import Keys, Timeline, as_keys, running_totals, ties, with_run
-from sk_wbn._table import level_name, read_columns
+from sk_wbn._table import DAY, level_name, read_columns
 from sk_wbn._utils._arrays import Floats, Rows
 
 _MOST_NUMBERS = 20  # Budget.
@@ -99,8 +99,9 @@ class Log:
         yield from zip((f"_count{suffix}" for suffix in suffixes), end - starts, strict=True)
         padded = np.append(keys.imag, np.nan)
         last, first = (np.where(end > starts[0], padded[i], np.nan) for i in (end - 1, starts[0]))
-        yield f"{SINCE_LAST}{time}", rows.imag - last
-        yield f"_since_first_{time}", rows.imag - first
+        unit = DAY if self.reader.in_seconds else 1
+        yield f"{SINCE_LAST}{time}", (rows.imag - last) / unit
+        yield f"_since_first_{time}", (rows.imag - first) / unit
 
         for name, values in zip(self.numbers, records["numbers"].T, strict=True):
             known = ~np.isnan(values)

@@ -32,7 +32,7 @@ _SHOWN_COLUMNS = 12  # Budget: in a plot.
 _SHOWN_ROWS = 10  # Budget: in print.
 _REASONS = 3  # Budget: for each row.
 _WORDS = 3  # Budget: for each text.
-_LONGEST = 24  # Budget: the characters of a cell.
+_LONGEST = 32  # Budget: the characters of a name or a cell.
 _LEAST_PUSH = 0.25  # Tuned: a word is quoted if it has this share of the effect of the first.
 
 

@@ -94,7 +94,6 @@ def load_kind_of(base: type, path: str | os.PathLike[str]) -> tuple[Any, FittedM
 
 def moved(estimator: Any, fitted: FittedModel) -> FittedModel:
     """Return a copy of the model on the estimator's device."""
-    check_device(estimator.device)
     return _restored(estimator, to_plain(fitted))
 
 

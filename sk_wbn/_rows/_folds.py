@@ -354,7 +354,9 @@ def unlearnable(table: Table, rows: NDArray[np.intp], stream: bool) -> list[int]
         if column == schema.named_time or moves:
             # Monthly snapshots show no weekly cycle: their weekdays would only tell them apart.
             gap = np.median(np.diff(np.unique(values[known]))) if span and not stream else 0
-            is_lost = np.append(True, (max(span, YEAR / 2 * stream) < 2 * cycles) | (2 * gap > cycles))
+            is_lost = np.append(
+                True, (max(span, YEAR / 2 * stream) < 2 * cycles) | (2 * gap > cycles)
+            )
         else:
             is_lost = np.append(False, (span < _WHOLE * cycles) & (not stream))
         found += (schema.sources.searchsorted(column) + np.flatnonzero(is_lost)).tolist()

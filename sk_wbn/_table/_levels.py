@@ -3,7 +3,7 @@
 import re
 import unicodedata
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -30,6 +30,7 @@ HIDDEN = "\0"  # Frozen: it stands in place of a level that a deployed model mus
 # Frozen: the first levels, which are also found in another case, and with spaces around them.
 _IN_OTHER_CASE = 5000
 _PADDED = 1000  # Frozen.
+_WIDEST_PADDING = 32  # Frozen.
 _CASES = (str, str.lower, str.upper, str.title, str.capitalize)
 _WORDS = (
     "true", "false", "1", "0", "1.0", "0.0", "", " ", "?", "-", "NA", "N/A", "#N/A", "<NA>", "NaN",
@@ -142,10 +143,9 @@ class Category(Kind):
     def spellings(self) -> dict[str, int]:
         """Return the code of each text that finds a level, which is all that a graph can know."""
         others = (text for level, i in self.usable.items() for text in _spellings_of(level, i))
-        texts = dict.fromkeys([*_USUAL_WORDS, *others])
-        found = {text: self._find(text, is_text=True) for text in texts if text not in self.usable}
-        found |= {level: i for level, i in self.usable.items() if level is not None}
-        return {text: code for text, code in found.items() if code != UNSEEN}
+        texts = list(dict.fromkeys([*_USUAL_WORDS, *others, *filter(None, self.usable)]))
+        found = zip(texts, self.codes_of(texts), strict=True)
+        return {text: code for text, code in found if code != UNSEEN}
 
     @property
     def loosely_spelled(self) -> bool:
@@ -158,7 +158,7 @@ class Category(Kind):
         named = [level for level in self.usable if level is not None]
         return self.numeric is not False and bool(named) and all(map(_is_number, named))
 
-    def codes_of(self, cells: list[Level]) -> list[int]:
+    def codes_of(self, cells: Sequence[Level]) -> list[int]:
         """Return the `codes` of some cells."""
         values = np.array(cells, dtype=object)
         rows = np.arange(len(cells), dtype=np.int32)
@@ -229,12 +229,16 @@ def _spellings_of(level: Level, position: int) -> Iterator[str]:
     """Yield the ways in which other programs write a level."""
     if level is None or position >= _IN_OTHER_CASE or len(level) > LONGEST_VALUE:
         return
+    value = _by_value(level) or ""
+    forms = [tidy(level), unicodedata.normalize("NFD", level), value]
+    forms.append(level.replace(" ", "T" if _MOMENT.fullmatch(level) else "\N{NO-BREAK SPACE}"))
     with suppress(ValueError):
-        yield from (str(float(level)), str(float(level)).removesuffix(".0"))
-    texts = [case(tidy(level)) for case in _CASES]
-    texts += [unicodedata.normalize("NFD", level), level.replace(" ", "\N{NO-BREAK SPACE}")]
+        forms += [str(float(value)), value.replace(".", ",")]
+    texts = dict.fromkeys(case(form) for form in forms for case in _CASES)
     for pattern in ("{}", "{} ", " {}", " {} ") if position < _PADDED else ("{}",):
         yield from map(pattern.format, texts)
+    if position < FEW_LEVELS:  # As from a column of fixed width.
+        yield from (level + " " * n for n in range(2, _WIDEST_PADDING))
 
 
 def level_name(value: Any) -> Level:
@@ -392,7 +396,7 @@ class Text(Category):
     """Whether a cell finds its level despite case, spaces and Unicode form. Old formats: False."""
 
     trimmed: bool = False
-    """Whether the spaces around a cell are left out. Old formats: False."""
+    """Whether the spaces around a cell are left out of its words. Old formats: False."""
 
     @classmethod
     def of(cls, column: Column, rows: NDArray[np.intp], *, keep_levels: bool = False) -> Self:
@@ -411,14 +415,16 @@ class Text(Category):
 
     def texts(self, column: Column) -> Texts:
         """Return the cells, with the empty string for a missing one."""
-        return Texts([name or "" for name in self._names(column)], column.distinct[1])
+        cells = [name or "" for name in super()._names(column)]
+        return Texts(
+            [cell.strip() for cell in cells] if self.trimmed else cells, column.distinct[1]
+        )
 
     def _may_be_level(self, name: Level) -> bool:
         return len(name or "") <= LONGEST_TEXT
 
     def _names(self, column: Column) -> list[Level]:
-        names = super()._names(column)
-        return [(name.strip() if name and self.trimmed else name) or None for name in names]
+        return [name or None for name in super()._names(column)]
 
     def _match(self, name: Level, most: int | None = None) -> int:
         index = self._index(spelling_of, most) if self.any_spelling else {}

@@ -37,6 +37,7 @@ COLUMNS = {
     "markers": (some("a", "", "NA"), MARKERS),
     "marker and missing": (some("a", "NA", None), MARKERS),
     "cities": (some("São Paulo", "oslo", "Rio"), ["SÃO PAULO", "Oslo ", "Sa\u0303o Paulo", "X"]),
+    "oddly spelled": (some("oslo", "Rio"), ["oSLO", "  Rio", "Rio    ", "oslo\t"]),
     "padded digits": (some("007", "038", "100"), [7, 38.0, "38", 100, 5]),
     "padded fractions": (some("1.50", "2.5", "0", "x"), [1.5, 2.5, 0.0, False]),
     "numbers among words": (some("a", 1, 2.5), [1.0, True, "1", "2.5"]),

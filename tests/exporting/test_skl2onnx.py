@@ -119,8 +119,7 @@ def test_inputs_that_cannot_hold_the_table_are_refused(mixed, model, width, word
 @pytest.mark.parametrize(
     ("cells", "declared", "words"),
     [
-        ([f"{1000.5 + i:,.2f}" for i in range(300)], StringTensorType, "can only cast"),
-        (pd.date_range("2024", periods=300).astype(str), StringTensorType, "can only cast"),
+        ([f"{1000.5 + i:.2f}" for i in range(300)], StringTensorType, "can only cast"),
         ([f"{i}%" for i in range(300)], FloatTensorType, "cannot parse"),
         (pd.date_range("2024", periods=300), FloatTensorType, "float32"),
         (["a", "", None] * 100, StringTensorType, "different levels"),
@@ -130,3 +129,15 @@ def test_it_warns_of_what_the_graph_reads_otherwise(data, model, cells, declared
     model.fit(pd.DataFrame({"c": cells}), data[1])
     with pytest.warns(ColumnWarning, match=f"Column 'c': .*{words}"):
         skl2onnx.convert_sklearn(model, initial_types=[("c", declared([None, 1]))])
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [[f"{1000.5 + i:,.2f}" for i in range(300)], pd.date_range("2024", periods=300).astype(str)],
+)
+def test_strings_that_the_graph_would_misread_are_refused(data, model, cells):
+    model.fit(pd.DataFrame({"c": cells}), data[1])
+    with pytest.raises(ValueError, match="'c' would be a string"):
+        skl2onnx.convert_sklearn(model, initial_types=[("c", StringTensorType([None, 1]))])
+    with pytest.raises(ValueError, match="0 would be a string"):
+        model.fit(np.array(cells, object)[:, None], data[1]).to_onnx()

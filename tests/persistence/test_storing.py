@@ -94,8 +94,9 @@ def test_parameters_set_after_the_fit_do_not_disturb_it(data, model, path, round
 
 @each_way
 def test_a_model_from_an_absent_device_loads_on_the_cpu(data, model, path, round_trip):
+    model.device = "cuda:99"
     with pytest.warns(UserWarning, match="now has device='cpu'"):
-        loaded = round_trip(model.set_params(device="cuda:99"), path)
+        loaded = round_trip(model, path)
     assert loaded.partial_fit(*data).n_iter_ == model.n_iter_ + 1
 
 

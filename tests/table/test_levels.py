@@ -15,6 +15,8 @@ def test_levels_that_differ_in_training_never_merge(read, levels):
     ("levels", "later", "wanted"),
     [
         (["Top Gold", "b"], " TOP\xa0GOLD ", "Top Gold"),
+        (["Top Gold", "b"], "Top Gold      ", "Top Gold"),
+        (["Top Gold", "b"], "tOP gold", "unseen"),
         (["Zürich", "b"], "Zu\u0308rich", "Zürich"),
         (["01234", "b"], 1234, "01234"),
         ([True, False], "TRUE", "1"),
@@ -31,7 +33,7 @@ def test_levels_that_differ_in_training_never_merge(read, levels):
     ],
 )
 def test_an_unseen_spelling_finds_its_one_level(read, levels, later, wanted):
-    assert read(levels, "category").later([later]).levels == [wanted]
+    assert read([*levels] * 2, "category").later([later]).levels == [wanted]
 
 
 def test_a_category_that_arrives_empty_is_noted(read):
@@ -40,7 +42,7 @@ def test_a_category_that_arrives_empty_is_noted(read):
 
 def test_numbers_cannot_tell_padded_levels_apart(read):
     with pytest.raises(ValueError, match="Read the column as text"):
-        read(["038", "38"]).later([38])
+        read(["038", "38"] * 2).later([38])
 
 
 def test_far_more_unseen_levels_than_training_suggests_are_noted(read):
