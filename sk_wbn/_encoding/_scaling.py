@@ -20,6 +20,7 @@ Take = Callable[[NDArray[np.intp]], NDArray[Any]]
 
 _QUANTILE_ROWS = 20_000  # Budget.
 _PARTS = 5  # Tuned: no single value counts for more than one part in this many.
+_LONG_TAIL = 3.0  # Tuned: a right tail this many times as long as the left one is compressed.
 _CLIP = 3.0  # Frozen: the bound of `smooth_clip`.
 _FAR = 1e9  # Frozen: where z is clipped before that.
 
@@ -40,7 +41,7 @@ def quantile_rows(width: int) -> int:
 
 @dataclass(frozen=True)
 class Scaler:
-    """Computes z = (x - center) * factor."""
+    """Computes z = (x - center) * factor, after taking the logarithm of long-tailed amounts."""
 
     center: Floats
     factor: Floats
@@ -49,6 +50,9 @@ class Scaler:
 
     flagged: NDArray[np.intp]
     """The columns that were partly missing at fit, and so get an indicator."""
+
+    unit: Floats | None = None
+    """Where it is positive, x stands for log(1 + x / unit)."""
 
     @classmethod
     def fit_dense(cls, take: Take, rows: NDArray[np.intp], stream: bool) -> "Scaler":
@@ -68,6 +72,8 @@ class Scaler:
         size = min(len(rows), quantile_rows(width))
         sample = take(np.sort(np.random.default_rng(0).choice(rows, size, replace=False)))
         ordered = np.sort(np.ascontiguousarray(_finite(sample).T))
+        unit = np.array([_unit_of_logarithm(values) for values in ordered]) * (low >= 0)
+        low, high, ordered = (_compressed(x.T, unit).T for x in (low, high, ordered))
         with np.errstate(over="ignore", invalid="ignore"):
             median, center, spread = np.reshape([_locate(v) for v in ordered], (width, 3)).T
             center = np.nan_to_num(np.where(np.isnan(center), low, center))
@@ -76,7 +82,8 @@ class Scaler:
             fallback = np.where(stream | has_infinite, np.maximum(np.abs(center), 1.0), np.inf)
             factor = 1 / np.where(spread > _TINY, spread, fallback)
             fill = np.nan_to_num((median - center) * factor).clip(-_FAR, _FAR)
-        return cls(center, factor, fill, np.flatnonzero(has_missing & ~np.isnan(low)))
+        flagged = np.flatnonzero(has_missing & ~np.isnan(low))
+        return cls(center, factor, fill, flagged, unit if unit.any() else None)
 
     @classmethod
     def fit_sparse(cls, X: sparse.csr_array) -> "Scaler":
@@ -96,6 +103,7 @@ class Scaler:
         """Return the finite z of ``values``, whose last axis holds ``columns``."""
         dtype = np.float32 if values.dtype == np.float32 else np.float64
         with np.errstate(over="ignore", invalid="ignore"):
+            values = values if self.unit is None else _compressed(values, self.unit)
             z = values - self.center[columns].astype(dtype)
             z *= self.factor[columns].astype(dtype)
         if (missing := np.isnan(z)).any():
@@ -104,6 +112,9 @@ class Scaler:
 
     def to_onnx(self, graph: Graph, x: str) -> str:
         """Add the nodes of `standardize`."""
+        if self.unit is not None:
+            ratio = graph("Div", graph("Where", graph("Less", x, 0.0), 0.0, x), self.unit)
+            x = graph("Where", self.unit == 0, x, graph("Log", graph("Add", ratio, 1.0)))
         z = graph("Mul", graph("Sub", x, self.center), self.factor)
         return graph("Clip", graph("Where", graph("IsNaN", z), self.fill, z), -_FAR, _FAR)
 
@@ -120,6 +131,26 @@ def smooth_clip_in_onnx(graph: Graph, z: str) -> str:
     """Add the nodes of `smooth_clip`, for doubles."""
     damping = graph("Add", graph("Mul", graph("Mul", z, z), 1 / _CLIP**2), 1.0)
     return graph("Div", z, graph("Sqrt", damping))
+
+
+def _unit_of_logarithm(ordered: NDArray[Any]) -> float:
+    """Return a small one of these sorted amounts, or 0 if they have no long tail.
+
+    Scaled by their bulk, all that lie in the tail would be clipped to almost the same input.
+    """
+    positive = ordered[ordered > 0]
+    if not len(positive):
+        return 0.0
+    small, median, large = positive[len(positive) * np.array([5, 50, 95]) // 100].tolist()
+    return small if large - median > _LONG_TAIL * (median - small) else 0.0
+
+
+def _compressed(values: NDArray[Any], unit: Floats) -> NDArray[Any]:
+    """Take the logarithm of those columns of ``values``, its last axis, that have a ``unit``."""
+    values = values.astype(np.result_type(values, np.float32), order="K")
+    with np.errstate(over="ignore"):
+        values[..., unit > 0] = np.log(1 + values[..., unit > 0].clip(min=0) / unit[unit > 0])
+    return values
 
 
 def _finite(values: NDArray[Any]) -> NDArray[Any]:

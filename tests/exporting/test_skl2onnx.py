@@ -140,4 +140,4 @@ def test_strings_that_the_graph_would_misread_are_refused(data, model, cells):
     with pytest.raises(ValueError, match="'c' would be a string"):
         skl2onnx.convert_sklearn(model, initial_types=[("c", StringTensorType([None, 1]))])
     with pytest.raises(ValueError, match="0 would be a string"):
-        model.fit(np.array(cells, object)[:, None], data[1]).to_onnx()
+        model.fit(np.array([cells, ["a", "b"] * 150], object).T, data[1]).to_onnx()
