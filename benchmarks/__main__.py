@@ -12,9 +12,9 @@ from benchmarks._runner import HERE, RESULTS, measure
 
 NAMES = {
     "small": "small tables, which pip installs",
-    "tables": "large and untuned tables, the ablation, monotone constraints and amounts",
+    "tables": "large tables, SMOTE, the ablation, monotone constraints and amounts",
     "text": "free text, many classes and embeddings",
-    "time": "training on the past, and entities' histories",
+    "time": "training on the past, entities' histories and separate logs",
     "production": "targets, importances, drift and ONNX",
     "paper": "the paper's experiment",
     "speed": "times and memory, for which the machine must be idle",
@@ -43,7 +43,7 @@ def main(command_line: list[str] | None = None) -> None:
             parser.error(f"the parts of {arguments.name} are {', '.join(parts)}")
         for name in arguments.parts or parts:
             try:
-                measure(parts[name], data, RESULTS, arguments.jobs)
+                measure(parts[name], data, RESULTS, arguments.jobs, keep_peers=arguments.keep_peers)
             except FileNotFoundError as error:
                 parser.error(str(error))
             _update_pages()
@@ -61,6 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--data-dir", type=Path, help="holds FOLDER/NAME.parquet")
     parser.add_argument("--jobs", type=int, default=1, help="processes, for what is not timed")
     parser.add_argument("--parts", nargs="+", help="run only these parts of the benchmark")
+    parser.add_argument("--keep-peers", action="store_true", help="keep the peers' committed rows")
     return parser
 
 

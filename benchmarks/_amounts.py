@@ -10,6 +10,7 @@ from sklearn.metrics import d2_tweedie_score
 from sklearn.model_selection import train_test_split
 
 from benchmarks._data import Data, tables_in
+from benchmarks._methods import PEERS
 from benchmarks._protocol import SEEDS, as_read_csv, declared
 from benchmarks._runner import Part, Row, grid
 from sk_wbn import WBNMLPRegressor
@@ -105,5 +106,10 @@ def predict_amounts(data: Data, table: str, method: str, seed: int) -> Row:
 
 _METHODS = [*_OURS, "CatBoost", "LightGBM"]
 PARTS = [
-    Part("amounts", predict_amounts, grid(table=tables_in("amounts"), method=_METHODS, seed=SEEDS))
+    Part(
+        "amounts",
+        predict_amounts,
+        grid(table=tables_in("amounts"), method=_METHODS, seed=SEEDS),
+        peers=PEERS,
+    )
 ]

@@ -56,9 +56,14 @@ class Data:
         if folder in _FROM_PIP:
             return _from_pip(name)
         if self.directory is None:
-            raise FileNotFoundError(f"{table} needs --data-dir. See docs/benchmark-data.md.")
+            raise FileNotFoundError(f"{table} needs --data-dir. See benchmarks/README.md.")
         X = pd.read_parquet(self.directory / f"{table}.parquet")
         return X, X.pop("target").to_numpy()
+
+    def log(self, table: str) -> pd.DataFrame:
+        """Return the log that goes with a table."""
+        assert self.directory is not None
+        return pd.read_parquet(self.directory / f"{table}.log.parquet")
 
     def rows(self, n_rows: int) -> int:
         """Return how many rows a synthetic table of this size gets. The tests give it fewer."""

@@ -35,14 +35,13 @@ class CatBoost:
 
     prior = "observed"
 
-    def __init__(self, seed: int, y: np.ndarray, n_threads: int = 1) -> None:
+    def __init__(self, seed: int, y: np.ndarray) -> None:
         self.seed = seed
-        self.n_threads = n_threads
         quicker = {"iterations": 400, "learning_rate": 0.15, "one_hot_max_size": 80}
         self.model = CatBoostClassifier(
             early_stopping_rounds=50,
             random_seed=seed,
-            thread_count=n_threads,
+            thread_count=1,
             verbose=False,
             allow_writing_files=False,
             **(quicker if y.max() > 1 else {}),
@@ -56,12 +55,35 @@ class CatBoost:
         return self
 
     def predict_proba(self, X: pd.DataFrame) -> np.ndarray:
-        return self.model.predict_proba(self._coded(X), thread_count=self.n_threads)
+        return self.model.predict_proba(self._coded(X), thread_count=1)
 
     def _coded(self, X: pd.DataFrame) -> pd.DataFrame:
         """Replace levels by codes, as CatBoost refuses a missing one."""
         self.categories = list(X.select_dtypes("category"))
         return X.assign(**{name: X[name].cat.codes for name in self.categories})
+
+
+class RealMLP:
+    """RealMLP with its tuned defaults (Holzmüller and others, 2024). It refuses missing numbers."""
+
+    prior = "observed"
+
+    def __init__(self, seed: int, _: np.ndarray) -> None:
+        from pytabkit import RealMLP_TD_Classifier
+
+        # As its manual advises where probabilities matter more than accuracy.
+        for_probabilities = {"val_metric_name": "cross_entropy", "use_ls": False}
+        self.model = RealMLP_TD_Classifier(
+            device="cpu", random_state=seed, n_threads=1, **for_probabilities
+        )
+
+    def fit(self, X: pd.DataFrame, y: np.ndarray) -> Self:
+        self.medians = X.select_dtypes("number").median()
+        self.model.fit(X.fillna(self.medians), y)
+        return self
+
+    def predict_proba(self, X: pd.DataFrame) -> np.ndarray:
+        return self.model.predict_proba(X.fillna(self.medians))
 
 
 def lightgbm(seed: int, _: Any = None) -> LGBMClassifier:
@@ -110,6 +132,7 @@ METHODS: dict[str, Callable[[int, np.ndarray], Any]] = {
     AVERAGE: _average,
     "CatBoost": CatBoost,
     "LightGBM": lightgbm,
+    "RealMLP": RealMLP,
     "skrub": _skrub,
     "SMOTE + MLP": _smote,
     "HistGradientBoosting": lambda seed, _: _prepared(
@@ -123,6 +146,7 @@ METHODS: dict[str, Callable[[int, np.ndarray], Any]] = {
         LogisticRegression(class_weight="balanced", max_iter=1000)
     ),
 }
+PEERS = METHODS.keys() - {OURS, AVERAGE}
 # Ours is told nothing of the columns. skrub gets categories as text, and the others as categories.
 _FORMS: dict[str, Form] = {OURS: as_read_csv, AVERAGE: as_read_csv, "skrub": pd.DataFrame.copy}
 

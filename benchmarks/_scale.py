@@ -2,7 +2,7 @@
 
 import tracemalloc
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor, wait
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
 from multiprocessing import get_context
@@ -20,7 +20,7 @@ from sklearn.metrics import average_precision_score
 
 from benchmarks._data import Data
 from benchmarks._runner import Part, Row, grid, seconds
-from sk_wbn import EntityHistory, WBNMLPClassifier, evaluate
+from sk_wbn import EntityHistory, HistoryJoiner, WBNMLPClassifier, evaluate
 
 _N_MERCHANTS = 100_000
 _WINDOWS = ["7d", "30d"]
@@ -185,9 +185,72 @@ def keep_a_history(data: Data, events: int) -> Row:
     return found | pd.DataFrame(single).mean().to_dict() | memory
 
 
+def _log_and_rows(n_rows: int) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Make a year of purchases, and a tenth as many rows, five for each customer."""
+    rng = np.random.default_rng(0)
+
+    def table(size: int) -> pl.DataFrame:
+        elapsed = rng.integers(365 * 86_400_000, size=size).astype("timedelta64[ms]")
+        customer = rng.integers(n_rows // 5, size=size)
+        return pl.DataFrame({"customer": customer, "time": np.datetime64("2025-01-01") + elapsed})
+
+    log = table(10 * n_rows)
+    channel = pl.Series(["shop", "web", "phone"]).gather(rng.integers(3, size=len(log)))
+    return log.with_columns(amount=rng.lognormal(size=len(log)), channel=channel), table(n_rows)
+
+
+def _join_in_polars(log: pl.DataFrame, X: pl.DataFrame) -> pl.DataFrame:
+    """Make the joiner's columns from running totals, with an as-of join for each window's start."""
+    amount = pl.col("amount")
+    totals = {"count": amount.cum_count(), "sum": amount.cum_sum(), "first": pl.first("time")}
+    totals |= {name: (pl.col("channel") == name).cum_sum() for name in ("shop", "web", "phone")}
+    running = log.sort("time").with_columns(
+        last="time", **{name: total.over("customer") for name, total in totals.items()}
+    )
+    options: dict[str, Any] = {
+        "on": "time", "by": "customer", "allow_exact_matches": False, "check_sortedness": False
+    }  # fmt: skip
+    rows = X.with_row_index().sort("time")
+    found = rows.join_asof(running.drop("channel"), **options)
+    found = found.with_columns(
+        first=pl.col("time") - pl.col("first"),
+        last=pl.col("time") - pl.col("last"),
+        mean=pl.col("sum") / pl.col("count"),
+    )
+    for window in _WINDOWS:
+        starts = rows.with_columns(pl.col("time").dt.offset_by(f"-{window}"))
+        before = starts.join_asof(running.select("customer", "time", "count", "sum"), **options)
+        count, total = (found[name] - before[name].fill_null(0) for name in ("count", "sum"))
+        named = {"count": count, "sum": total, "mean": total / count}
+        found = found.with_columns(**{f"{name} {window}": one for name, one in named.items()})
+    return found.sort("index")
+
+
+def _time_a_join(method: str, n_rows: int) -> Row:
+    log, X = _log_and_rows(n_rows)
+    process = psutil.Process()
+    start = peak = process.memory_info().rss
+    joiner = HistoryJoiner(log, "customer", "time", windows=_WINDOWS)
+    join = (
+        partial(joiner.fit_transform, X) if method == "ours" else partial(_join_in_polars, log, X)
+    )
+    with ThreadPoolExecutor(1) as pool:
+        took = pool.submit(seconds, join)
+        while not wait([took], timeout=0.02).done:
+            peak = max(peak, process.memory_info().rss)
+    return {"seconds": took.result(), "GiB": (peak - start) / 2**30}
+
+
+def join_a_log(data: Data, method: str) -> Row:
+    """Join a million rows to ten million entries, in a fresh process."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_time_a_join, method, data.rows(10**6)).result()
+
+
 PARTS = [
     Part("arrays", fit_an_array, grid(array=_ARRAYS), timed=True),
     Part("evaluation", evaluate_a_model, grid(rows=[10**6, 3 * 10**6]), timed=True),
     Part("lazy", fit_a_lazy_frame, grid(engine=["polars", "Dask"], millions=[10, 100]), timed=True),
     Part("history", keep_a_history, grid(events=[10**5, 10**7]), timed=True),
+    Part("joiner", join_a_log, grid(method=["ours", "polars"]), timed=True),
 ]

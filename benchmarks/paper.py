@@ -128,5 +128,6 @@ PARTS = [
         "images",
         try_other_models,
         [job for job in _OTHER_JOBS if job["task"] != "cifar10" or "CNN" not in job["method"]],
+        peers=["balanced forest", "that CNN in stock skorch, with class weights"],
     ),
 ]

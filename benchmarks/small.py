@@ -1,16 +1,18 @@
-"""Forty small tables, which pip installs, beside SMOTE, forests and logistic regression."""
+"""Forty small tables, which pip installs, beside RealMLP, SMOTE, forests and logistic regression."""
 
 from typing import Any
 
 import numpy as np
 
 from benchmarks._data import Data, tables_in
-from benchmarks._methods import OURS, compare
+from benchmarks._methods import OURS, PEERS, compare
 from benchmarks._protocol import SEEDS, fit_and_score, splits
 from benchmarks._runner import Part, Row, grid
 from sk_wbn import WBNMLPClassifier
 
-_METHODS = (OURS, "logistic regression", "balanced forest", "SMOTE + MLP", "HistGradientBoosting")
+_METHODS = (
+    OURS, "RealMLP", "logistic regression", "balanced forest", "SMOTE + MLP", "HistGradientBoosting"
+)  # fmt: skip
 _RARE_ROWS = 5
 _UNAIDED = {"oversample": False, "correct_intercept": False}
 _VARIANTS: dict[str, dict[str, Any]] = {
@@ -37,7 +39,7 @@ def with_few_rare_rows(data: Data, table: str, variant: str, seed: int) -> Row:
 
 _TABLES = tables_in("small", "small_untuned")
 PARTS = [
-    Part("small", compare, grid(table=_TABLES, method=_METHODS, seed=SEEDS)),
+    Part("small", compare, grid(table=_TABLES, method=_METHODS, seed=SEEDS), peers=PEERS),
     Part(
         "few", with_few_rare_rows, grid(table=tables_in("small"), variant=_VARIANTS, seed=SEEDS[:1])
     ),

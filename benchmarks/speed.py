@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import _scale
 from benchmarks._data import Data, tables_in
 from benchmarks._methods import METHODS, OURS, CatBoost, form_for
-from benchmarks._protocol import SEEDS, declared, splits
+from benchmarks._protocol import SEEDS, declared, score, splits
 from benchmarks._runner import Part, Row, grid, seconds
 from benchmarks.production import feed, session_of
 from sk_wbn import WBNMLPClassifier
@@ -23,13 +23,11 @@ from sk_wbn.nn import WeightedBatchNorm1d, WeightedBatchNorm2d
 from sk_wbn.nn._functional import batch_shares
 
 _SEED = SEEDS[0]
-# By name, a method and its threads.
-_CONTENDERS = {
-    "ours": (OURS, 1),
-    "CatBoost": ("CatBoost", 1),
-    "LightGBM": ("LightGBM", 1),
-    "ours, two cores": (OURS, 2),
-    "CatBoost, two cores": ("CatBoost", 2),
+_CONTENDERS: dict[str, tuple[str, dict[str, Any]]] = {
+    "ours": (OURS, {}),
+    **{f"`n_estimators={n}`": (OURS, {"n_estimators": n}) for n in (1, 3, 12)},
+    "LightGBM": ("LightGBM", {}),
+    "CatBoost": ("CatBoost", {}),
 }
 _LAYERS = {
     "1d": (WeightedBatchNorm1d, torch.nn.BatchNorm1d, (128, 300)),
@@ -49,16 +47,16 @@ def _median_seconds(calls: Calls, repeats: int, loops: int = 1) -> Row:
 
 
 def fit_and_predict(data: Data, table: str, contender: str) -> Row:
-    """Time a default fit, and the prediction of the test rows."""
-    method, n_threads = _CONTENDERS[contender]
+    """Time a fit and the prediction of the test rows on one thread, and score it."""
+    method, parameters = _CONTENDERS[contender]
     split = next(splits(data, table, _SEED, form_for(method)))
     model = METHODS[method](_SEED, split.y)
-    if method == "CatBoost":
-        model = CatBoost(_SEED, split.y, n_threads)
     if method == OURS:  # torch's first fit imports more of it.
         WBNMLPClassifier(max_epochs=1).fit(*make_classification())
-    with threadpool_limits(n_threads):
-        return {"seconds": seconds(lambda: model.fit(split.X, split.y).predict_proba(split.X_test))}
+        model.set_params(**parameters)
+    with threadpool_limits(1):
+        took = seconds(lambda: model.fit(split.X, split.y).predict_proba(split.X_test))
+        return {"seconds": took, "average precision": score(model, split)["average precision"]}
 
 
 def serve(data: Data, table: str) -> list[Row]:

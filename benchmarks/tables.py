@@ -1,4 +1,4 @@
-"""Large and untuned tables beside boosting, the ablation, monotone constraints and amounts."""
+"""Large tables beside boosting and SMOTE, the ablation, monotone constraints and amounts."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -14,7 +14,7 @@ from sklearn.metrics import roc_auc_score
 
 from benchmarks import _amounts
 from benchmarks._data import Data, tables_in
-from benchmarks._methods import AVERAGE, compare
+from benchmarks._methods import AVERAGE, PEERS, compare
 from benchmarks._protocol import SEEDS, Split, as_read_csv, declared, fit_and_score, splits
 from benchmarks._runner import Part, Row, grid
 from sk_wbn import WBNMLPClassifier
@@ -31,6 +31,7 @@ _WITHOUT: dict[str, dict[str, Any]] = {
     "bins, without which no differences, products or ratios are found": {
         "_encoding._scaling._MOST_PER_COLUMN": 0
     },
+    "the logarithm of long tails": {"_encoding._scaling._LONG_TAIL": np.inf},
     "screening": {"_encoding._encoder._MOST_CLASSES": 0},
     "milder class weights": {"weight_power": 1},
     "halving the steps on a plateau, and preferring a later epoch": {
@@ -139,11 +140,13 @@ PARTS = [
         "large",
         compare,
         grid(table=tables_in("tables"), method=[*_METHODS, "SMOTE + MLP"], seed=SEEDS),
+        peers=PEERS,
     ),
     Part(
         "untuned",
         compare,
         grid(table=tables_in("untuned"), method=[*_METHODS, "extra trees"], seed=SEEDS),
+        peers=PEERS,
     ),
     Part(
         "smote",
@@ -159,6 +162,7 @@ PARTS = [
             method=["ours, free", "ours, constrained", "boosting, constrained"],
             seed=SEEDS,
         ),
+        peers=["boosting, constrained"],
     ),
     *_amounts.PARTS,
 ]

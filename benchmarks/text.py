@@ -13,7 +13,7 @@ from sklearn.pipeline import make_union
 from sklearn.svm import LinearSVC
 
 from benchmarks._data import Data, tables_in
-from benchmarks._methods import OURS, compare
+from benchmarks._methods import OURS, PEERS, compare
 from benchmarks._protocol import SEEDS, Split, as_read_csv, mean_over_classes, splits
 from benchmarks._runner import Part, Row, grid
 from sk_wbn import WBNMLPClassifier
@@ -26,10 +26,7 @@ TEXT_COLUMNS = {
     "topics/alexa_negative": ["variation", "verified_reviews"],
     "topics/nudging_screening": ["title", "abstract"],
 }
-_METHODS = (
-    "ours", "SVM", "ours, with a column of embeddings", "ours, with them as 384 columns",
-    "logistic, with them",
-)  # fmt: skip
+_METHODS = ("ours", "SVM", "ours, with embeddings", "logistic, with them")
 
 
 def classify_topics(data: Data, table: str, method: str, seed: int) -> Row:
@@ -51,7 +48,7 @@ def _form(data: Data, table: str, method: str, X: pd.DataFrame) -> pd.DataFrame:
     if "with" not in method:
         return X
     vectors = data.embedding(text.tolist())
-    if method == "ours, with a column of embeddings":
+    if method.startswith("ours"):
         return X.assign(embedding=list(vectors))
     return X.join(pd.DataFrame(vectors).add_prefix("embedding "))
 
@@ -79,6 +76,12 @@ PARTS = [
         "text",
         compare,
         grid(table=tables_in("text"), method=[OURS, "skrub", "CatBoost"], seed=SEEDS),
+        peers=PEERS,
     ),
-    Part("topics", classify_topics, grid(seed=SEEDS, method=_METHODS, table=TEXT_COLUMNS)),
+    Part(
+        "topics",
+        classify_topics,
+        grid(seed=SEEDS, method=_METHODS, table=TEXT_COLUMNS),
+        peers=["SVM", "logistic, with them"],
+    ),
 ]

@@ -1,17 +1,17 @@
-"""Train on the past and test on the future, without and with an entity's history."""
+"""Train on the past and test on the future, without and with an entity's history or a log."""
 
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.metrics import average_precision_score
 
 from benchmarks._data import Data, tables_in
-from benchmarks._methods import METHODS, CatBoost
+from benchmarks._methods import PEERS, CatBoost, lightgbm
 from benchmarks._protocol import SEEDS, Split, as_read_csv, declared, fit_and_score, splits
 from benchmarks._runner import Part, Row, grid
-from sk_wbn import EntityHistory, WBNMLPClassifier
+from sk_wbn import EntityHistory, HistoryJoiner, WBNMLPClassifier
 
 _TARGETS = {"recall": 0.8, "flagged": 0.05}
 # The entities, the time and the delay. A patient's label stays set, so it is not used.
@@ -21,29 +21,19 @@ EVENTS: dict[str, tuple[list[str], str, str | None]] = {
     "events/houston_flight_delay": (["TailNum", "Origin"], "scheduled", "2h"),
     "events/sepsis_hourly": (["patient"], "time", None),
     "events/louisville_low_score": (["business_id"], "date", "1D"),
+    "events/ad_click_install": (["ip", "app", "channel"], "click_time", "1D"),
+    "events/bank_low_balance": (["account"], "date", "60D"),
+    "events/ticket_bounces": (["caller", "opened_by", "group"], "opened", "14D"),
+    "untuned_events/answer_downvoted": (["author", "asker"], "time", "7D"),
+    "untuned_events/clinic_no_show": (["patient", "neighbourhood"], "day", "1D"),
+    "untuned_events/grocery_coupon": (["household", "product"], "time", "1s"),
 }
+# The entity of each table that has a log.
+RELATED = {"related/grocery_lapse": "household", "related/student_withdrawal": "student"}
 _PAST = 0.7
-
-
-class _Method(NamedTuple):
-    """A model, and what it is told of the past."""
-
-    peer: str | None = None
-    history: bool = True
-    labels: bool = True
-    update: bool = True
-    entities: bool = True
-
-
-_METHODS = {
-    "ours alone": _Method(history=False),
-    "ours, with history": _Method(),
-    "the same without labels": _Method(labels=False),
-    "the same with labels, but no `update` after `fit`": _Method(update=False),
-    "LightGBM, with history": _Method("LightGBM"),
-    "LightGBM, with history but not the entities": _Method("LightGBM", entities=False),
-    "CatBoost alone": _Method("CatBoost", history=False),
-}
+_PAST_OF_RELATED = 0.6
+_WITH_HISTORY = ("ours alone", "ours, with history", "LightGBM, with history", "CatBoost alone")
+_WITH_LOG = ("ours alone", "ours, with the log", "LightGBM, with the log")
 
 
 def predict_the_future(data: Data, table: str, method: str, seed: int) -> Row:
@@ -86,27 +76,57 @@ def _promises(model: WBNMLPClassifier, split: Split) -> Row:
 
 def use_history(data: Data, table: str, method: str, seed: int) -> Row:
     """Score one method on the latest events."""
-    told = _METHODS[method]
     entities, time, delay = EVENTS[table]
-    X, labels = data.table(table)
-    y = np.unique(labels, return_inverse=True)[1]
-    X = X if told.peer else as_read_csv(X)
+    X, y = _table_for(method, data, table)
     n = int(_PAST * len(y))
-    if told.history:
-        history = EntityHistory(entities, time, label_delay=delay if told.labels else None)
+    if "with" in method:
+        history = EntityHistory(entities, time, label_delay=delay)
         past = history.fit_transform(X[:n], y[:n])
-        if told.update:  # A row sees nothing too early, so this equals an update after each row.
-            history.update(X[n:], y[n:])
+        history.update(X[n:], y[n:])  # No row sees anything too early, so all can be added at once.
         X = pd.concat([past, history.transform(X[n:])])
+    return _score_the_rest(method, X, y, n, entities, seed)
+
+
+def use_a_log(data: Data, table: str, method: str, seed: int) -> Row:
+    """Score one method on the latest cutoffs."""
+    X, y = _table_for(method, data, table)
+    cutoffs = pd.to_datetime(X["cutoff"])
+    n = int((cutoffs < cutoffs.iloc[int(_PAST_OF_RELATED * len(y))]).sum())
+    if "with" in method:
+        log = as_read_csv(data.log(table)) if "ours" in method else data.log(table)
+        X = HistoryJoiner(log, RELATED[table], "cutoff", log_time="time").fit(X[:n]).transform(X)
+    return _score_the_rest(method, X, y, n, [RELATED[table]], seed)
+
+
+def _table_for(method: str, data: Data, table: str) -> tuple[pd.DataFrame, np.ndarray]:
+    X, labels = data.table(table)
+    return as_read_csv(X) if "ours" in method else X, np.unique(labels, return_inverse=True)[1]
+
+
+def _score_the_rest(
+    method: str, X: pd.DataFrame, y: np.ndarray, n: int, entities: list[str], seed: int
+) -> Row:
+    """Train on the first ``n`` rows. LightGBM does better without the entities' own columns."""
     model: Any = WBNMLPClassifier(random_state=seed)
-    if told.peer:
-        X = declared(X if told.entities else X.drop(columns=entities))
-        model = METHODS[told.peer](seed, y[:n])
+    if "ours" not in method:
+        X = declared(X.drop(columns=entities) if "LightGBM" in method else X)
+        model = (lightgbm if "LightGBM" in method else CatBoost)(seed, y[:n])
     return fit_and_score(model, Split(X[:n], y[:n], X[n:], y[n:]))
 
 
 _IN_TIME = ("ours", "ours, `time_feature=None`", "CatBoost")
 PARTS = [
-    Part("future", predict_the_future, grid(table=tables_in("time"), method=_IN_TIME, seed=SEEDS)),
-    Part("events", use_history, grid(table=EVENTS, method=_METHODS, seed=SEEDS)),
+    Part(
+        "future",
+        predict_the_future,
+        grid(table=tables_in("time"), method=_IN_TIME, seed=SEEDS),
+        peers=PEERS,
+    ),
+    Part(
+        "events",
+        use_history,
+        grid(table=EVENTS, method=_WITH_HISTORY, seed=SEEDS),
+        peers=["CatBoost alone"],
+    ),
+    Part("related", use_a_log, grid(table=RELATED, method=_WITH_LOG, seed=(*SEEDS, 12))),
 ]
