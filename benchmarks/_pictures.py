@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from benchmarks._runner import RESULTS, read_result
 from sk_wbn import WBNMLPClassifier, compute_class_weights
 from sk_wbn.nn import WeightedBatchNorm1d
 
@@ -51,7 +52,28 @@ def normalization(path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
+def speed(path: Path) -> None:
+    """Show what more networks gain and cost, beside boosting."""
+    runs = read_result(RESULTS / "fits.csv")[1]
+    means = runs.groupby("contender").mean(numeric_only=True).sort_values("seconds")
+    means["seconds"] /= means.loc["LightGBM", "seconds"]
+    peers = ["LightGBM", "CatBoost"]
+    figure = Figure(figsize=(7, 3.4), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(*means.drop(peers).to_numpy().T, "o-", label="WBNMLPClassifier, by n_estimators")
+    axes.plot(*means.loc[peers].to_numpy().T, "s", color="C3")
+    for name, point in means.iterrows():
+        label = name.strip("`").removeprefix("n_estimators=")
+        axes.annotate(label, tuple(point), (5, -11), textcoords="offset points")
+    axes.set(xscale="log", xlabel="total time, over LightGBM's", ylabel="mean average precision")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("{x:g}")
+    axes.margins(0.14)
+    axes.legend(loc="lower right")
+    figure.savefig(path, dpi=130)
+
+
 def draw(folder: Path) -> None:
-    """Write both pictures."""
-    boundaries(folder / "boundaries.png")
-    normalization(folder / "normalization.png")
+    """Write all three pictures."""
+    for picture in (boundaries, normalization, speed):
+        picture(folder / f"{picture.__name__}.png")

@@ -14,7 +14,7 @@ from tabulate import tabulate
 
 from benchmarks._runner import HERE, read_result
 
-PAGES = [HERE.parent / "README.md", HERE.parent / "docs" / "benchmarks.md"]
+PAGES = [HERE.parent / "README.md", HERE.parent / "docs" / "benchmarks.md", HERE / "README.md"]
 _TASKS = {"mnist": "MNIST", "fashion_mnist": "Fashion-MNIST", "cifar10": "CIFAR-10"}
 # The overall accuracy of the paper's methods (a) to (e), from its tables.
 _PUBLISHED = {
@@ -39,6 +39,8 @@ _OURS = "`WBNMLPClassifier`"
 _AP = "average precision"
 _BA = "balanced accuracy"
 _SCORES = [_AP, "AUC", _BA, "log loss"]
+_UNSEEN = "never seen"
+_SEEN = "used to choose our defaults"
 
 
 class Report:
@@ -70,25 +72,11 @@ class Report:
         return runs
 
     def headline(self) -> pd.DataFrame:
-        parts = {"tuned": self.large(), "untuned": self.untuned()}
-        columns = {f"{s}, {name}": part[s] for s in (_AP, _BA) for name, part in parts.items()}
-        return pd.concat(columns, axis=1)
-
-    def other_tasks(self) -> pd.DataFrame:
-        tasks = {
-            "text among the columns": (self._runs("text"), _OURS),
-            "text, with up to 121 classes": (self._runs("topics"), "ours"),
-            "trained on the past": (self._runs("future"), "ours"),
-            "events, with `EntityHistory`": (self._runs("events"), "ours, with history"),
-            "small tables, tuned": (self._runs("small", "small/"), _OURS),
-            "small tables, untuned": (self._runs("small", "small_untuned/"), _OURS),
-        }
-        rows = {}
-        for task, (runs, ours) in tasks.items():
-            means = _means(runs, [_AP])[_AP]
-            peers = means[~means.index.str.contains("ours|WBN|the same|with them")]
-            rows[task] = [runs["table"].nunique(), means[ours], peers.max(), peers.idxmax()]
-        return pd.DataFrame(rows, ["tables", "ours", "best peer", "which is"]).T
+        parts = {_UNSEEN: self.untuned(), _SEEN: self.large()}
+        columns = {f"{s}, {name}": part[s] for name, part in parts.items() for s in (_AP, _BA)}
+        return pd.concat(columns, axis=1).loc[
+            [_OURS, "CatBoost", "LightGBM", "logistic regression"]
+        ]
 
     def large(self) -> pd.DataFrame:
         return _means(self._runs("large"), _SCORES)
@@ -115,7 +103,7 @@ class Report:
 
     def leads(self) -> pd.DataFrame:
         rows = {}
-        for name, part in {"tuned": "large", "untuned": "untuned"}.items():
+        for name, part in {_UNSEEN: "untuned", _SEEN: "large"}.items():
             scores = _pivot(self._runs(part), "table", "method", _AP)
             lead = scores[_OURS] - scores["CatBoost"]
             wins = f"{(lead > 0).sum()} of {len(lead)}"
@@ -123,11 +111,12 @@ class Report:
         return pd.DataFrame(rows, ["mean", "median", "tables won"]).T
 
     def small(self) -> pd.DataFrame:
-        tuned, untuned = (self._runs("small", folder) for folder in ("small/", "small_untuned/"))
-        table = _means(tuned, [_AP, _BA]).join(_means(untuned, [_AP, _BA]), rsuffix=", untuned")
-        winners = _pivot(self._runs("small"), "table", "method", _BA).idxmax(axis=1)
-        wins = winners.value_counts().reindex(table.index, fill_value=0)
-        return table.join(wins.rename(f"tables with the best {_BA}"))
+        folders = {_UNSEEN: "small_untuned/", _SEEN: "small/"}
+        means = [
+            _means(self._runs("small", folder), [_AP, _BA]).add_suffix(f", {name}")
+            for name, folder in folders.items()
+        ]
+        return pd.concat(means, axis=1)
 
     def f1(self) -> pd.DataFrame:
         rows = {}
@@ -141,14 +130,18 @@ class Report:
         return _by_table(self._runs("text"))
 
     def topics(self) -> pd.DataFrame:
-        runs = self._runs("topics")
-        classes = runs.groupby("table")["classes"].max().astype(str)
-        table = _by_table(runs)
-        table.insert(0, "classes", classes)
-        return table
+        return _by_table(self._runs("topics"))
 
     def events(self) -> pd.DataFrame:
-        return _by_table(self._runs("events")).T
+        folders = {_UNSEEN: "untuned_events/", _SEEN: "events/"}
+        means = {name: _means(self._runs("events", f), [_AP])[_AP] for name, f in folders.items()}
+        return pd.DataFrame(means)
+
+    def events_by_table(self) -> pd.DataFrame:
+        return _pivot(self._runs("events"), "table", "method", _AP)
+
+    def related(self) -> pd.DataFrame:
+        return _pivot(self._runs("related"), "table", "method", _AP)
 
     def future(self) -> pd.DataFrame:
         runs = self._runs("future")
@@ -244,18 +237,13 @@ class Report:
         return _percentages(self._runs("images"))
 
     def fits(self) -> pd.DataFrame:
-        took = _pivot(self._runs("fits"), "table", "contender", "seconds")
-        pairs = {
-            "CatBoost's, on one core": ("ours", "CatBoost"),
-            "CatBoost's, on two cores": ("ours, two cores", "CatBoost, two cores"),
-            "LightGBM's, on one core": ("ours", "LightGBM"),
+        runs = self._runs("fits")
+        took = _pivot(runs, "table", "contender", "seconds")
+        ratios = {
+            "total time, over LightGBM's": took.sum() / took["LightGBM"].sum(),
+            "on the median table": took.div(took["LightGBM"], axis=0).median(),
         }
-        rows = {}
-        for name, (ours, peer) in pairs.items():
-            ratios = took[ours] / took[peer]
-            rows[name] = [took[ours].sum() / took[peer].sum(), ratios.median(), ratios.max()]
-        table = pd.DataFrame(rows, ["in total", "median table", "worst table"]).T
-        return table.map(_ratio).rename_axis("our time over")
+        return pd.DataFrame(ratios).map(_ratio).join(runs.groupby("contender")[_AP].mean())
 
     def serving(self) -> pd.DataFrame:
         took = self._runs("serving").set_index(["table", "rows"])
@@ -307,6 +295,11 @@ class Report:
         }
         memory = runs.filter(like="bytes").add_suffix(", for each event").map("{:.0f}".format)
         return pd.DataFrame(ratios).map(_ratio).join(memory).T
+
+    def joiner(self) -> pd.DataFrame:
+        runs = self._runs("joiner").set_index("method")
+        ratios = (runs.loc["ours"] / runs.loc["polars"]).map(_ratio)
+        return ratios.set_axis(["time", "further memory"]).to_frame("ours over polars'")
 
     def origin(self) -> pd.DataFrame:
         origins = pd.DataFrame(read_result(path)[0] for path in sorted(self._results.glob("*.csv")))

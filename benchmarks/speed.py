@@ -24,7 +24,7 @@ from sk_wbn.nn._functional import batch_shares
 
 _SEED = SEEDS[0]
 _CONTENDERS: dict[str, tuple[str, dict[str, Any]]] = {
-    "ours": (OURS, {}),
+    "our defaults": (OURS, {}),
     **{f"`n_estimators={n}`": (OURS, {"n_estimators": n}) for n in (1, 3, 12)},
     "LightGBM": ("LightGBM", {}),
     "CatBoost": ("CatBoost", {}),
