@@ -1,4 +1,4 @@
-"""Forty small tables, which pip installs, beside RealMLP, SMOTE, forests and logistic regression."""
+"""Forty small tables, which pip installs, beside RealMLP, SMOTE and other peers."""
 
 from typing import Any
 
