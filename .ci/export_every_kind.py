@@ -42,7 +42,6 @@ assert kinds == {
     "Numbers",
     "OneHot",
     "CategoryTargetEncoding",
-    "RelativeNumbers",
     "TextScore",
     "Components",
     "VectorScore",

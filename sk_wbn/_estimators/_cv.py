@@ -72,7 +72,7 @@ class WBNMLPClassifierCV(BaseWBNMLPClassifier):
     early_stopping = True
     warm_start = False
 
-    hidden_layer_sizes: Sequence[int] | int = (64, 32)
+    hidden_layer_sizes: Sequence[int] | int = (40, 24)
     activation: str = "relu"
     _: KW_ONLY
     betas: int | Sequence[float] = 5
@@ -80,7 +80,7 @@ class WBNMLPClassifierCV(BaseWBNMLPClassifier):
     weight_power: float | str = "auto"
     categorical_features: Any = None
     normalization: str | None = "weighted"
-    n_estimators: int = 8
+    n_estimators: int = 6
     n_iter_no_change: int | str = "auto"
     max_epochs: int = 200
     batch_size: int | str = "auto"

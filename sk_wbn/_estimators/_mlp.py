@@ -40,7 +40,7 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
 
     Parameters
     ----------
-    hidden_layer_sizes : sequence of int, default=(64, 32)
+    hidden_layer_sizes : sequence of int, default=(40, 24)
         The number of units in each hidden layer.
     activation : {"relu", "tanh", "logistic", "identity"}, default="relu"
         The hidden layers' activation function.
@@ -61,7 +61,7 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
         ``"from_dtype"``, as in scikit-learn, no column of numbers is taken for a code.
     normalization : {"weighted", "batch", None}, default="weighted"
         Normalize the hidden layers with the rows' weights, with equal weights, or not at all.
-    n_estimators : int, default=8
+    n_estimators : int, default=6
         The number of networks, trained side by side. Their logits are averaged.
     early_stopping : bool, default=True
         Let each network hold out its own stratified fold, and keep the moving average of its
@@ -213,7 +213,7 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
     (3, 2)
     """
 
-    hidden_layer_sizes: Sequence[int] | int = (64, 32)
+    hidden_layer_sizes: Sequence[int] | int = (40, 24)
     activation: str = "relu"
     _: KW_ONLY
     class_weight: Scheme = "auto"
@@ -221,7 +221,7 @@ class WBNMLPClassifier(BaseWBNMLPClassifier):
     weight_power: float | str = "auto"
     categorical_features: Any = None
     normalization: str | None = "weighted"
-    n_estimators: int = 8
+    n_estimators: int = 6
     early_stopping: bool = True
     n_iter_no_change: int | str = "auto"
     max_epochs: int = 200

@@ -24,7 +24,6 @@ from sk_wbn._rows import (
     Amounts,
     FitArguments,
     LabelledData,
-    are_averages,
     check_amounts,
     check_sample_weight,
     load_arguments,
@@ -80,7 +79,7 @@ class WBNMLPRegressor(RegressorMixin, BaseWBNMLP):
     array([[False,  True]])
     """
 
-    hidden_layer_sizes: Sequence[int] | int = (64, 32)
+    hidden_layer_sizes: Sequence[int] | int = (40, 24)
     activation: str = "relu"
     _: KW_ONLY
     class_weight: str | None = "auto"
@@ -88,7 +87,7 @@ class WBNMLPRegressor(RegressorMixin, BaseWBNMLP):
     weight_power: float | str = "auto"
     categorical_features: Any = None
     normalization: str | None = "weighted"
-    n_estimators: int = 8
+    n_estimators: int = 6
     early_stopping: bool = True
     n_iter_no_change: int | str = "auto"
     max_epochs: int = 200
@@ -216,14 +215,13 @@ def _cut_into_ranges(
     weight = check_sample_weight(arguments.sample_weight, len(target))
     if np.count_nonzero(weight) < 2:
         raise ValueError("y has only 1 sample of positive weight. A fit needs two at least.")
-    soft = bool(os.environ.get("SOFT")) or (
-        arguments.class_rows is None and are_averages(target, weight)
+    amounts = Amounts.of(target, weight, soft=True)
+    arguments = replace(
+        arguments,
+        y=amounts.labels(target, weight),
+        soften=partial(amounts.softened, target),
+        class_rows=None,  # The engine has counted sizes, which are not these ranges.
     )
-    amounts = Amounts.of(target, weight, soft=soft)
-    # The engine has counted sizes, which are not these ranges.
-    arguments = replace(arguments, y=amounts.labels(target, weight), class_rows=None)
-    if soft:
-        arguments = replace(arguments, soften=partial(amounts.softened, target))
     if val_arguments.y is not None:
         target = check_amounts(val_arguments.y, "y_val")
         labels = amounts.labels(target, np.ones_like(target))

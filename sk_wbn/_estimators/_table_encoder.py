@@ -24,7 +24,7 @@ from sk_wbn._table import ColumnReport, Schema, Table, is_whole, warn_of
 from sk_wbn._utils._arrays import Floats
 from sk_wbn._utils._resources import one_thread
 
-_N_FOLDS = 8  # Tuned: as many as the default ensemble has.
+_N_FOLDS = 8  # Tuned: the folds that the training rows are cross-fitted in.
 
 # What LightGBM or XGBoost refuses in a name.
 _REFUSED = re.compile(r'[_ ]?[,:"<\[\]{}][_ ,:"<\[\]{}]*')

@@ -1,6 +1,6 @@
 """The rows of a fit: its arguments, their labels, their folds, and draws from lazy frames."""
 
-from sk_wbn._rows._amounts import Amounts, are_averages
+from sk_wbn._rows._amounts import Amounts
 from sk_wbn._rows._arguments import DataInfo, FitArguments, Header, TrainingRecord
 from sk_wbn._rows._folds import (
     Folds,

@@ -13,7 +13,6 @@ from sk_wbn._utils._arrays import Floats, softmax
 _MOST_RANGES = 16  # Tuned: the classes that the amounts are cut into.
 _ROWS_PER_RANGE = 20  # Tuned: the rows that a class needs, where there are plenty.
 _STEPS = 128  # Budget: the quantiles that are kept of each class.
-_HEAVY_ROW = 10  # Tuned: from this mean weight on, a row is the average of many observations.
 
 
 @dataclass(frozen=True)
@@ -113,16 +112,6 @@ class Amounts:
         between = np.exp(np.maximum(here, there)) * exprel(-np.abs(here - there))
         means = self.means - self.means[0]
         return between * (means - (between @ means / between.sum(axis=1))[:, None])
-
-
-def are_averages(y: Floats, weight: Floats) -> bool:
-    """Tell whether these are few but heavy rows, such as the cells of a tariff.
-
-    Their amounts have little noise, so rounding them to a few classes would be most of the error.
-    """
-    counts = np.unique(y[weight > 0], return_counts=True)[1]
-    few = len(counts) > _MOST_RANGES and counts.sum() - counts.max() < _MOST_RANGES**3
-    return bool(few and weight.sum() >= _HEAVY_ROW * counts.sum())
 
 
 def _starts(values: Floats, rows: NDArray[np.intp]) -> list[int]:
