@@ -89,7 +89,8 @@ def prepare(
     warn_of_singleton_classes(data, folds, info.classes, options.classes_are)
 
     encoder = _encoder_for(data, options, previous, stream=False)
-    added = find_added(info.header.names or []) if folds.age is not None else []
+    follows_named_time = folds.age is not None and data.table.schema.named_time is not None
+    added = find_added(info.header.names or []) if follows_named_time else []
     encoder, cross_fit = (with_expiry(encoder, data, added) if added else encoder).learn(
         data, folds
     )

@@ -485,7 +485,7 @@ def _sampler(
     dataset: EncodedDataset, settings: Settings, n_draws: int, rng: np.random.Generator
 ) -> Sampler:
     data = dataset.data
-    if (age := dataset.folds.age) is not None:
+    if (age := dataset.folds.age) is not None and data.table.schema.named_time is not None:
         recency = _WEIGHT_OF_OLDEST ** (age / max(1, age.max()))
         data = replace(data, sample_weight=data.sample_weight * recency)
     power = OVERSAMPLING_POWER if settings.oversample else 0.0

@@ -62,6 +62,8 @@ class Amounts:
 
     def softened(self, y: Floats, data: LabelledData) -> LabelledData:
         """Share each row between the two classes around it, so that their mean is its amount."""
+        if not np.ptp(self.means):  # A constant must keep both of its classes.
+            return data
         position = np.interp(y[data.index], self.means, np.arange(len(self.means)))
         lower = np.floor(position)
         shares = np.c_[1 - (position - lower), position - lower]
@@ -72,6 +74,7 @@ class Amounts:
             y=(lower[rows] + is_upper).astype(np.int16),
             sample_weight=data.sample_weight[rows] * shares[rows, is_upper],
             group=rows if data.group is None else data.group[rows],
+            typical=None if data.typical is None else np.flatnonzero(np.isin(rows, data.typical)),
         )
 
     def labels(self, y: Floats, weight: Floats) -> NDArray[Any]:

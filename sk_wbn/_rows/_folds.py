@@ -55,8 +55,8 @@ class Folds:
     that of its time, where groups have overruled it, and those of a made-up row's parents."""
 
     age: NDArray[np.int16] | None = None
-    """If the user has named a time, how many periods ago each was. Target encodings then see only
-    the labels of older rows, as they will at prediction."""
+    """If the rows have a time, how many periods ago each was. Target encodings are then
+    cross-fitted on older rows alone, as a new row has no others."""
 
     @classmethod
     def shared(cls, n_rows: int, n_members: int) -> "Folds":
@@ -409,10 +409,7 @@ def folds_in_time(deal: Callable[..., Folds], data: LabelledData) -> Folds:
         trained_on = agree.mean() + (1 - agree.mean()) * (n_folds - 2) / (n_folds - 1)
         if trained_on > _LEAST_TRAINED_ON and _spread(fold[agree], data.y[agree], folds, data):
             overruled = None if agree.all() else period[:, None]
-            is_named = data.table.schema.named_time is not None
-            return Folds(
-                fold, folds.uses, True, overruled, age.astype(np.int16) if is_named else None
-            )
+            return Folds(fold, folds.uses, True, overruled, age.astype(np.int16))
     if not folds.uses.all():
         warn(
             "Whole periods cannot be held out, as too few rare rows would be validated on: "

@@ -289,7 +289,7 @@ class Date(Quantity):
             for zone in sorted(self._zones(column) - {self.zone})[:1]:
                 column.refuse(
                     f"its times have {zone or 'no zone'}, and had {self.zone or 'no zone'} at fit. "
-                    "Write them as at fit, or convert them with tz_localize or tz_convert."
+                    "Write them in that zone, or convert them with tz_localize or tz_convert."
                 )
         return seconds
 

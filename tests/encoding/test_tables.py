@@ -34,9 +34,16 @@ def column(values, dtype=None):
 
 
 def test_numbers_are_scaled_by_median_and_quartiles_and_clipped_smoothly():
-    X = np.array([[0.0], [10], [20], [30], [1e300]])
+    X = np.array([[-10.0], [0], [10], [20], [1e300]])
     z = np.array([-1, -0.5, 0, 0.5])
     assert_allclose(encode(fit(X), X)[:, 0], [*(z / np.sqrt(1 + z**2 / 9)), 3])
+
+
+def test_amounts_with_a_long_tail_are_scaled_by_their_logarithm():
+    X = np.array([[1.0], [3], [7], [15], [63]])
+    z = np.array([-1, -0.5, 0, 0.5, 1.5])
+    assert_allclose(encode(fit(X), X)[:, 0], z / np.sqrt(1 + z**2 / 9))
+    assert_allclose(encode(fit(X), [[-5.0]]), encode(fit(X), [[0.0]]))
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-200, 0), (1e200, 0), (1, 1e12)])

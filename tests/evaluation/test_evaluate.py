@@ -300,6 +300,7 @@ def test_documents_and_sparse_rows_are_judged_but_not_searched(rows):
 
 def test_users_text_stays_text(rows, tmp_path):
     X, y = rows
+    open_figures = pyplot.get_fignums()
     name = "<b>$x^$ 名</b>"
     labels = ["ok", "_<script>alert(1)</script>$a^$"]
     X[name] = np.where(X["noise0"] == "a", "<img src=x>", r"$\bad$")
@@ -318,7 +319,7 @@ def test_users_text_stays_text(rows, tmp_path):
     picture = base64.b64decode(source.removeprefix("data:image/svg+xml;base64,")).decode()
     assert r"$\bad$" in picture
     assert "_&lt;script&gt;" in picture
-    assert not pyplot.get_fignums()
+    assert pyplot.get_fignums() == open_figures
 
 
 def test_what_cannot_be_judged_is_refused(rows):

@@ -65,7 +65,7 @@ def test_it_has_the_classifiers_defaults_and_checks_column_names(quick):
 
 def test_it_finds_the_true_distribution(model):
     assert r2_score(MEAN, model.predict(NEW)) > 0.85
-    assert_allclose(model.predict(X).sum(), Y.sum(), rtol=0.05)
+    assert_allclose(model.predict(NEW).sum(), MEAN.sum(), rtol=0.05)
     assert np.abs(model.predict_exceedance(NEW, 0) - CHANCE).mean() < 0.025
 
     def true_exceedance(amount):
