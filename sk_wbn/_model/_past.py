@@ -1,8 +1,8 @@
 """Keep the columns that a history has added from doing harm.
 
 The folds cannot tell whether the past helps: an entity's rows in the next period give it away. So
-half of the members do without the history, unless it plainly helps to predict later rows
-from earlier ones. The other half have an entity's rates of labels in place of its memorized level.
+some members have the history in place of the entities' memorized levels, and the others do without
+it, unless it plainly helps to predict later rows from earlier ones, and more than the levels do.
 """
 
 from dataclasses import replace
@@ -50,18 +50,23 @@ def share_out_history(
     """Return (members, inputs): which inputs each member uses."""
     origins = encoder.origins(data.table.schema).columns
     history = np.isin(origins, [i for one in added for i in one.positions]).any(axis=1)
-    used = np.ones((n_members, encoder.width), dtype=bool)
-    used[1::2, history] = _gain(encoder, data, cross_fit, history) > _LEAST_Z_SCORE
+    levels = np.zeros(encoder.width, dtype=bool)
     for block, inputs in encoder.placed():
-        if isinstance(block, CategoryTargetEncoding) and n_members > 1:
-            used[::2, inputs[np.isin(origins[inputs], block.expiring).any(axis=1)]] = False
+        if isinstance(block, CategoryTargetEncoding):
+            levels[inputs] = np.isin(origins[inputs], block.expiring).any(axis=1)
+    of_history, of_levels = _gains(encoder, data, cross_fit, [history, levels])
+    # Where the levels are worth far more, two members in three keep them.
+    every = 3 if of_levels > max(2 * _LEAST_Z_SCORE, of_history) else 2
+    used = np.ones((n_members, encoder.width), dtype=bool)
+    used[:, history] = of_history > max(_LEAST_Z_SCORE, of_levels)
+    used[::every] = ~levels if n_members > 1 else True
     return used
 
 
-def _gain(
-    encoder: Encoder, data: LabelledData, cross_fit: CrossFit | None, tested: NDArray[np.bool_]
-) -> float:
-    """Return the z-score of what the ``tested`` inputs add to a ridge regression on later rows."""
+def _gains(
+    encoder: Encoder, data: LabelledData, cross_fit: CrossFit | None, sets: list[NDArray[np.bool_]]
+) -> list[float]:
+    """Return z-scores of what each of these sets of inputs adds to a ridge fit, on later rows."""
     rows = undersample(data.y, _TESTED_ROWS, np.random.default_rng(0))
     part = data.subset(rows)
     x = encoder.encode_training_rows(data, rows, cross_fit)
@@ -71,10 +76,10 @@ def _gain(
     weight = (weight / weight.mean()).astype(x.dtype)[:, None]
     origins = np.nanquantile(data.table.time(data.index), _ORIGINS)
     period = origins.searchsorted(data.table.time(part.index), "right")
-    choices = np.append(~tested, True), np.ones(x.shape[1], bool)
+    choices = [np.ones(x.shape[1], bool), *(np.append(~tested, True) for tested in sets)]
     gram = _RIDGE * len(x) * np.eye(x.shape[1])
     moments = np.zeros((x.shape[1], y.shape[1]))
-    losses = np.zeros((2, len(x)))
+    losses = np.zeros((len(choices), len(x)))
     for number in range(len(origins)):
         past, later = period == number, period == number + 1
         weighted = (weight[past] * x[past]).T
@@ -84,5 +89,5 @@ def _gain(
             slopes = np.linalg.solve(gram[np.ix_(used, used)], moments[used]).astype(x.dtype)
             errors = (x[later][:, used] @ slopes).clip(0, 1) - y[later]
             loss[later] = (weight[later] * errors**2).sum(axis=1)
-    gain = losses[0] - losses[1]
-    return float(gain.sum() / (np.linalg.norm(gain) + 1e-12))
+    gains = losses[1:] - losses[0]
+    return (gains.sum(axis=1) / (np.linalg.norm(gains, axis=1) + 1e-12)).tolist()

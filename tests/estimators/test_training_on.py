@@ -68,7 +68,9 @@ def test_new_inputs_leave_the_old_predictions_as_they_are(quick, channels):
     X, y = channels
     model = quick().fit(X[:1000], y[:1000])
     old, sample = model._fitted.ensemble, sample_of(X, y)
-    table = sample.table.extend(sk_wbn._table.as_table(X), sample.index, model._fitted.schema, stream=False)
+    table = sample.table.extend(
+        sk_wbn._table.as_table(X), sample.index, model._fitted.schema, stream=False
+    )
     grown, positions = with_new_levels(old, replace(sample, table=table))
     background = model._fitted.background.widened(positions, grown)
     assert background.typical.sum() == pytest.approx(
