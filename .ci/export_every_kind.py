@@ -1,4 +1,4 @@
-"""Export a model with every kind of input, and its answers, as the manual's service reads them."""
+"""Export a model with every kind of input, and its answers, as the example service reads them."""
 
 import json
 import warnings

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 _ROOT = Path(__file__).parents[1]
+EXAMPLES = _ROOT / "examples"
 _EXAMPLE = re.compile(
     r"^```python\n(?P<code>.*?)^```\n(\n```text\n(?P<shown>.*?)^```)?", re.DOTALL | re.MULTILINE
 )

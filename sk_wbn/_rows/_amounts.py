@@ -62,12 +62,12 @@ class Amounts:
 
     def softened(self, y: Floats, data: LabelledData) -> LabelledData:
         """Share each row between the two classes around it, so that their mean is its amount."""
-        if not np.ptp(self.means):  # A constant must keep both of its classes.
-            return data
         position = np.interp(y[data.index], self.means, np.arange(len(self.means)))
         lower = np.floor(position)
         shares = np.c_[1 - (position - lower), position - lower]
         rows, is_upper = np.nonzero(shares)
+        if len(rows) == len(data):  # There are so few values that each has its own class.
+            return data
         return replace(
             data,
             index=data.index[rows],

@@ -232,3 +232,11 @@ def test_history_passes_vectors_on():
     found = history.fit_transform(events)
     assert found["v"][7] is events["v"][7]
     assert history.transform(through_csv(events))["card_count"].equals(found["card_count"])
+
+
+def test_a_masked_number_is_missing(quick):
+    vectors = np.random.default_rng(0).normal(size=(200, 4))
+    model = quick().fit(pd.DataFrame({"v": list(vectors)}), vectors[:, 0] > 1)
+    masked, missing = np.ma.array([9.0, 1, 1, 1], mask=[1, 0, 0, 0]), [np.nan, 1, 1, 1]
+    first, second = model.predict_proba(pd.DataFrame({"v": [masked, missing]}))
+    assert first == pytest.approx(second)

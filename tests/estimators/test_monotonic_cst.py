@@ -247,3 +247,9 @@ def test_it_needs_two_classes_and_cannot_change(quick, fitted):
     with pytest.raises(ValueError, match="monotonic_cst changed"):
         model.partial_fit(X, Y)
     assert_array_equal(model.predict_proba(X), fitted.predict_proba(X))
+
+
+def test_signs_that_all_run_against_the_data_are_refused(quick, overlapping):
+    X, y, *_ = overlapping
+    with pytest.raises(ValueError, match="Every sign runs against the data"):
+        quick(monotonic_cst=[-1, 0, 0, 0]).fit(X, y)

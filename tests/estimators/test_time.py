@@ -228,3 +228,26 @@ def test_mixed_zones_are_refused_but_summer_time_and_offsets_are_not(read):
     assert_array_equal(
         (read(NAIVE).values - ending_in("-08:00", "+09:00").values)[:2], [-8 * 3600, 9 * 3600]
     )
+
+
+def test_a_target_holds_after_monthly_snapshots_whose_time_was_guessed(quick):
+    rng = np.random.default_rng(0)
+    mood = rng.normal(size=(10, 1500))
+    for month in range(1, 10):  # A customer's next month tells as much as the last one does.
+        mood[month] = 0.8 * mood[month - 1] + 0.6 * mood[month]
+    X = pd.DataFrame(
+        {
+            "cutoff": pd.date_range("2025-01-01", periods=10, freq="MS").repeat(1500),
+            "customer": [f"c{i}" for i in range(1500)] * 10,
+            "x": rng.normal(size=15_000),
+        }
+    )
+    y, past = mood.ravel() + X["x"] / 2 > 1.5, X["cutoff"] < "2025-08-01"
+    model = quick(operating_point={"recall": 0.8}).fit(X[past], y[past])
+    assert model.predict(X[~past & y]).mean() > 0.7
+
+
+def test_snapshots_every_four_weeks_show_no_cycle_of_a_day_or_a_week():
+    X = pd.DataFrame({"cutoff": pd.date_range("2020-01-01", periods=60, freq="30D").repeat(5)})
+    encoder = sk_wbn.TableEncoder(time_feature="cutoff").fit(X, np.arange(300) % 7 == 0)
+    assert encoder.get_feature_names_out().tolist() == ["cutoff_year_sin", "cutoff_year_cos"]

@@ -198,3 +198,32 @@ def test_labels_beyond_int64_are_not_wrapped(data, quick):
     sk_wbn.register_skl2onnx()
     with pytest.raises(ValueError, match="int64, which cannot hold these"):
         skl2onnx.to_onnx(model, data[0][:1])
+
+
+def test_the_metadata_says_where_the_label_cuts(quick, data):
+    model = quick(operating_point={"recall": 0.7}).fit(*data)
+    graph = model.to_onnx()
+    metadata = {entry.key: json.loads(entry.value) for entry in graph.metadata_props}
+    labels, proba = run(graph, {"X": data[0]})
+    assert metadata["threshold"] == pytest.approx(model.threshold_)
+    assert_array_equal(labels == metadata["pos_label"], proba[:, 1] >= metadata["threshold"])
+
+
+def test_a_failed_export_leaves_the_old_graph(quick, data, tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError("The disk is full.")
+
+    model, path = quick().fit(*data), tmp_path / "model.onnx"
+    path.write_bytes(b"old")
+    monkeypatch.setattr("os.fsync", fail)
+    with pytest.raises(OSError, match="full"):
+        model.to_onnx(path)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+def test_an_array_whose_strings_need_parsing_is_refused(quick, data):
+    X = np.array(
+        [[f"{1000 * value:,.2f}", "ab"[int(value > 0)]] for value in data[0][:, 0]], dtype=object
+    )
+    with pytest.raises(ValueError, match="cannot parse"):
+        quick().fit(X, data[1]).to_onnx()

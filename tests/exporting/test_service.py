@@ -1,8 +1,9 @@
-"""The manual's service, as it is written there, gives Python's answers."""
+"""The example service gives Python's answers."""
 
 import json
 import warnings
-from contextlib import chdir
+from http.client import HTTPConnection
+from threading import Thread
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from benchmarks._examples import code_blocks
+from examples.onnx_service import Model, make_server
 from sk_wbn import ColumnWarning
 from tests.samples import sentences
 
@@ -50,14 +51,6 @@ COLUMNS = {
 }  # fmt: skip
 
 
-def service_in(folder):
-    names = {}
-    with chdir(folder):
-        exec(code_blocks("serving.md")[1], names)
-    names["server"].server_close()
-    return names["answer"]
-
-
 @settings(max_examples=25)
 @given(
     st.lists(st.sampled_from(list(COLUMNS)), min_size=1, max_size=5, unique=True), st.integers(0, 9)
@@ -73,13 +66,29 @@ def test_awkward_rows_get_pythons_answers(quick, tmp_path_factory, names, seed):
         model = quick(early_stopping=False).fit(X, rng.choice(["no", "yes"], N))
         model.to_onnx(folder / "fraud.onnx")
         labels, proba = model.predict(rows), model.predict_proba(rows)
-    answer = service_in(folder)
+    answer = Model(folder / "fraud.onnx").answer
     assert_allclose(answer(rows)["probabilities"], proba, atol=2e-5)
     assert answer(rows)["label"] == labels.tolist()
     assert_allclose([answer([row])["probabilities"][0] for row in rows[30:]], proba[30:], atol=2e-5)
     with pytest.raises(ValueError, match="amuont"):
         answer([{"amuont": 5}])
     assert answer([]) == {"label": [], "probabilities": []}
+
+
+def test_it_answers_over_http_and_refuses_what_it_cannot_convert(quick, tmp_path):
+    X = pd.DataFrame({"amount": np.arange(100.0)})
+    model = quick().fit(X, X["amount"] > 80)
+    model.to_onnx(tmp_path / "fraud.onnx")
+
+    def post(rows):
+        Thread(target=server.handle_request).start()
+        connection = HTTPConnection(*server.server_address, timeout=30)
+        connection.request("POST", "/", json.dumps(rows))
+        return connection.getresponse()
+
+    with make_server(Model(tmp_path / "fraud.onnx"), 0) as server:
+        assert json.load(post([{"amount": 3}, {"amount": 99}]))["label"] == [False, True]
+        assert post([{"amount": "much"}]).status == 400
 
 
 def test_the_export_says_what_a_simpler_service_would_get_wrong(quick):

@@ -1,7 +1,5 @@
 """The features agree with a plain loop and with SQL, and none changes with the future."""
 
-import re
-
 import duckdb
 import numpy as np
 import pandas as pd
@@ -10,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
-from benchmarks._examples import code_blocks
+from benchmarks._examples import EXAMPLES, code_blocks
 from sk_wbn import EntityHistory
 
 pytestmark = pytest.mark.filterwarnings(
@@ -229,13 +227,12 @@ def test_many_rows_agree_with_pandas():
 
 def the_manuals_query():
     """Return its table, its query, and what the transformer makes of that table."""
-    first, *_, last = code_blocks("history.md")
     names = {}
-    exec(first, names)
+    exec(code_blocks("history.md")[0], names)
     X, y = names["X"].drop(columns="id"), names["y"]
     history = EntityHistory("card", "time", label_delay="7D", windows=["1D"])
     expected = history.fit_transform(X, y).assign(fraud=y)
-    return X.assign(fraud=y), re.search(r'"""(.*?)"""', last, re.DOTALL)[1], expected
+    return X.assign(fraud=y), (EXAMPLES / "entity_history.sql").read_text(), expected
 
 
 def assert_same_rows(found, expected):

@@ -1,6 +1,5 @@
 import io
 import pickle
-import re
 
 import duckdb
 import numpy as np
@@ -16,7 +15,7 @@ from sklearn import clone
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
-from benchmarks._examples import code_blocks
+from benchmarks._examples import EXAMPLES, code_blocks
 from sk_wbn import ColumnWarning, HistoryJoiner
 from tests.samples import labels
 
@@ -189,10 +188,9 @@ def test_an_erased_customer_stays_away_after_another_fit():
 
 def the_manuals_query():
     """Return its two tables, its query, and what the joiner makes of them."""
-    first, *_, last = code_blocks("log.md")
-    query = re.search(r'"""(.*?)"""', last, re.DOTALL)[1]
+    query = (EXAMPLES / "history_joiner.sql").read_text()
     names = {}
-    exec(first, names)
+    exec(code_blocks("log.md")[0], names)
     customers, log = names["customers"], names["log"]
     joiner = HistoryJoiner(log, "customer", "cutoff", log_time="time", windows=["30D"])
     return customers, log, query, joiner.fit_transform(customers)

@@ -100,3 +100,13 @@ def test_a_count_that_grows_is_no_change_of_unit_and_names_may_be_numbers(quick)
     model = make_pipeline(EntityHistory(0, 1), quick()).fit(events[:500], Y[:500])
     model[0].update(events)
     assert len(model.predict(events[-200:])) == 200
+
+
+def test_most_members_keep_levels_that_tell_far_more_than_their_history(quick):
+    rng = np.random.default_rng(0)
+    shop = rng.integers(200, size=8000)
+    events = pd.DataFrame({"shop": [f"s{i}" for i in shop], "day": np.arange(8000) / 80})
+    y = rng.logistic(size=8000) < rng.normal(-2, 2, 200)[shop]
+    late = EntityHistory("shop", "day", label_delay=85)
+    model = make_pipeline(late, quick(n_estimators=6, max_epochs=2)).fit(events, y)
+    assert members_that_use(model, "shop_count") == 2

@@ -229,3 +229,13 @@ def test_names_work_wherever_labels_go(quick):
         quick().fit(FRAME.to_numpy(), "label")
     with pytest.raises(TypeError, match="cannot be a column's name"):
         sk_wbn.compute_class_weights("label")
+
+
+@pytest.mark.parametrize(
+    ("column", "message"), [("1 AS Prediction", "ignores case"), ("1::VARIANT AS v", "variants")]
+)
+def test_what_duckdb_would_mix_up_or_lose_is_refused(quick, column, message):
+    rows = "SELECT range::DOUBLE AS x, range > 80 AS label"
+    model = quick().fit(duckdb.sql(f"{rows} FROM range(100)"), "label")
+    with pytest.raises((ValueError, TypeError), match=message):
+        model.with_predictions(duckdb.sql(f"{rows}, {column} FROM range(100)"))

@@ -264,3 +264,10 @@ def test_its_messages_speak_of_itself_and_of_no_class():
     with pytest.raises(ValueError, match="WBNMLPRegressor is expecting 2 features"):
         model.fit(X, y, X_val=X[:, :1], y_val=y)
     assert not any(isinstance(value, BaseEstimator) for value in vars(model).values())
+
+
+def test_it_follows_the_smallest_and_the_largest_amounts():
+    insured = np.random.default_rng(0).lognormal(10, 1, (4000, 1))
+    model = WBNMLPRegressor(random_state=0).fit(insured, insured[:, 0] / 100)
+    ends = np.quantile(insured, [[0.02], [0.995]])
+    assert_allclose(model.predict(ends), ends[:, 0] / 100, rtol=0.25)

@@ -1,0 +1,1 @@
+"""Programs that the manual refers to, for you to copy. The tests run them."""
