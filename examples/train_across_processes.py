@@ -18,8 +18,8 @@ y = (torch.rand(2048) < 0.02).long()
 X = torch.randn(2048, 4) + 2 * y[:, None]
 class_weight = torch.tensor(compute_class_weights(y.numpy()), dtype=torch.float32)
 
-model = nn.Sequential(nn.Linear(4, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Linear(16, 2))
-model = nn.parallel.DistributedDataParallel(convert_batchnorm(model, sync=True))
+network = nn.Sequential(nn.Linear(4, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Linear(16, 2))
+model = nn.parallel.DistributedDataParallel(convert_batchnorm(network, sync=True))
 optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
 for batch in torch.randperm(len(y)).split(128):
     rows = batch[rank::n_ranks]
@@ -33,6 +33,6 @@ for batch in torch.randperm(len(y)).split(128):
     (losses @ weight / (total / n_ranks)).backward()
     optimizer.step()
 
-recall = model.module.eval()(X[y == 1]).argmax(1).float().mean()
+recall = model.eval().module(X[y == 1]).argmax(1).float().mean()
 print(f"rank {rank}: recall {recall:.2f}")
 dist.destroy_process_group()

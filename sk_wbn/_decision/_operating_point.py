@@ -26,7 +26,7 @@ _SIGNIFICANCE = 1e-3  # Tuned: of the test that one class is plainly the rarer.
 _NAMED_COSTS = ("false_positive", "false_negative")
 
 # Takes by class the weight that is rightly predicted, truly there, and predicted.
-_Metric = Callable[[Floats, Floats, Floats], float]
+_Metric = Callable[[NDArray[Any], NDArray[Any], NDArray[Any]], float]
 
 _HANDFUL = 10  # Tuned: a threshold that rests on fewer rows draws a warning.
 _SEARCHED_VALUES = 400_000  # Budget: the logits that a metric is maximized on.

@@ -243,9 +243,8 @@ class CategoryTargetEncoding(TargetEncoding):
         row = graph.look_up(key, rows, -1)
         is_unseen = graph("Less", row, np.int64(0))
         if self._expire.any():
-            time = graph.columns(
-                table.numbers, table.schema.sources.searchsorted([table.schema.time])
-            )
+            position = np.flatnonzero(table.schema.sources == table.schema.time)[:1]
+            time = graph.columns(table.numbers, position)
             is_late = graph("Greater", time, np.where(self._expire, self.expires, np.inf))
             is_unseen = graph("Or", is_unseen, is_late)
         row = graph("Where", is_unseen, np.array(unseen[1:], np.int64), row)

@@ -121,7 +121,7 @@ class HistoryJoiner(BaseHistory):
         """Drop older entries, or those of some entities, as `EntityHistory.forget` does."""
         check_is_fitted(self)
         time, keys = to_forget(self._log.reader, before, entities)
-        gone = next(iter(keys.values()), [])
+        gone: Any = next(iter(keys.values()), [])
         oldest = -np.inf if time is None else time
         with CHANGING:
             kept = filtered(
@@ -167,7 +167,7 @@ class HistoryJoiner(BaseHistory):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, "This pickle")
-        vars(self).update(state["attributes"])
+        self.__dict__.update(state["attributes"])
         if log := state["attributes"].get("_log"):
             self.log = self._log = Log(**log | {"reader": Reader(**log["reader"])})
             self._reader = Reader(**state["attributes"]["_reader"])

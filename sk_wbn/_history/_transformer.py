@@ -191,7 +191,7 @@ class EntityHistory(BaseHistory):
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, "This pickle")
         attributes = migrate_history(state["attributes"], state["version"])
-        vars(self).update(attributes)
+        self.__dict__.update(attributes)
         if store := attributes.get("_store"):
             parts = {"reader": Reader(**store["reader"]), "plan": Plan(**store["plan"])}
             self._store = Store(**store | parts | {"timelines": dict(store["timelines"])})

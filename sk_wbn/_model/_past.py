@@ -6,6 +6,7 @@ it, unless it plainly helps to predict later rows from earlier ones, and more th
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,7 +65,7 @@ def share_out_history(
 
 
 def _gains(
-    encoder: Encoder, data: LabelledData, cross_fit: CrossFit | None, sets: list[NDArray[np.bool_]]
+    encoder: Encoder, data: LabelledData, cross_fit: CrossFit | None, sets: list[Any]
 ) -> list[float]:
     """Return z-scores of what each of these sets of inputs adds to a ridge fit, on later rows."""
     rows = undersample(data.y, _TESTED_ROWS, np.random.default_rng(0))

@@ -15,6 +15,7 @@ from scipy import sparse
 
 import sk_wbn
 from sk_wbn import ColumnWarning, WBNMLPClassifier
+from tests.persistence import tables
 from tests.persistence.test_released import MATRIX, SHOPS
 from tests.samples import sentences
 
@@ -227,3 +228,11 @@ def test_an_array_whose_strings_need_parsing_is_refused(quick, data):
     )
     with pytest.raises(ValueError, match="cannot parse"):
         quick().fit(X, data[1]).to_onnx()
+
+
+@pytest.mark.filterwarnings("ignore::sk_wbn.ColumnWarning")
+def test_an_old_model_with_a_retired_kind_of_input_exports():
+    model = sk_wbn.load(Path(tables.__file__).parent / "version_3/whole.wbn")
+    X, graph = tables.orders()[0][tables.NEW], model.to_onnx()
+    X = X.assign(lab=5.0, paid=X["paid"].dt.tz_localize(None))
+    assert_allclose(run(graph, feed_of(graph, X))[1], model.predict_proba(X), atol=1e-4)

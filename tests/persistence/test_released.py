@@ -99,6 +99,11 @@ def test_a_stored_model_predicts_and_trains_on_as_it_did(path, X, tmp_path):
         ("version_3/stream.wbn", tables.payments),
         ("version_3/wide.wbn", tables.wide),
         ("version_3/paper.wbn", tables.wide),
+        ("version_4/whole.wbn", tables.orders),
+        ("version_4/whole.pkl", tables.orders),
+        ("version_4/predict_only.wbn", tables.payments),
+        ("version_4/regressor.wbn", tables.costs),
+        ("version_4/tickets.wbn", tables.tickets),
     ],
 )
 def test_every_stored_record_gives_the_answers_that_it_did(name, table, tmp_path):
@@ -213,3 +218,28 @@ def test_parameters_that_version_3_saved_predict_as_they_did(fitted):
 def test_the_last_results_of_version_3_print():
     for result in opened(READINGS / "results.pkl").values():
         assert len(repr(result).splitlines()) > 1
+
+
+VERSION_4 = VERSION_1.with_name("version_4")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["history.pkl", "history.skops", "joiner.pkl", "encoder.pkl"])
+def test_a_pipeline_of_version_4_predicts_as_it_did(name):
+    path, X = VERSION_4 / name, tables.orders()[0]
+    if path.suffix == ".skops":
+        model = skops.io.load(path, trusted=skops.io.get_untrusted_types(file=path))
+    else:
+        model = opened(path)
+    wanted = json.loads((VERSION_4 / "expected.json").read_text())[path.stem]
+    assert_allclose(model.predict_proba(X[tables.NEW]), wanted, atol=1e-5)
+
+
+def test_a_net_of_version_4_predicts_as_it_did_also_from_its_parameters():
+    net, x = opened(VERSION_4 / "own_network.pkl"), tables.points()[0][:5].astype(np.float32)
+    loaded = clone(net).initialize()
+    loaded.load_params(f_params=VERSION_4 / "own_params.pt")
+    wanted = json.loads((VERSION_4 / "expected.json").read_text())["own_network"]
+    for model in (net, loaded):
+        assert_allclose(model.predict_proba(x), wanted, atol=1e-5)
+        assert model.classes_.tolist() == ["fault", "ok"]
