@@ -8,7 +8,7 @@ nav:
   - Data: [tables.md, history.md, log.md, encoder.md, large-data.md]
   - Models: [choosing.md, evaluating.md, explaining.md, amounts.md, callbacks.md, own-network.md]
   - Production: [storing.md, serving.md, production.md]
-  - Reference: [method.md, benchmarks.md, benchmark-data.md, api.md, changelog.md, contributing.md]
+  - Reference: [method.md, benchmarks.md, api.md, changelog.md, contributing.md]
 validation:
   omitted_files: warn
   anchors: warn
