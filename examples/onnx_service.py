@@ -3,8 +3,8 @@
     python onnx_service.py fraud.onnx 8000
 
 POST a JSON list of rows, with dates as ISO 8601 strings, durations as seconds and vectors as lists.
-What cannot be converted gets the status 400. In production, call `Model.answer` from your own web
-framework.
+What cannot be converted gets the status 400, and an error that names the column. In production,
+call `Model.answer` from your own web framework.
 """
 
 import json
@@ -17,6 +17,7 @@ import numpy as np
 import onnxruntime
 
 Row = dict[str, Any]
+_MISSING = {"", "-", "?", "missing", "n/a", "na", "nan", "none", "null", "unknown"}
 
 
 class Model:
@@ -28,12 +29,17 @@ class Model:
 
     def answer(self, rows: list[Row]) -> dict[str, list[Any]]:
         """Return the rows' labels and probabilities. An absent key is a missing value."""
+        if not isinstance(rows, list):
+            raise TypeError("Send a list of rows, even for one.")
         if unknown := set().union(*rows) - {item["column"] for item in self._inputs}:
             raise ValueError(f"Unknown keys: {unknown}")
         feed = {}
         for item in self._inputs:
             convert, dtype = (_string, object) if item["type"] == "string" else (_double, float)
-            cells = np.array([convert(row.get(item["column"]), item) for row in rows], dtype)
+            try:
+                cells = np.array([convert(row.get(item["column"]), item) for row in rows], dtype)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"Column {item['column']!r}: {error}") from None
             feed[item["name"]] = cells.reshape(len(rows), item.get("length", 1))
         label, probabilities = self._session.run(None, feed) if rows else np.empty((2, 0))
         return {"label": label.tolist(), "probabilities": probabilities.tolist()}
@@ -52,13 +58,13 @@ def _double(cell: Any, item: Row) -> Any:
         if cell is None or np.size(cell) == 0:
             return np.full(item["length"], np.nan)
         if np.shape(cell) != (item["length"],):
-            raise ValueError(f"{item['column']} must be a list of {item['length']} numbers")
+            raise ValueError(f"it must be a list of {item['length']} numbers")
         return cell
     word = str(cell).strip().lower()
-    if word in ("", "none", "null", "n/a", "na", "?") or item["kind"] == "ignored":
+    if word in _MISSING or item["kind"] == "ignored":
         return np.nan
-    if item["kind"] == "date" and isinstance(cell, str):
-        moment = datetime.fromisoformat(cell)
+    if item["kind"] == "date":
+        moment = datetime.fromisoformat(str(cell))
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
     return float({"true": 1, "false": 0}.get(word, cell))
 
@@ -70,14 +76,13 @@ def make_server(model: Model, port: int) -> ThreadingHTTPServer:
         def do_POST(self) -> None:
             try:
                 rows = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-                body = json.dumps(model.answer(rows)).encode()
+                status, body = 200, json.dumps(model.answer(rows))
             except Exception as error:
-                self.send_error(400, explain=str(error))
-                return
-            self.send_response(200)
+                status, body = 400, json.dumps({"error": str(error)})
+            self.send_response(status)
             self.send_header("Content-Type", "application/json")
             self.end_headers()
-            self.wfile.write(body)
+            self.wfile.write(body.encode())
 
     return ThreadingHTTPServer(("127.0.0.1", port), Handler)
 

@@ -171,7 +171,7 @@ def _legend(methods: dict[str, Any], same_inputs: bool, texts: list[Any]) -> lis
     encoded = [name for name, method in methods.items() if isinstance(method, Resampled)]
     raw = ", ".join(name for name in methods if name not in encoded)
     inputs = "the outputs of a TableEncoder" if same_inputs else "scaled numbers and one-hot levels"
-    legend = [f"The table as it is: {raw}."] if raw else []
+    legend = [f"The raw table goes to {raw}."] if raw else []
     if encoded:
         legend = [" ".join([*legend, f"{'The others' if raw else 'All'} get {inputs}."])]
     if texts and not same_inputs:

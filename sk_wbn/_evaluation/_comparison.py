@@ -144,7 +144,7 @@ class Comparison(Tabular):
         level = self._titled(
             {name: 0 for name, (_, low, high) in gaps.items() if not low * high > 0}
         )
-        names = "all the others" if len(level) == len(others) else ", ".join(level)
+        names = "any of the others" if len(level) == len(others) else ", ".join(level)
         rest = f"and cannot be told from {names}" if level else "by more than chance"
         return f"{metric}: {self._titles.get(best, best)} leads, {rest}."
 

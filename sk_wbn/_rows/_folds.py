@@ -326,7 +326,8 @@ def with_time(table: Table, rows: NDArray[np.intp], named: int | None) -> Table:
             )
     reasons = schema.reasons or {}
     if named is None:
-        reasons = reasons | {time: f"{reasons.get(time, BY_DTYPE)}, and the rows are in its order"}
+        guess = "and the rows are in its order, which sets only the folds"
+        reasons = reasons | {time: f"{reasons.get(time, BY_DTYPE)}, {guess}"}
     return table.with_schema(time=time, time_is_guessed=named is None, kinds=kinds, reasons=reasons)
 
 

@@ -62,7 +62,7 @@ def test_every_standard_method_runs_on_a_mixed_table_with_a_tiny_class(frame):
     text = str(result)
     assert max(map(len, text.splitlines())) <= 100
     assert "\nSMOTEENN + MLP " in text
-    assert "The table as it is: WBNMLPClassifier, HistGradientBoosting." in text
+    assert "The raw table goes to WBNMLPClassifier, HistGradientBoosting." in text
 
 
 def test_dicts_score_as_their_frame_whatever_keys_a_fold_begins_with(data):

@@ -29,7 +29,7 @@ def some(*values):
 COLUMNS = {
     "identifier": (lambda r: [r.bytes(8).hex() for _ in range(N)], ["new", 5, None]),
     "empty": (lambda r: [None] * N, ["late", 1.5]),
-    "number": (lambda r: r.lognormal(3, 3, N), [0, -1e300, True, "2.5", *MARKERS]),
+    "number": (lambda r: r.lognormal(3, 3, N), [0, -1e300, True, "2.5", "-", "unknown", *MARKERS]),
     "boolean": (some(True, False, None), [0, 1.0, "true", "False", "N/A"]),
     "words for booleans": (some("true", "false"), [True, False, "TRUE", 1, 0.0, *MARKERS]),
     "twins": (some("true", "True", "1", "x"), [True, 1.0, "TRUE"]),
@@ -44,7 +44,7 @@ COLUMNS = {
     "numbers among words": (some("a", 1, 2.5), [1.0, True, "1", "2.5"]),
     "integer levels": (lambda r: pd.Categorical(r.integers(30, size=N)), [3.0, 3.5, "4", 99, None]),
     "long integers": (lambda r: pd.Categorical(2**60 + r.integers(5, size=N)), [2**60 + 9, None]),
-    "dates": (lambda r: MOMENTS, ["2024-02-29", "2024-01-31T23:30:00", None]),
+    "dates": (lambda r: MOMENTS, ["2024-02-29", 20240131, "2024-01-31T23:30:00", None]),
     "dates with a zone": (lambda r: MOMENTS.tz_localize("+05:30"), ["2024-01-31T23:30:00-08:00"]),
     "text": (lambda r: sentences(r, N), ["Bram, STIN!", "a\x00b", "😀 退款", 12, 1.0, *MARKERS]),
     "repeated text": (lambda r: r.choice(["", *sentences(r, 70)], N), MARKERS),
@@ -88,7 +88,10 @@ def test_it_answers_over_http_and_refuses_what_it_cannot_convert(quick, tmp_path
 
     with make_server(Model(tmp_path / "fraud.onnx"), 0) as server:
         assert json.load(post([{"amount": 3}, {"amount": 99}]))["label"] == [False, True]
-        assert post([{"amount": "much"}]).status == 400
+        for rows, cause in [([{"amount": "much"}], "'amount'"), ({"amount": 3}, "a list")]:
+            response = post(rows)
+            assert response.status == 400
+            assert cause in json.load(response)["error"]
 
 
 def test_the_export_says_what_a_simpler_service_would_get_wrong(quick):
