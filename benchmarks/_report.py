@@ -183,7 +183,7 @@ class Report:
                 "drift: changed columns ranked first": f"{counts['found']} of {counts['changes']}",
                 "drift: alarms on the unchanged rows": counts["false alarms"],
                 "ONNX: largest difference, in the median table": f"{differences.median():.0e}",
-                "ONNX: in the worst table": differences.max(),
+                "ONNX: in the worst table": f"{differences.max():.0e}",
                 "ONNX: labels that differ": counts["labels that differ"],
             }
         )
