@@ -67,8 +67,9 @@ def speed(path: Path) -> None:
         axes.annotate(label, tuple(point), (5, -11), textcoords="offset points")
     axes.set(xscale="log", xlabel="total time, over LightGBM's", ylabel="mean average precision")
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter("{x:g}")
-    axes.margins(0.14)
+    axes.xaxis.set_minor_formatter("")
+    axes.set_xticks([0.5, 1, 2, 5, 10])
+    axes.margins(0.2)
     axes.legend(loc="lower right")
     figure.savefig(path, dpi=130)
 

@@ -444,6 +444,13 @@ def _from_series(name: Any, series: Any, as_levels: bool) -> Column:
         return _from_array(name, _objects(series.to_numpy()), as_levels)
     if dtype not in (nw.Categorical, nw.Enum, nw.String):
         return _from_array(name, _objects(series.to_list()), as_levels)
+    if dtype == nw.String and len(series) > _TEXT_BLOCK and series.implementation.is_polars():
+        # polars finds the levels several times as fast as Python does.
+        values = series.drop_nulls().unique(maintain_order=True).to_list()
+        codes = series.replace_strict(
+            values, list(range(len(values))), default=len(values), return_dtype=nw.Int32
+        )
+        return Column(name, "text", _objects([*values, None]), codes.to_numpy())
     starts = range(0, len(series), _TEXT_BLOCK)
     cells = (cell for start in starts for cell in series[start : start + _TEXT_BLOCK].to_list())
     content: Content = "text" if dtype == nw.String else "category"
