@@ -81,11 +81,12 @@ class Log:
 
     def first_times(self, entities: Floats) -> Floats:
         """Return the time of each one's first entry, or NaN."""
+        entities, back = np.unique(entities, return_inverse=True)  # A sorted search is far faster.
         first = np.full(len(entities), np.nan)
         for keys, _, _ in self.timeline:
             found = keys.take(keys.searchsorted(as_keys(entities, -np.inf)), mode="clip")
             first = np.fmin(first, np.where(found.real == entities, found.imag, np.nan))
-        return first
+        return first[back]
 
     def features(
         self, rows: Keys, windows: dict[str, float], time: str
