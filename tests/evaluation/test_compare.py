@@ -24,7 +24,13 @@ from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LogisticRegression, RidgeClassifier
 from sklearn.metrics import make_scorer
-from sklearn.model_selection import KFold, StratifiedKFold, StratifiedShuffleSplit, cross_validate
+from sklearn.model_selection import (
+    GroupKFold,
+    KFold,
+    StratifiedKFold,
+    StratifiedShuffleSplit,
+    cross_validate,
+)
 from sklearn.pipeline import make_pipeline
 from torch import nn
 
@@ -211,7 +217,9 @@ def test_groups_reach_an_encoder_inside_other_steps(data, monkeypatch):
     monkeypatch.setattr(TableEncoder, "_fit", lambda *args: seen.append(args[3]) or fit(*args))
     inner = make_column_transformer((TableEncoder(), [0, 1]), remainder="passthrough")
     methods = only(m=make_pipeline(inner, TableEncoder(), LogisticRegression()))
-    result = compare_resamplers(*data, estimators=methods, groups=np.arange(300) // 3, cv=2)
+    result = compare_resamplers(
+        *data, estimators=methods, groups=np.arange(300) // 3, cv=GroupKFold(2)
+    )
     assert result.failures == {}
     assert [len(groups) for groups in seen] == [150] * 4
 
