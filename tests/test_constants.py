@@ -54,7 +54,7 @@ FROZEN = {
     "_encoding._scaling._CLIP": 3.0,
     "_encoding._scaling._FAR": 1000000000.0,
     "_encoding._target.MOST_GROUPS": 16,
-    "_encoding._scores._USUAL_LOG_LENGTH": 3.0,
+    "_encoding._text._USUAL_LOG_LENGTH": 3.0,
     "_network._ensemble.EPS": 1e-08,
     "_network._ensemble.GAIN_SCALE": 6.0,
     "_network._ensemble._FIRST_LAYER": (1, -1, 0, 0),

@@ -16,5 +16,6 @@ from sk_wbn._encoding._encoder import (
 )
 from sk_wbn._encoding._numbers import Contrasts
 from sk_wbn._encoding._scaling import Bins, Scaler
-from sk_wbn._encoding._scores import TextScore, scores_of_classes
+from sk_wbn._encoding._scores import scores_of_classes
 from sk_wbn._encoding._target import Tally
+from sk_wbn._encoding._text import TextScore

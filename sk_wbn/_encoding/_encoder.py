@@ -29,8 +29,10 @@ from sk_wbn._encoding._categories import CategoryTargetEncoding, OneHot
 from sk_wbn._encoding._numbers import Numbers, Raw
 from sk_wbn._encoding._retired import RelativeNumbers
 from sk_wbn._encoding._scaling import Scaler
-from sk_wbn._encoding._scores import Components, LinearScore, TextScore, VectorScore
+from sk_wbn._encoding._scores import LinearScore
 from sk_wbn._encoding._target import SparseTargetEncoding, split_sparse
+from sk_wbn._encoding._text import TextScore
+from sk_wbn._encoding._vectors import Components, VectorScore
 from sk_wbn._rows import Folds, LabelledData, fingerprints, hash_folds, undersample
 from sk_wbn._table import Schema, Table
 from sk_wbn._utils._arrays import Floats, Index, Matrix, dense

@@ -11,9 +11,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
-from sk_wbn._encoding import _scores as _text_score
-from sk_wbn._encoding import full_encoder
-from sk_wbn._encoding._scores import distinct_tokens
+from sk_wbn._encoding import _text, full_encoder
+from sk_wbn._encoding._text import distinct_tokens
 from sk_wbn._rows._folds import stratified_folds
 from sk_wbn._table import LONGEST_TEXT, Table, Words, as_table
 from tests.exporting.test_onnx import assert_exports
@@ -162,7 +161,7 @@ def test_sample_weight_decides_between_rows_that_disagree(rng, trusted):
 
 
 def test_the_vocabulary_and_a_cell_are_bounded(rng, monkeypatch):
-    monkeypatch.setattr(_text_score, "_MOST_TOKENS", 300)
+    monkeypatch.setattr(_text, "_MOST_TOKENS", 300)
     y = rng.random(N) < 0.3
     score, _, block = learned(sentences(rng, N, np.where(y, "refund", "thanks")), y)
     assert len(block.keys) == 300
