@@ -63,7 +63,7 @@ def speed(path: Path) -> None:
     axes.plot(*means.drop(peers).to_numpy().T, "o-", label="WBNMLPClassifier, by n_estimators")
     axes.plot(*means.loc[peers].to_numpy().T, "s", color="C3")
     for name, point in means.iterrows():
-        label = name.strip("`").removeprefix("n_estimators=")
+        label = name.strip("`").removeprefix("n_estimators=").removeprefix("our ")
         axes.annotate(label, tuple(point), (5, -11), textcoords="offset points")
     axes.set(xscale="log", xlabel="total time, over LightGBM's", ylabel="mean average precision")
     axes.xaxis.set_major_formatter("{x:g}")

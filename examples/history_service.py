@@ -18,7 +18,8 @@ Event = dict[str, Any]
 class Service:
     """Serves ``folder/model.pkl``: a Pipeline of a history with an ``event_id``, and our model.
 
-    All that it learns goes to a log, so that it can catch up after a restart.
+    All that it learns goes to a log, so that it can catch up after a restart. Once `compact` has
+    run, it starts from ``state.pkl``, so serve a new model from a new folder.
     """
 
     def __init__(self, folder: Path, label_delay: timedelta) -> None:

@@ -141,7 +141,7 @@ class LinearScore(CrossFitted):
             return parts
         if not self.n_classes:
             return folds
-        if folds.grouped or folds.age is not None:  # The parts would split groups and periods.
+        if folds.grouped:  # The parts would split groups and periods.
             return replace(parts, fold=folds.fold % parts.uses.shape[1])
         return parts
 

@@ -48,7 +48,7 @@ class Folds:
     fold: NDArray[np.int8]
     uses: NDArray[np.bool_]
     grouped: bool = False
-    """Whether a notable share of the rows are in groups of several, which share a fold."""
+    """Whether a notable share of the rows are in groups or periods, which share a fold."""
 
     also: NDArray[np.int8] | None = None
     """Of shape (rows, any): further folds that a member must use if it is to use a row. They are

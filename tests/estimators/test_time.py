@@ -247,7 +247,7 @@ def test_a_target_holds_after_monthly_snapshots_whose_time_was_guessed(quick):
     assert model.predict(X[~past & y]).mean() > 0.7
 
 
-def test_snapshots_every_four_weeks_show_no_cycle_of_a_day_or_a_week():
+def test_snapshots_every_thirty_days_show_no_cycle_of_a_day_or_a_week():
     X = pd.DataFrame({"cutoff": pd.date_range("2020-01-01", periods=60, freq="30D").repeat(5)})
     encoder = sk_wbn.TableEncoder(time_feature="cutoff").fit(X, np.arange(300) % 7 == 0)
     assert encoder.get_feature_names_out().tolist() == ["cutoff_year_sin", "cutoff_year_cos"]
